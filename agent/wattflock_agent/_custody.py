@@ -1,0 +1,142 @@
+"""Custody of the owner's settings: saved before the first write, worn as little as can be, and given back."""
+
+import asyncio
+import math
+from collections import Counter
+
+from wattflock_protocols import InputError
+from wattflock_protocols._link import Backoff
+
+from ._device import Command, DeviceError, Driver, Reading, Settings, Words, Write
+from ._journal import Journal, JournalError
+
+_READ_BACK_LAG_S = 1.5  # SunSpec allows a device 1 s
+
+
+class BudgetError(Exception):
+    """A command would leave too few of the day's writes to give control back."""
+
+
+class Custody:
+    def __init__(self, driver: Driver, journal: Journal, device: str, writes_per_day: int) -> None:
+        """`device` names the device, so that one's settings are never written to another."""
+        if journal.saved is not None and journal.device != device:
+            raise InputError(
+                f"the journal holds settings of {journal.device} that were never given back, and this is "
+                f"{device}. Connect the first again, or check its settings by hand and move the journal away"
+            )
+        self.holding = False
+        self._driver = driver
+        self._journal = journal
+        self._device = device
+        self._writes_per_day = writes_per_day
+        self._present: dict[str, Words] | None = None  # None after a write that may or may not have landed
+        self._replaced: dict[str, tuple[Words | None, float]] = {}  # by our writes: the value before, and when
+        self._retry = Backoff(first_s=4, longest_s=7200)
+        self._retry_at = -math.inf
+
+    @property
+    def owes(self) -> bool:
+        """Whether the device may be in any state but its owner's."""
+        return self._journal.saved is not None
+
+    def affordable_at(self) -> float:
+        """From when on every persistent setting can be changed once more, and then changed back."""
+        spare = self._writes_per_day - 2
+        return max((self._journal.free_at(name, spare) for name in self._driver.persistent), default=-math.inf)
+
+    async def drive(self, command: Command, reading: Reading) -> None:
+        if self._present is None or not self.holding:
+            self._present = dict(await self._driver.settings())
+        writes = self._driver.plan(command, reading, self._present, taking=not self.holding)
+        self._check_budget(writes, self._present)
+        if not self.owes:
+            self._journal.save(self._device, self._present)
+        for write in writes:
+            await self._write(write)
+        self.holding = True
+
+    async def give_back(self, *, insist: bool = False) -> None:
+        """Restore the saved settings, and forget them only once the device shows them."""
+        self.holding = False
+        saved = self._journal.saved
+        if saved is None or (_now() < self._retry_at and not insist):
+            return
+        writes = self._driver.plan_give_back(saved)
+        self._present = dict(await self._driver.settings())
+        wanted = {name: value for write in writes for name, value in write.values.items()}
+        failure: DeviceError | None = None
+        for write in writes:
+            try:
+                await self._write(write, giving_back=True)
+            except DeviceError as error:  # one setting that will not go back must not keep the others
+                failure = failure or error
+                self._present = dict(await self._driver.settings())
+        if await self._differing(wanted):
+            await asyncio.sleep(_READ_BACK_LAG_S)
+            if wrong := await self._differing(wanted):
+                # Ever more rarely, in case each try wears the flash.
+                self._retry_at = _now() + self._retry.next_delay_s()
+                raise DeviceError(f"the device did not take back its owner's {', '.join(wrong)}")
+        if failure:
+            raise failure
+        self._retry.reset()
+        self._replaced.clear()
+        self._journal.forget_saved()
+
+    async def changed_by_others(self) -> list[str]:
+        """Settings that no longer hold what we left. Whoever changed them has the last word on them."""
+        saved = self._journal.saved
+        if not self.holding or self._present is None or saved is None:
+            return []
+        found, changed = await self._driver.settings(), {}
+        for name, value in found.items():
+            before, written_at = self._replaced.get(name, (None, -math.inf))
+            lagging = value == before and _now() < written_at + _READ_BACK_LAG_S
+            if value != self._present[name] and not lagging:
+                changed[name] = value
+        if kept := {name: value for name, value in changed.items() if name in self._driver.persistent}:
+            self._journal.save(self._device, {**saved, **kept})
+        return list(changed)
+
+    async def _differing(self, wanted: Settings) -> list[str]:
+        found = await self._driver.settings()
+        return [name for name, value in wanted.items() if found.get(name, value) != value]
+
+    def _check_budget(self, writes: list[Write], present: Settings) -> None:
+        needed, state = Counter[str](), dict(present)
+        for write in writes:
+            needed.update(self._wears(write, state) or ())
+            state.update(write.values)
+        for name, count in needed.items():
+            allowed = self._writes_per_day - count - 1  # one is kept for giving back
+            if allowed < 0 or self._journal.free_at(name, allowed) > _now():
+                raise BudgetError(f"{name} has used its {self._writes_per_day} writes a day")
+
+    def _wears(self, write: Write, present: Settings) -> list[str] | None:
+        """The persistent settings that a write wears, or None if it need not be sent at all."""
+        worn = [name for name in write.values if name in self._driver.persistent]
+        return None if worn and all(present.get(name) == write.values[name] for name in worn) else worn
+
+    async def _write(self, write: Write, *, giving_back: bool = False) -> None:
+        present = self._present
+        assert present is not None
+        worn = self._wears(write, present)
+        if worn is None:
+            return
+        if worn:  # counted first: a crash must not lose a write from the budget
+            try:
+                self._journal.count_writes(worn, _now())
+            except JournalError:
+                if not giving_back:
+                    raise
+        self._present = None
+        await self._driver.write(write.values)
+        self._replaced |= {name: (present.get(name), _now()) for name in write.values}
+        self._present = {**present, **write.values}
+        if write.pause_s:
+            await asyncio.sleep(write.pause_s)
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()

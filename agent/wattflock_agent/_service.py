@@ -1,0 +1,77 @@
+"""`wattflock agent`: wires a config to a device, a journal and a broker."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import closing
+
+from wattflock_protocols import Telemetry
+from wattflock_protocols._link import Backoff
+from wattflock_protocols._topics import Address
+
+from ._agent import Agent, identity
+from ._config import AgentConfig
+from ._custody import Custody
+from ._device import DeviceError, Driver, Nameplate
+from ._drivers import open_driver
+from ._journal import Journal
+from ._uplink import Uplink
+
+_log = logging.getLogger(__name__)
+
+
+async def run_agent(config: AgentConfig, *, durable: bool = True, alive: Callable[[], None] = lambda: None) -> None:
+    """Run until cancelled, then give the device back. `alive` is called at each poll."""
+    driver = open_driver(config.device, config.battery)
+    journal = Journal(config.journal if durable else None, asyncio.get_running_loop().time())
+    try:
+        agent = Agent(config, driver, await _identify(driver, config.unit.id, alive), journal)
+        uplink = Uplink(config.broker.url, Address(config.unit.group, config.unit.id), agent)
+
+        def publish(telemetry: Telemetry) -> None:
+            alive()
+            uplink.publish(telemetry)
+
+        talking, working = asyncio.create_task(uplink.run()), asyncio.create_task(agent.run(publish))
+        try:
+            await asyncio.wait((talking, working), return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            agent.stop()
+            while not talking.done():  # before Python 3.12, aiomqtt's wait_for can swallow a cancellation
+                talking.cancel()
+                await asyncio.wait([talking], timeout=0.1)
+            await working
+        talking.result()
+    finally:
+        driver.reset()
+        journal.close()
+
+
+async def restore(config: AgentConfig) -> bool:
+    """Give back whatever a killed agent still owed. Returns whether there was anything."""
+    with closing(Journal(config.journal, asyncio.get_running_loop().time())) as journal:
+        if journal.saved is None:
+            return False
+        driver = open_driver(config.device, config.battery)
+        try:
+            device = identity(config, await driver.identify())
+            await Custody(driver, journal, device, config.owner.writes_per_day).give_back()
+        finally:
+            driver.reset()
+        return True
+
+
+async def _identify(driver: Driver, name: str, alive: Callable[[], None]) -> Nameplate:
+    backoff, logged = Backoff(), None
+    while True:
+        alive()
+        try:
+            nameplate = await driver.identify()
+        except DeviceError as error:
+            if str(error) != logged:
+                _log.warning("%s: %s; trying again", name, logged := str(error))
+            await asyncio.sleep(backoff.next_delay_s())
+        else:
+            if nameplate.uncontrollable:
+                _log.info("%s: monitoring only: %s", name, nameplate.uncontrollable)
+            return nameplate

@@ -1,0 +1,47 @@
+import sys
+
+from wattflock._demo_view import demo_view
+from wattflock._options import Json
+from wattflock._output import print_result
+from wattflock._running import run_until_stopped
+from wattflock._scenario import ScenarioFlags
+from wattflock_controller.accounts._trace import open_trace
+from wattflock_protocols._link import Broker
+from wattflock_simulator._demo import Demo
+from wattflock_simulator._homes import random_homes
+from wattflock_simulator._swarm import SwarmError
+
+
+def demo(*, flags: ScenarioFlags | None = None, broker: str | None = None, as_json: Json = False) -> None:
+    """Run a broker, the controller and a simulated fleet, live.
+
+    Every home has the real agent, its own MQTT connection and a simulated device behind a real socket.
+
+    Example: `wattflock demo --units 1000 --signal reg-d.CSV --duration 300 --json`
+
+    Parameters
+    ----------
+    broker
+        An outside broker, as mqtt://HOST:PORT. Without it, an embedded one on a free port.
+    """
+    flags = flags or ScenarioFlags()
+    address = Broker.from_url(broker) if broker else None
+    scenario = flags.scenario(random_homes(flags.units, flags.seed))
+    with open_trace(flags.trace) as trace:
+        run = Demo(scenario, trace, address)
+        try:
+            with demo_view(run) as show:
+                run_until_stopped(run.run(show))
+        except SwarmError as error:
+            sys.exit(f"wattflock: {error}")
+    result = {
+        "signal": scenario.signal.name,
+        "assigned_w": round(scenario.assigned_w),
+        "units_online": run.units_online,
+        "cycles": run.cycles,
+        "cycles_late": run.cycles_late,
+        "score": trace.score(),
+        "limit_violations": run.limit_violations,
+        "messages_dropped": run.messages_dropped,
+    }
+    print_result(result, as_json=as_json)

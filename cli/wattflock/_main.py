@@ -1,0 +1,42 @@
+"""Finds the subcommand, imports only that one, and turns errors into exit codes."""
+
+import logging
+import os
+import sys
+from importlib.util import find_spec
+
+from cyclopts import App, CycloptsError, Parameter
+
+from wattflock_protocols import InputError, __version__
+
+# Name: (the package that it needs, its help). The Pi's wheel has only the agent's package.
+_COMMANDS = {
+    "demo": ("wattflock_simulator", "Run a broker, the controller and a simulated fleet, live."),
+    "simulate": ("wattflock_simulator", "Run the same fleet on a virtual clock, with no sockets."),
+    "allocate": ("wattflock_controller", "Split one amount of energy among a fleet."),
+    "controller": ("wattflock_controller", "Run the controller."),
+    "agent": ("wattflock_agent", "Run the agent beside one device."),
+    "device": ("wattflock_simulator", "Serve one simulated device."),
+}
+
+
+def main() -> None:
+    app = App(
+        name="wattflock",
+        help="An open virtual power plant for household batteries.\n\nExample: `wattflock demo`",
+        version=__version__,
+        default_parameter=Parameter(negative=()),
+    )
+    for order, (name, (package, summary)) in enumerate(_COMMANDS.items()):
+        if find_spec(package):
+            asked_for = name in sys.argv[1:2]  # then its own docstring is the help
+            app.command(f"wattflock._commands.{name}:{name}", name, sort_key=order, help=None if asked_for else summary)
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    try:
+        app(exit_on_error=False, print_error=False)
+    except (CycloptsError, InputError) as error:
+        print(f"wattflock: {error}", file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

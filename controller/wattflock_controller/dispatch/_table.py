@@ -1,0 +1,151 @@
+"""The fleet table: all that the controller knows, as numpy columns with a row a unit.
+
+Times are seconds on the controller's monotonic clock. NaN is unknown, or "none".
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wattflock_controller._arrays import Flags, Floats, Rows
+from wattflock_protocols import Info
+
+from ._fleet import Fleet
+from ._following import lasting_error_w, nearest_obedient_w, trusted_w
+
+# A report may be lost, or a little late, without its unit counting as silent.
+SILENT_AFTER_POLLS = 2.5
+
+_RATINGS = (
+    "capacity_wh",
+    "max_charge_w",
+    "max_discharge_w",
+    "charge_efficiency",
+    "discharge_efficiency",
+    "soc_min",
+    "soc_max",
+    "poll_s",
+    "max_lease_s",
+    "command_spacing_s",
+)
+
+
+class Reports(NamedTuple):
+    """A batch of telemetry."""
+
+    heard_at: Floats
+    soc: Floats
+    power_w: Floats
+    available_charge_w: Floats
+    available_discharge_w: Floats
+    offered: Flags
+    in_force_w: Floats
+
+
+class Orders(NamedTuple):
+    """One cycle's setpoints. A power of NaN gives the unit back."""
+
+    rows: Rows
+    power_w: Floats
+    ttl_s: Floats
+
+
+def _column(blank: float | bool = np.nan) -> Any:
+    return field(default_factory=lambda: np.full(0, blank), metadata={"blank": blank})
+
+
+@dataclass
+class FleetTable:
+    # From `info`.
+    capacity_wh: Floats = _column()
+    max_charge_w: Floats = _column()
+    max_discharge_w: Floats = _column()
+    charge_efficiency: Floats = _column()
+    discharge_efficiency: Floats = _column()
+    soc_min: Floats = _column()
+    soc_max: Floats = _column()
+    poll_s: Floats = _column()
+    max_lease_s: Floats = _column()
+    command_spacing_s: Floats = _column()
+    rating_w: Floats = _column()
+    continuous: Flags = _column(False)
+
+    # From the last `telemetry`.
+    heard_at: Floats = _column(-np.inf)
+    soc: Floats = _column()
+    power_w: Floats = _column()
+    available_charge_w: Floats = _column(0.0)
+    available_discharge_w: Floats = _column(0.0)
+    offered: Flags = _column(False)
+    in_force_w: Floats = _column()
+
+    # How well the unit follows: see _following.
+    obedient_w: Floats = _column(0.0)
+    last_error_w: Floats = _column(0.0)
+    lasting_error_w: Floats = _column(0.0)
+    trusted_w: Floats = _column(np.inf)
+
+    # From the last setpoint sent.
+    sent_w: Floats = _column()
+    lease_until: Floats = _column(-np.inf)
+    changed_at: Floats = _column(-np.inf)
+
+    def __len__(self) -> int:
+        return len(self.soc)
+
+    def describe(self, infos: dict[int, Info]) -> None:
+        """Take ratings by row, and grow to fit."""
+        added = max(infos, default=-1) + 1 - len(self)
+        if added > 0:
+            for column in fields(self):
+                blanks = np.full(added, column.metadata["blank"])
+                setattr(self, column.name, np.concatenate((getattr(self, column.name), blanks)))
+        rows = list(infos)
+        for name in _RATINGS:
+            getattr(self, name)[rows] = [getattr(info, name) for info in infos.values()]
+        self.rating_w = np.maximum(self.max_charge_w, self.max_discharge_w)
+        self.continuous[rows] = [info.device_class == "continuous" for info in infos.values()]
+
+    def record(self, rows: Rows | slice, reports: Reports) -> None:
+        obedient_w = nearest_obedient_w(reports.power_w, reports.in_force_w, self.in_force_w[rows])
+        judged = ~np.isnan(obedient_w)
+        error_w = np.where(judged, reports.power_w - obedient_w, 0.0)
+        self.obedient_w[rows] = obedient_w = np.where(judged, obedient_w, 0.0)
+        self.lasting_error_w[rows] = lasting_w = lasting_error_w(error_w, self.last_error_w[rows])
+        self.trusted_w[rows] = trusted_w(self.trusted_w[rows], obedient_w, error_w, lasting_w, self.rating_w[rows])
+        self.last_error_w[rows] = error_w
+        for name, values in zip(Reports._fields, reports, strict=True):
+            getattr(self, name)[rows] = values
+
+    def commit(self, orders: Orders, now: float) -> None:
+        """Note what was sent. A lease runs from the report that it answers."""
+        rows = orders.rows
+        self.changed_at[rows[orders.power_w != self.sent_w[rows]]] = now
+        self.sent_w[rows] = orders.power_w
+        self.lease_until[rows] = self.heard_at[rows] + orders.ttl_s
+
+    def online(self, now: float) -> Flags:
+        return now - self.heard_at < SILENT_AFTER_POLLS * self.poll_s
+
+    def leased(self, now: float) -> Flags:
+        return (self.lease_until > now) & ~np.isnan(self.sent_w)
+
+    def measured_w(self, now: float) -> float:
+        """The power of the units that are heard from and hold a lease."""
+        return float(np.nansum(self.power_w[self.online(now) & ~np.isnan(self.in_force_w)]))
+
+    def fleet(self, taking_part: Flags) -> Fleet:
+        """Some of the units, each with the power that it offers now and can be trusted with."""
+        charge_w = np.minimum(self.available_charge_w, self.max_charge_w)
+        discharge_w = np.minimum(self.available_discharge_w, self.max_discharge_w)
+        return Fleet._of_checked(
+            capacity_wh=self.capacity_wh[taking_part],
+            charge_w=np.minimum(charge_w, self.trusted_w)[taking_part],
+            discharge_w=np.minimum(discharge_w, self.trusted_w)[taking_part],
+            soc=self.soc[taking_part],
+            soc_min=self.soc_min[taking_part],
+            soc_max=self.soc_max[taking_part],
+            charge_efficiency=self.charge_efficiency[taking_part],
+            discharge_efficiency=self.discharge_efficiency[taking_part],
+        )

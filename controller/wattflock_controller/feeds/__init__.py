@@ -1,0 +1,3 @@
+"""Files and signals coming in."""
+
+__all__: list[str] = []

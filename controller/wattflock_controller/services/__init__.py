@@ -1,0 +1,3 @@
+"""What the fleet sells. A service turns its inputs into one target a cycle."""
+
+__all__: list[str] = []

@@ -1,0 +1,70 @@
+"""Frequency regulation: follow a signal about a declared base point."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wattflock_controller.dispatch._table import FleetTable
+from wattflock_controller.dispatch._target import IDLE, Target
+from wattflock_controller.feeds._signals import SignalSource
+
+INTERVAL_S = 300.0
+RAMP_S = 30.0
+_NOTICE_S = 60.0
+_RECOVERY_H = 1.0  # a base point would bring the fleet to mid-charge in this time
+_SPARE_POWER_USED = 0.5  # the rest is kept to make up for units that fail
+
+
+class Declaration(NamedTuple):
+    """The base point for one interval."""
+
+    start: float
+    end: float
+    base_w: float
+    assigned_w: float
+
+
+class Regulation:
+    """SOC is recovered only by moving the base point, in the open: a hidden bias would cost score."""
+
+    def __init__(
+        self, source: SignalSource, assigned_w: float, *, ramp_s: float = RAMP_S, phase_s: float = 0.0
+    ) -> None:
+        """Intervals begin where `now + phase_s` is a multiple of their length."""
+        self._source = source
+        self._assigned_w = assigned_w
+        self._ramp_s = ramp_s
+        self._phase_s = phase_s
+        self._current: Declaration | None = None
+        self.declared: Declaration | None = None  # the newest, which may not have begun
+
+    def target(self, table: FleetTable, now: float) -> Target:
+        base_w = self._base_w(table, now)
+        sample = self._source.latest(now)
+        if sample is None or now >= sample.stale_at + self._ramp_s:
+            return IDLE
+        strength = 1.0 if now <= sample.stale_at else 1 - (now - sample.stale_at) / self._ramp_s
+        signal_w = -min(max(sample.value, -1.0), 1.0) * self._assigned_w  # the market's + is discharge
+        return Target(strength * (base_w + signal_w), strength * base_w, self._assigned_w)
+
+    def _base_w(self, table: FleetTable, now: float) -> float:
+        now += 1e-6  # a cycle that falls on a boundary belongs to the interval that it opens
+        if self.declared is None or now >= self.declared.end:
+            end = now + INTERVAL_S - (now + self._phase_s) % INTERVAL_S
+            self.declared = self._declare(table, now, now, end)
+        if self._current is None or now >= self.declared.start:
+            self._current = self.declared
+        if now >= self.declared.end - _NOTICE_S and self._current is self.declared:
+            self.declared = self._declare(table, now, self.declared.end, self.declared.end + INTERVAL_S)
+        return self._current.base_w
+
+    def _declare(self, table: FleetTable, now: float, start: float, end: float) -> Declaration:
+        units = table.online(now) & table.offered & table.continuous
+        middle = (table.soc_min + table.soc_max) / 2
+        deficit_wh = (table.capacity_wh * (middle - table.soc)).sum(where=units)
+        spare_up_w, spare_down_w = (
+            _SPARE_POWER_USED * max(rating.sum(where=units) - self._assigned_w, 0.0)
+            for rating in (table.max_charge_w, table.max_discharge_w)
+        )
+        base_w = float(np.clip(deficit_wh / _RECOVERY_H, -spare_down_w, spare_up_w))
+        return Declaration(start, end, round(base_w), self._assigned_w)

@@ -1,0 +1,61 @@
+"""TOML files checked against a model, with errors that name the file and the key."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, TypeAlias, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
+from pydantic_core import ErrorDetails
+
+from ._errors import InputError
+from ._text import decode_text
+
+
+class Section(BaseModel):
+    """A table of settings. An unknown key is an error: it is usually a misspelt one."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+_S = TypeVar("_S", bound=Section)
+
+
+def beside_config(path: Path, info: ValidationInfo) -> Path:
+    """A relative path counts from the folder of the file that names it."""
+    folder: Path = info.context or Path()
+    return folder / path.expanduser()
+
+
+ConfigPath: TypeAlias = Annotated[Path, AfterValidator(beside_config)]
+
+
+def load_toml(path: Path, model: type[_S]) -> _S:
+    try:
+        return model.model_validate(tomllib.loads(decode_text(path.read_bytes())), context=path.parent)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    except ValidationError as invalid:
+        problems = "; ".join(_explain(error, model) for error in invalid.errors()[:5])
+        raise InputError(f"{path}: {problems}") from None
+
+
+def _explain(error: ErrorDetails, model: type[Section]) -> str:
+    key = ".".join(map(str, error["loc"]))
+    if error["type"] == "missing":
+        return f"{key} is missing"
+    if error["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(str(error["loc"][-1]).lower(), _keys(model), n=1)
+        return f"{key} is not a known key" + (f" (did you mean {close[0]}?)" if close else "")
+    problem = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    return f"{key}: {problem}" if key else problem
+
+
+def _keys(annotation: Any) -> set[str]:
+    """Every key of a model and of the models within it."""
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        fields = annotation.model_fields
+        return set(fields).union(*(_keys(field.annotation) for field in fields.values()))
+    return set().union(*map(_keys, getattr(annotation, "__args__", ())))

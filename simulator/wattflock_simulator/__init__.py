@@ -1,0 +1,3 @@
+"""Simulated homes and devices that stand in for hardware. Run them with `wattflock demo`, `simulate` or `device`."""
+
+__all__: list[str] = []

@@ -1,0 +1,25 @@
+"""A simulated device with the real agent beside it."""
+
+from wattflock_agent._config import AgentConfig
+from wattflock_protocols._link import Broker
+
+from ._homes import Home
+
+
+def agent_config(home: Home, group: str, unit: str, broker: Broker, device: str, poll_s: float | None) -> AgentConfig:
+    """The config that this home's owner would write."""
+    return AgentConfig.model_validate(
+        {
+            "unit": {"group": group, "id": unit},
+            "broker": {"url": broker},
+            "device": {"profile": home.profile, "address": device, "poll_s": poll_s},
+            "battery": {
+                "capacity_kwh": home.capacity_wh / 1000,
+                "max_charge_kw": home.max_charge_w / 1000,
+                "max_discharge_kw": home.max_discharge_w / 1000,
+                "charge_efficiency": home.charge_efficiency,
+                "discharge_efficiency": home.discharge_efficiency,
+            },
+            "owner": {"reserve_soc": home.soc_min, "max_soc": home.soc_max, "accept_no_failsafe": True},
+        }
+    )

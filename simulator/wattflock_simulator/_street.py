@@ -1,0 +1,69 @@
+"""Simulated homes in one event loop: each a device behind a real socket, with the real agent beside it."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from wattflock_agent._config import AgentConfig
+from wattflock_agent._service import run_agent
+from wattflock_protocols._link import Broker
+
+from ._devices import DEVICES
+from ._homes import Home
+from ._household import agent_config
+from ._modbus import serve_modbus
+from ._physics import Physics
+
+_HOMES_PER_GROUP = 50
+_STEP_S = 0.04  # a command acts from the next step on, so this only ever makes the fleet slower
+_STARTS_PER_S = 100
+
+
+class Street:
+    def __init__(self, homes: Sequence[Home], seed: int = 0) -> None:
+        self.physics = Physics(homes, time.monotonic(), seed)
+        self.devices = [DEVICES[home.profile](self.physics, row, lambda: None) for row, home in enumerate(homes)]
+        self.agents: list[asyncio.Task[None]] = []
+
+    @asynccontextmanager
+    async def running(
+        self,
+        broker: Broker,
+        numbers: Sequence[int],
+        poll_s: float | None = None,
+        stepped: Callable[[], None] = lambda: None,
+    ) -> AsyncIterator[None]:
+        """`numbers` name the homes. `stepped` is called after each step of the physics."""
+        async with AsyncExitStack() as servers:
+            configs = []
+            for number, device in zip(numbers, self.devices, strict=True):
+                port = await servers.enter_async_context(serve_modbus(device))
+                group, unit = f"feeder-{number // _HOMES_PER_GROUP + 1}", f"home-{number + 1}"
+                configs.append(agent_config(device.home, group, unit, broker, f"tcp://127.0.0.1:{port}", poll_s))
+            clockwork = asyncio.create_task(self._keep_time(stepped))
+            # Over at least one poll, so that the agents' polls are spread as real ones would be.
+            spread_s = max(poll_s or 2.0, len(configs) / _STARTS_PER_S)
+            self.agents = [
+                asyncio.create_task(_agent_after(spread_s * row / len(configs), config))
+                for row, config in enumerate(configs)
+            ]
+            try:
+                yield
+            finally:
+                for agent in self.agents:
+                    agent.cancel()
+                await asyncio.gather(*self.agents, return_exceptions=True)
+                clockwork.cancel()
+
+    async def _keep_time(self, stepped: Callable[[], None]) -> None:
+        while True:
+            self.physics.advance(time.monotonic())
+            self.physics.obey()
+            stepped()
+            await asyncio.sleep(_STEP_S)
+
+
+async def _agent_after(delay_s: float, config: AgentConfig) -> None:
+    await asyncio.sleep(delay_s)
+    await run_agent(config, durable=False)
