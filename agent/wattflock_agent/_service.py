@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 
 from wattflock_protocols import Telemetry
-from wattflock_protocols._link import Backoff
+from wattflock_protocols._link import Backoff, Broker
 from wattflock_protocols._topics import Address
 
 from ._agent import Agent, identity
@@ -20,13 +20,19 @@ from ._uplink import Uplink
 _log = logging.getLogger(__name__)
 
 
-async def run_agent(config: AgentConfig, *, durable: bool = True, alive: Callable[[], None] = lambda: None) -> None:
+async def run_agent(
+    config: AgentConfig,
+    *,
+    durable: bool = True,
+    alive: Callable[[], None] = lambda: None,
+    network: Callable[[Broker, Address, Agent], Uplink] = Uplink,
+) -> None:
     """Run until cancelled, then give the device back. `alive` is called at each poll."""
     driver = open_driver(config.device, config.battery)
     journal = Journal(config.journal if durable else None, asyncio.get_running_loop().time())
     try:
         agent = Agent(config, driver, await _identify(driver, config.unit.id, alive), journal)
-        uplink = Uplink(config.broker.url, Address(config.unit.group, config.unit.id), agent)
+        uplink = network(config.broker.url, Address(config.unit.group, config.unit.id), agent)
 
         def publish(telemetry: Telemetry) -> None:
             alive()

@@ -32,6 +32,9 @@ class Uplink:
             self._outbox.get_nowait()
         self._outbox.put_nowait(telemetry)
 
+    def receive(self, payload: bytes) -> None:
+        self._agent.receive(payload)
+
     async def run(self) -> None:
         """Stay connected until cancelled."""
         while True:
@@ -58,7 +61,7 @@ class Uplink:
             _log.info("%s: connected to %s", self._address.unit, self._broker)
             tasks.create_task(self._send(client))
             async for message in client.messages:
-                self._agent.receive(message.payload)
+                self.receive(message.payload)
 
     async def _send(self, client: aiomqtt.Client) -> None:
         now = asyncio.get_running_loop().time

@@ -4,10 +4,15 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 
+from wattflock_agent._agent import Agent
 from wattflock_agent._config import AgentConfig
 from wattflock_agent._service import run_agent
+from wattflock_agent._uplink import Uplink
+from wattflock_protocols import Telemetry
 from wattflock_protocols._link import Broker
+from wattflock_protocols._topics import Address
 
 from ._devices import DEVICES
 from ._homes import Home
@@ -24,6 +29,7 @@ class Street:
     def __init__(self, homes: Sequence[Home], seed: int = 0) -> None:
         self.physics = Physics(homes, time.monotonic(), seed)
         self.devices = [DEVICES[home.profile](self.physics, row, lambda: None) for row, home in enumerate(homes)]
+        self.silenced: set[int] = set()  # rows whose agents neither hear nor are heard
         self.agents: list[asyncio.Task[None]] = []
 
     @asynccontextmanager
@@ -45,7 +51,7 @@ class Street:
             # Over at least one poll, so that the agents' polls are spread as real ones would be.
             spread_s = max(poll_s or 2.0, len(configs) / _STARTS_PER_S)
             self.agents = [
-                asyncio.create_task(_agent_after(spread_s * row / len(configs), config))
+                asyncio.create_task(self._agent(row, config, spread_s * row / len(configs)))
                 for row, config in enumerate(configs)
             ]
             try:
@@ -56,6 +62,10 @@ class Street:
                 await asyncio.gather(*self.agents, return_exceptions=True)
                 clockwork.cancel()
 
+    async def _agent(self, row: int, config: AgentConfig, delay_s: float) -> None:
+        await asyncio.sleep(delay_s)
+        await run_agent(config, durable=False, network=partial(_FaultyUplink, lambda: row in self.silenced))
+
     async def _keep_time(self, stepped: Callable[[], None]) -> None:
         while True:
             self.physics.advance(time.monotonic())
@@ -64,6 +74,15 @@ class Street:
             await asyncio.sleep(_STEP_S)
 
 
-async def _agent_after(delay_s: float, config: AgentConfig) -> None:
-    await asyncio.sleep(delay_s)
-    await run_agent(config, durable=False)
+class _FaultyUplink(Uplink):
+    def __init__(self, is_cut: Callable[[], bool], broker: Broker, address: Address, agent: Agent) -> None:
+        super().__init__(broker, address, agent)
+        self._is_cut = is_cut
+
+    def publish(self, telemetry: Telemetry) -> None:
+        if not self._is_cut():
+            super().publish(telemetry)
+
+    def receive(self, payload: bytes) -> None:
+        if not self._is_cut():
+            super().receive(payload)

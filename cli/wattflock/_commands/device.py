@@ -3,6 +3,7 @@ from typing import Annotated
 
 from wattflock._options import within
 from wattflock._running import run_until_stopped
+from wattflock_protocols._profile import load_profile
 from wattflock_simulator._devices import DEVICES
 from wattflock_simulator._homes import Home
 from wattflock_simulator._modbus import serve_modbus
@@ -13,6 +14,8 @@ def device(*, profile: str = "sunspec", port: Annotated[int, within(0, 65_535)] 
 
     Example: `wattflock device --profile sunspec --port 5020`
     """
+
+    load_profile(profile)
 
     async def serve() -> None:
         async with serve_modbus(DEVICES[profile].alone(Home()), port) as bound:

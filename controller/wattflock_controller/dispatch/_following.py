@@ -36,12 +36,12 @@ def follows(error_w: Floats, obedient_w: Floats, rating_w: Floats) -> Flags:
     return np.abs(error_w) <= _TOLERATED * np.abs(obedient_w) + _NOISE * rating_w
 
 
-def trusted_w(before_w: Floats, obedient_w: Floats, error_w: Floats, lasting_w: Floats, rating_w: Floats) -> Floats:
+def trusted_w(before_w: Floats, measured_w: Floats, obedient_w: Floats, lasting_w: Floats, rating_w: Floats) -> Floats:
     """The most that a unit is asked for. Without this, a laggard would recover into over-delivery."""
     falls_short = ~follows(lasting_w, obedient_w, rating_w) & (lasting_w * obedient_w < 0)
-    gives_w = np.maximum(np.abs(obedient_w) - np.abs(error_w), 0.0)
-    proven = follows(error_w, obedient_w, rating_w) & (np.abs(obedient_w) >= before_w / 2)
-    return np.where(falls_short, gives_w + _PROBE * rating_w, np.where(proven, 2 * before_w, before_w))
+    gives_w = np.fmax(measured_w * np.sign(obedient_w), 0.0)
+    proven = gives_w >= before_w - _NOISE * rating_w
+    return np.where(proven, 2 * before_w, np.where(falls_short, gives_w + _PROBE * rating_w, before_w))
 
 
 def expected_error_w(asked_w: Floats, obedient_w: Floats, lasting_w: Floats) -> Floats:

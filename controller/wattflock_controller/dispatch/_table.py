@@ -108,12 +108,15 @@ class FleetTable:
         self.continuous[rows] = [info.device_class == "continuous" for info in infos.values()]
 
     def record(self, rows: Rows | slice, reports: Reports) -> None:
-        obedient_w = nearest_obedient_w(reports.power_w, reports.in_force_w, self.in_force_w[rows])
+        before_w, rating_w = self.trusted_w[rows], self.rating_w[rows]
+        # A known laggard gets no benefit of the doubt for being on its way.
+        coming_from_w = np.where(before_w < rating_w, reports.in_force_w, self.in_force_w[rows])
+        obedient_w = nearest_obedient_w(reports.power_w, reports.in_force_w, coming_from_w)
         judged = ~np.isnan(obedient_w)
         error_w = np.where(judged, reports.power_w - obedient_w, 0.0)
         self.obedient_w[rows] = obedient_w = np.where(judged, obedient_w, 0.0)
         self.lasting_error_w[rows] = lasting_w = lasting_error_w(error_w, self.last_error_w[rows])
-        self.trusted_w[rows] = trusted_w(self.trusted_w[rows], obedient_w, error_w, lasting_w, self.rating_w[rows])
+        self.trusted_w[rows] = trusted_w(before_w, reports.power_w, obedient_w, lasting_w, rating_w)
         self.last_error_w[rows] = error_w
         for name, values in zip(Reports._fields, reports, strict=True):
             getattr(self, name)[rows] = values

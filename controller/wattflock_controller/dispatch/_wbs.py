@@ -77,7 +77,10 @@ def _priority(height: Floats, capacity: Floats, wanted: float) -> Floats:
     """Raise the lowest units to one common level (Eq. 16 to 22, in closed form)."""
     order = height.argsort()
     heights, filling = height[order], capacity[order].cumsum()
-    return capacity * np.maximum(_level_reached(heights, filling, wanted) - height, 0.0)
+    needed = np.concatenate(([0.0], (filling[:-1] * np.diff(heights)).cumsum()))  # E(k), Eq. 16
+    last = int(needed.searchsorted(wanted)) - 1  # k', Eq. 17, counted from 0
+    shares: Floats = capacity * np.maximum(heights[last] + (wanted - needed[last]) / filling[last] - height, 0.0)
+    return shares
 
 
 def _adjust(shares: Floats, caps: Floats) -> Floats:
@@ -92,20 +95,24 @@ def _adjust(shares: Floats, caps: Floats) -> Floats:
 def _level(height: Floats, slope: Floats, caps: Floats, wanted: float) -> Floats:
     """Find the level S at which sum(clip(slope * (S - height), 0, caps)) is `wanted`.
 
-    The sum is piecewise linear in S. Each unit steepens it at its own height, and flattens it again
-    where it meets its cap, so one sort of those 2N breakpoints gives the whole curve.
+    The sum is piecewise linear in S, so Newton's method is exact once it lands on the right piece. That takes one
+    step for a fleet that is already level. Bisection takes over wherever Newton gains too little.
     """
-    breakpoints = np.concatenate((height, height + caps / slope))
-    order = breakpoints.argsort()
-    steepness = np.concatenate((slope, -slope))[order].cumsum()
-    level = _level_reached(breakpoints[order], steepness, wanted)
-    return np.minimum(np.maximum(slope * (level - height), 0.0), caps)
-
-
-def _level_reached(breakpoints: Floats, steepness: Floats, wanted: float) -> float:
-    """Where a curve that starts at 0, and rises at `steepness` after each breakpoint, reaches `wanted`."""
-    reached = (steepness[:-1] * (breakpoints[1:] - breakpoints[:-1])).cumsum()
-    last = int(reached.searchsorted(wanted))
-    if steepness[last] <= 0:  # flat from here: `wanted` is within rounding of all there is
-        return float(breakpoints[last])
-    return float(breakpoints[last] + (wanted - (reached[last - 1] if last else 0.0)) / steepness[last])
+    low, high = height.min(), (height + caps / slope).max()
+    level = (wanted + (slope * height).sum()) / slope.sum()  # as if no unit were idle or at its cap
+    missed_by = math.inf
+    while True:
+        unclipped = slope * (level - height)
+        shares: Floats = np.minimum(np.maximum(unclipped, 0.0), caps)
+        missing = wanted - shares.sum()
+        if abs(missing) <= 1e-11 * wanted:
+            return shares
+        low, high = (level, high) if missing > 0 else (low, level)
+        steepness = (slope * (shares == unclipped)).sum()
+        if steepness and abs(missing) < missed_by / 2:
+            level += missing / steepness
+        missed_by = abs(missing)
+        if not low < level < high:
+            level = (low + high) / 2
+            if not low < level < high:  # as close as floats go
+                return shares

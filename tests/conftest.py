@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tests.support.brokers import Mosquitto, Nats
+from tests.support.needs import missing
+
+# Seeded and untimed, so that a run depends on the code alone.
+settings.register_profile("steady", derandomize=True, deadline=None, database=None)
+settings.load_profile("steady")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real market files and device dumps, which are not ours to ship."""
+    folder = Path(os.environ.get("WATTFLOCK_DATA", "unset"))
+    if not folder.is_dir():
+        missing("WATTFLOCK_DATA does not name a folder of real data")
+    return folder
+
+
+@pytest.fixture(params=[Nats, Mosquitto], ids=["embedded", "mosquitto"])
+async def broker(request, tmp_path):
+    server = request.param(tmp_path)
+    await server.start()
+    yield server
+    await server.stop()

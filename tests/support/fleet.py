@@ -1,0 +1,45 @@
+"""Hand-made messages, and a fleet table fed with them."""
+
+import math
+
+from wattflock_controller._inbox import Inbox
+from wattflock_controller.dispatch._cycle import Dispatch, decide
+from wattflock_controller.dispatch._table import FleetTable
+from wattflock_protocols import Info, InForce, Telemetry
+from wattflock_protocols._topics import Address
+
+
+def info(**changes):
+    return Info(**{"capacity_wh": 10_000, "max_charge_w": 5000, "max_discharge_w": 5000} | changes)
+
+
+def telemetry(**changes):
+    usual = {"boot_id": "a", "seq": 1, "soc": 0.5, "power_w": 0, "available_charge_w": 5000}
+    return Telemetry(**usual | {"available_discharge_w": 5000} | changes)
+
+
+class Reporting:
+    """Identical units that, unless told otherwise, report having obeyed their last setpoint."""
+
+    def __init__(self, units):
+        self.table, self.inbox = FleetTable(), Inbox()
+        self._seq = 0
+        for unit in range(units):
+            self.describe(unit)
+
+    def describe(self, unit, **changes):
+        self.inbox.take_info(Address("g", str(unit)), info(**changes))
+        self.inbox.flush(self.table)
+
+    def report(self, unit, now, **changes):
+        self._seq += 1
+        if not math.isnan(sent_w := float(self.table.sent_w[unit])):
+            in_force = InForce(power_w=sent_w, epoch=0, seq=0, remaining_s=5)
+            changes = {"power_w": sent_w, "setpoint": in_force} | changes
+        self.inbox.take_telemetry(Address("g", str(unit)), telemetry(seq=self._seq, **changes), now)
+        self.inbox.flush(self.table)
+
+    def step(self, target, now):
+        orders = decide(self.table, target, now, Dispatch())
+        self.table.commit(orders, now)
+        return dict(zip(orders.rows.tolist(), orders.power_w.tolist(), strict=True))

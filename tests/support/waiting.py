@@ -1,0 +1,47 @@
+"""Waiting for a condition, on the real clock or a virtual one."""
+
+import asyncio
+import functools
+import selectors
+
+
+async def until(condition, timeout_s=30, every_s=0.01):
+    loop = asyncio.get_running_loop()
+    deadline = loop.time() + timeout_s
+    while not (result := condition()):
+        assert loop.time() < deadline, f"still false after {timeout_s} s"
+        await asyncio.sleep(every_s)
+    return result
+
+
+class _Jumping(selectors.DefaultSelector):
+    now = 0.0
+
+    def select(self, timeout=None):
+        assert timeout is not None, "every task is waiting, and no timer is set"
+        self.now += timeout
+        return []
+
+
+class _VirtualLoop(asyncio.SelectorEventLoop):
+    def __init__(self):
+        self._clock = _Jumping()
+        super().__init__(self._clock)
+
+    def time(self):
+        return self._clock.now
+
+
+def run_in_virtual_time(coroutine):
+    with asyncio.Runner(loop_factory=_VirtualLoop) as runner:
+        return runner.run(coroutine)
+
+
+def virtual_time(test):
+    """Runs an async test on a loop whose clock jumps to the next timer. It must use no sockets."""
+
+    @functools.wraps(test)
+    def run(*args, **kwargs):
+        return run_in_virtual_time(test(*args, **kwargs))
+
+    return run
