@@ -13,7 +13,7 @@ from wattflock_protocols._link import Backoff
 
 from ._config import AgentConfig
 from ._custody import BudgetError, Custody
-from ._device import Command, DeviceError, Driver, Nameplate, Reading
+from ._device import Command, DeviceError, Driver, Nameplate, Reading, RefusedError, believable
 from ._following import Following
 from ._guard import Drive, Guard, Release
 from ._journal import Journal, JournalError
@@ -101,7 +101,7 @@ class Agent:
         if self._now() < self._retry_at:
             return reading
         try:
-            reading = self._reading = self._believable(await self._driver.read())
+            reading = self._reading = await self._read()
             now = self._now()
             self._guard.observe(reading, now)
             self._meter.add(reading.power_w, now)
@@ -117,6 +117,14 @@ class Agent:
             self._backoff.reset()
         return reading
 
+    async def _read(self) -> Reading:
+        reading = await self._driver.read()
+        try:
+            return believable(reading, max(self.info.max_charge_w, self.info.max_discharge_w))
+        except DeviceError:
+            self._driver.reset()
+            raise
+
     async def _act(self) -> None:
         self._restrict()
         decision = self._guard.decide(self._now())
@@ -130,6 +138,8 @@ class Agent:
         except BudgetError as error:
             self._stand_down("write_budget", str(error))
         except (DeviceError, JournalError) as error:
+            if isinstance(error, RefusedError) and isinstance(decision, Drive):  # asking again would not help
+                self._stand_down("command_refused", str(error))
             self._applied = None
             self._failed(error)
 
@@ -194,23 +204,6 @@ class Agent:
             discharged_wh=round(self._meter.discharged_wh, 2),
             setpoint=self._guard.in_force(now) if self._custody.holding else None,
         )
-
-    def _believable(self, reading: Reading) -> Reading:
-        """A gateway can replay an old reply of the right length, and make a serial number into megawatts."""
-        largest_w = 3 * max(self.info.max_charge_w, self.info.max_discharge_w) or 1e7
-        bounds = {
-            "soc": (0, 1),
-            "power_w": (-largest_w - 10_000, largest_w + 10_000),
-            "load_w": (-100_000, 100_000),
-            "solar_w": (-1000, 1e6),
-            "battery_v": (0, 1500),
-            "frequency_hz": (0, 70),
-        }
-        for name, (low, high) in bounds.items():
-            if (value := getattr(reading, name)) is not None and not low <= value <= high:
-                self._driver.reset()
-                raise DeviceError(f"{name} was read as {value:g}, which cannot be true")
-        return reading
 
     def _stand_down(self, fault: str, detail: str) -> None:
         _log.warning("%s: %s: %s. Leaving the device alone for a while", self._name, fault, detail)

@@ -53,6 +53,23 @@ class Reading:
         return max((self.load_w or 0.0) - (self.solar_w or 0.0), 0.0)
 
 
+def believable(reading: Reading, rating_w: float = 0.0) -> Reading:
+    """A gateway can replay an old reply of the right length, and so make megawatts of a serial number."""
+    largest_w = 3 * rating_w + 10_000 if rating_w else 1e7
+    bounds = {
+        "soc": (0, 1),
+        "power_w": (-largest_w, largest_w),
+        "load_w": (-1e5, 1e5),
+        "solar_w": (-1e3, 1e6),
+        "battery_v": (0, 1500),
+        "frequency_hz": (0, 70),
+    }
+    for name, (low, high) in bounds.items():
+        if (value := getattr(reading, name)) is not None and not low <= value <= high:
+            raise DeviceError(f"{name} was read as {value:g}, which cannot be true")
+    return reading
+
+
 @dataclass(frozen=True)
 class Command:
     """A power, and the bounds to hand to a device that can keep them by itself."""

@@ -46,7 +46,7 @@ def _figures(demo: Demo) -> dict[str, str]:
         "delivered": f"{delivered_w / 1000:+.1f} kW",
         "base point": f"{base_w / 1000:+.1f} kW",
         "score": "none yet" if score is None else f"{score:.3f}",
-        "units": f"{demo.units_online} of {len(demo.scenario.homes)} online",
+        "units": f"{demo.units_online} of {demo.units} online",
         "cycles": f"{demo.cycles}, {demo.cycles_late} late",
         "limit violations": str(demo.limit_violations),
         "signal": f"{demo.scenario.signal.name}, ±{demo.scenario.assigned_w / 1000:.0f} kW",
@@ -55,7 +55,7 @@ def _figures(demo: Demo) -> dict[str, str]:
 
 
 def _panel(demo: Demo, width: int) -> Panel:
-    body: RenderableType = Text(f"Starting: {demo.units_online} of {len(demo.scenario.homes)} units online")
+    body: RenderableType = Text(f"Starting: {demo.units_online} of {demo.units} units online")
     if len(demo.trace.column("time_s")):
         grid = Table.grid(padding=(0, 2))
         grid.add_column(style="dim")

@@ -16,6 +16,8 @@ _COMMANDS = {
     "allocate": ("wattflock_controller", "Split one amount of energy among a fleet."),
     "controller": ("wattflock_controller", "Run the controller."),
     "agent": ("wattflock_agent", "Run the agent beside one device."),
+    "probe": ("wattflock_agent", "Show what a device is and what it is doing. It only reads."),
+    "bench": ("wattflock_simulator", "Test one device, real or simulated, and write a report."),
     "device": ("wattflock_simulator", "Serve one simulated device."),
 }
 

@@ -21,6 +21,8 @@ def _plain(value: object) -> str:
             return "yes" if value else "no"
         case float():
             return f"{round(value, 4):.10g}"
+        case dict():
+            return "; ".join(f"{key} {_plain(inner)}" for key, inner in value.items()) or "none"
         case list() | tuple():
             return ", ".join(map(_plain, value)) or "none"
     return str(value)

@@ -1,13 +1,10 @@
 """The embedded broker: NATS as a child process, speaking MQTT on loopback only."""
 
 import asyncio
-import ctypes
 import json
 import logging
-import signal
 import socket
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import AsyncIterator
@@ -18,11 +15,12 @@ from pathlib import Path
 from wattflock_protocols import InputError
 from wattflock_protocols._link import Broker
 
+from ._children import start_child, stop_child
+
 _log = logging.getLogger(__name__)
 
 _LOOPBACK = "127.0.0.1"
 _START_TIMEOUT_S = 30
-_PR_SET_PDEATHSIG = 1
 
 
 def free_port() -> int:
@@ -80,25 +78,11 @@ class _Server:
 
     def stop(self) -> None:
         if self._process:
-            self._process.terminate()
-            try:
-                self._process.wait(5)
-            except subprocess.TimeoutExpired:
-                self._process.kill()
-                self._process.wait()
+            stop_child(self._process, patience_s=5)
 
     def _spawn(self) -> subprocess.Popen[bytes]:
-        prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
         with self._output.open("wb") as output:
-            self._process = subprocess.Popen(
-                [_binary(), "--config", self._config],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                # Ctrl-C must not reach it before the fleet has been released, yet it must not outlive us.
-                start_new_session=True,
-                preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None,
-            )
+            self._process = start_child([_binary(), "--config", self._config], output)
         return self._process
 
 

@@ -12,10 +12,10 @@ from typing import NamedTuple, Self
 
 from paho.mqtt.client import MQTTMessage
 
-from wattflock_protocols import BadMessageError, BasePoint, Info, Setpoint, Signal, Telemetry
+from wattflock_protocols import BadMessageError, BasePoint, Info, Signal, Telemetry
 from wattflock_protocols._errors import DropReason
 from wattflock_protocols._link import Broker
-from wattflock_protocols._topics import BASE_POINT_TOPIC, EVERY_UNIT, SIGNAL_TOPIC, parse_topic
+from wattflock_protocols._topics import BASE_POINT_TOPIC, EVERY_UNIT, SIGNAL_TOPIC, Address, parse_topic
 
 from ._inbox import Inbox
 from ._mqtt import Link
@@ -68,6 +68,11 @@ class Controller:
         self._inbox.flush(self.table)
         return int(self.table.online(time.monotonic()).sum())
 
+    def reported_w(self, address: Address) -> float:
+        """What one unit last said that it delivers."""
+        unit = self._inbox.by_address.get(address)
+        return (unit.report.power_w or 0.0) if unit and unit.report and unit.report.setpoint else 0.0
+
     async def ticks(self, start: float, duration_s: float = math.inf) -> AsyncIterator[float]:
         """Yield each cycle's due time on the monotonic clock, as it comes.
 
@@ -93,17 +98,7 @@ class Controller:
     def _command(self, target: Target, now: float) -> None:
         orders = decide(self.table, target, now, self._settings)
         self._seq += 1
-        for row, power_w, ttl_s in zip(*(column.tolist() for column in orders), strict=True):
-            unit = self._inbox.units[row]
-            assert unit.report is not None  # it is online
-            setpoint = Setpoint(
-                power_w=None if math.isnan(power_w) else math.trunc(power_w * 10) / 10,
-                ttl_s=ttl_s,
-                epoch=self._epoch,
-                seq=self._seq,
-                boot_id=unit.report.boot_id,
-                answers=unit.report.seq,
-            )
+        for unit, setpoint in self._inbox.setpoints(orders, self._epoch, self._seq):
             if not self.link.publish(unit.address.topic("setpoint"), setpoint.encode()):
                 return
         self.table.commit(orders, now)

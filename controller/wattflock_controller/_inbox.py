@@ -1,14 +1,15 @@
 """Messages from units, checked one by one and folded into the fleet table once a cycle."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from wattflock_protocols import BadMessageError, Info, Telemetry
+from wattflock_protocols import BadMessageError, Info, Setpoint, Telemetry
 from wattflock_protocols._topics import Address
 
-from .dispatch._table import SILENT_AFTER_POLLS, FleetTable, Reports
+from .dispatch._table import SILENT_AFTER_POLLS, FleetTable, Orders, Reports
 
 
 @dataclass(slots=True)
@@ -26,19 +27,19 @@ class Unit:
 class Inbox:
     def __init__(self) -> None:
         self.units: list[Unit] = []  # by row
-        self._by_address: dict[Address, Unit] = {}
+        self.by_address: dict[Address, Unit] = {}
         self._infos: dict[int, Info] = {}
         self._reports: dict[int, tuple[float | None, ...]] = {}
 
     def take_info(self, address: Address, info: Info) -> None:
-        if address not in self._by_address:
-            self._by_address[address] = Unit(address, len(self.units), info)
-            self.units.append(self._by_address[address])
-        unit = self._by_address[address]
+        if address not in self.by_address:
+            self.by_address[address] = Unit(address, len(self.units), info)
+            self.units.append(self.by_address[address])
+        unit = self.by_address[address]
         unit.info = self._infos[unit.row] = info
 
     def take_telemetry(self, address: Address, report: Telemetry, now: float) -> None:
-        unit = self._by_address.get(address)
+        unit = self.by_address.get(address)
         if unit is None:
             raise BadMessageError("unexpected", "telemetry from a unit that has sent no info")
         _check_order(unit, report, now)
@@ -63,7 +64,29 @@ class Inbox:
             columns = dict(zip(Reports._fields, np.array(list(self._reports.values()), float).T, strict=True))
             columns["offered"] = columns["offered"].astype(bool)
             table.record(np.fromiter(self._reports, np.intp), Reports(**columns))
+        for row in self._reports:
+            unit = self.units[row]
+            if unit.report and unit.info.device_class == "stepped":
+                table.record_levels(row, unit.report.levels_w, unit.heard_at + unit.report.hold_s)
         self._infos, self._reports = {}, {}
+
+    def setpoints(self, orders: Orders, epoch: int, seq: int) -> Iterator[tuple[Unit, Setpoint]]:
+        """Each order as an answer to its unit's last report."""
+        for row, power_w, ttl_s in zip(*(column.tolist() for column in orders), strict=True):
+            unit = self.units[row]
+            assert unit.report is not None  # it is online
+            tenths_w = None if math.isnan(power_w) else math.trunc(round(power_w * 10, 3)) / 10
+            yield (
+                unit,
+                Setpoint(
+                    power_w=tenths_w,
+                    ttl_s=ttl_s,
+                    epoch=epoch,
+                    seq=seq,
+                    boot_id=unit.report.boot_id,
+                    answers=unit.report.seq,
+                ),
+            )
 
 
 def _check_order(unit: Unit, report: Telemetry, now: float) -> None:
@@ -78,8 +101,8 @@ def _check_order(unit: Unit, report: Telemetry, now: float) -> None:
 
 def _check_power(info: Info, report: Telemetry) -> None:
     """The fleet makes up for whatever a unit reports, so one absurd figure would move every other unit."""
-    if report.setpoint is None:
-        return  # uncounted, and solar or a power cut can move a battery well beyond what it offers us
-    largest_w = max(abs(report.power_w or 0.0), abs(report.setpoint.power_w))
+    # With no lease, power is not counted, and solar or a power cut can take it well beyond what is offered to us.
+    counted = (report.power_w or 0.0, report.setpoint.power_w) if report.setpoint else ()
+    largest_w = max(map(abs, (*counted, *report.levels_w)), default=0.0)
     if largest_w > 2 * max(info.max_charge_w, info.max_discharge_w) + 1000:
         raise BadMessageError("out_of_range", f"{largest_w:g} W is far beyond the unit's rating")

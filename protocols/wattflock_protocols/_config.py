@@ -39,7 +39,7 @@ ConfigPath: TypeAlias = Annotated[Path, AfterValidator(beside_config)]
 
 def load_toml(path: Path, model: type[_S]) -> _S:
     try:
-        return model.model_validate(tomllib.loads(decode_text(path.read_bytes())), context=path.parent)
+        return model.model_validate(tomllib.loads(decode_text(path.read_bytes(), path)), context=path.parent)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -4,7 +4,7 @@ import random
 import socket
 from dataclasses import dataclass, field
 from typing import Annotated, Self, TypeAlias
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from pydantic import PlainValidator
 
@@ -36,6 +36,10 @@ class Broker:
             raise problem
         username, password = (part and unquote(part) for part in (parts.username, parts.password))
         return cls(parts.hostname, port, username, password)
+
+    def url(self) -> str:
+        credentials = ":".join(quote(part, safe="") for part in (self.username, self.password) if part)
+        return str(self).replace("//", f"//{credentials}@") if credentials else str(self)
 
     def __str__(self) -> str:
         """The URL without its credentials, fit for a log."""

@@ -24,7 +24,7 @@ Word: TypeAlias = Annotated[int, Field(ge=0, le=0xFFFF)]
 UnitId: TypeAlias = Annotated[int, Field(ge=0, le=255)]
 Mode: TypeAlias = Literal["charge", "idle", "discharge"]
 Quantity: TypeAlias = Literal[
-    "power_w", "input_w", "charge_a", "max_discharge_w", "lease_s", "soc", "reserve_soc", "max_soc", "saved"
+    "power_w", "input_w", "charge_a", "max_discharge_w", "lease_s", "reserve_soc", "max_soc", "saved"
 ]
 
 
@@ -230,6 +230,11 @@ def _check_control(profile: Profile) -> None:
             except (ValueError, RegisterError) as problem:
                 raise ValueError(f"control.{name}.{index}: {problem}") from None
             written |= step.keys() - {PAUSE}
+            for setting in (key for key, value in step.items() if value in ("power_w", "input_w", "lease_s")):
+                if profile.settings[setting].persistent and profile.device_class == "continuous" and name != "take":
+                    raise ValueError(
+                        f"{setting} is persistent, and follows the setpoint: that would wear it out in days"
+                    )
     if not all(map(control.sequence, get_args(Mode))) or not control.give_back:
         raise ValueError("control needs give_back, and follow or all of charge, idle and discharge")
     last_given = {name: value for step in control.give_back for name, value in step.items()}

@@ -8,6 +8,8 @@ from ._homes import Home
 
 def agent_config(home: Home, group: str, unit: str, broker: Broker, device: str, poll_s: float | None) -> AgentConfig:
     """The config that this home's owner would write."""
+    if poll_s and home.profile.device_class != "continuous":
+        poll_s = None  # their links are too slow to be hurried
     return AgentConfig.model_validate(
         {
             "unit": {"group": group, "id": unit},

@@ -61,6 +61,4 @@ async def _access(
 
 
 def _on_the_wire(device: ModbusDevice, sending: bool, frame: bytes) -> bytes:
-    if not sending:
-        return frame
-    return b"" if device.faults.silent else frame[::-1] if device.faults.garbage else frame
+    return device.faults.on_the_wire(frame) if sending else frame

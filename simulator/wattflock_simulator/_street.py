@@ -17,8 +17,8 @@ from wattflock_protocols._topics import Address
 from ._devices import DEVICES
 from ._homes import Home
 from ._household import agent_config
-from ._modbus import serve_modbus
 from ._physics import Physics
+from ._serving import serve
 
 _HOMES_PER_GROUP = 50
 _STEP_S = 0.04  # a command acts from the next step on, so this only ever makes the fleet slower
@@ -28,7 +28,7 @@ _STARTS_PER_S = 100
 class Street:
     def __init__(self, homes: Sequence[Home], seed: int = 0) -> None:
         self.physics = Physics(homes, time.monotonic(), seed)
-        self.devices = [DEVICES[home.profile](self.physics, row, lambda: None) for row, home in enumerate(homes)]
+        self.devices = [DEVICES[home.device](self.physics, row, lambda: None) for row, home in enumerate(homes)]
         self.silenced: set[int] = set()  # rows whose agents neither hear nor are heard
         self.agents: list[asyncio.Task[None]] = []
 
@@ -44,9 +44,9 @@ class Street:
         async with AsyncExitStack() as servers:
             configs = []
             for number, device in zip(numbers, self.devices, strict=True):
-                port = await servers.enter_async_context(serve_modbus(device))
+                address = await servers.enter_async_context(serve(device))
                 group, unit = f"feeder-{number // _HOMES_PER_GROUP + 1}", f"home-{number + 1}"
-                configs.append(agent_config(device.home, group, unit, broker, f"tcp://127.0.0.1:{port}", poll_s))
+                configs.append(agent_config(device.home, group, unit, broker, address, poll_s))
             clockwork = asyncio.create_task(self._keep_time(stepped))
             # Over at least one poll, so that the agents' polls are spread as real ones would be.
             spread_s = max(poll_s or 2.0, len(configs) / _STARTS_PER_S)

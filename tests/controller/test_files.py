@@ -57,7 +57,8 @@ def test_a_fleet_reads_the_same_however_it_was_saved(saved, content):
         (f"{HEADER},soc_mn\na,1,1,1,1,0", "did you mean soc_min"),
         (f"{HEADER},soc\na,1,1,1,1,0", "two soc columns"),
         (f"{HEADER}\na,1,1,1,80", "line 2: soc is 80, and must be a fraction"),
-        (f"{HEADER}\na,1,1,1,", "line 2: soc is empty"),
+        (f"{HEADER}\na,1,1,1,", "line 2: soc has no value"),
+        (f"{HEADER}\na,1,1,1,0.2\nTotal,1,1,1,0.2", "line 3: this is a row of totals"),
         (f"{HEADER}\na,0,1,1,1", "line 2: capacity_kwh is 0"),
         (f"{HEADER}\na,ten,1,1,1", "line 2: capacity_kwh is 'ten'"),
         (f"{HEADER}\na,inf,1,1,1", "not a number"),
@@ -69,6 +70,11 @@ def test_a_fleet_reads_the_same_however_it_was_saved(saved, content):
 def test_a_bad_fleet_file_is_explained(saved, content, message):
     with pytest.raises(InputError, match=message):
         read_fleet(saved(content))
+
+
+def test_a_guessed_code_page_is_reported(saved, caplog):
+    read_fleet(saved(FLEET.encode("cp1252")))
+    assert "line 2: not UTF-8" in caplog.text
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(saved, monkeypatch):

@@ -1,18 +1,29 @@
 import sys
+from pathlib import Path
+from typing import Annotated
 
 from wattflock._demo_view import demo_view
-from wattflock._options import Json
+from wattflock._options import Json, within
 from wattflock._output import print_result
 from wattflock._running import run_until_stopped
 from wattflock._scenario import ScenarioFlags
 from wattflock_controller.accounts._trace import open_trace
+from wattflock_protocols import InputError
 from wattflock_protocols._link import Broker
 from wattflock_simulator._demo import Demo
 from wattflock_simulator._homes import random_homes
 from wattflock_simulator._swarm import SwarmError
 
 
-def demo(*, flags: ScenarioFlags | None = None, broker: str | None = None, as_json: Json = False) -> None:
+def demo(
+    *,
+    flags: ScenarioFlags | None = None,
+    stepped: Annotated[float, within(0, 1)] = 0.25,
+    monitors: Annotated[float | None, within(0, 1)] = None,
+    broker: str | None = None,
+    join: Path | None = None,
+    as_json: Json = False,
+) -> None:
     """Run a broker, the controller and a simulated fleet, live.
 
     Every home has the real agent, its own MQTT connection and a simulated device behind a real socket.
@@ -21,14 +32,23 @@ def demo(*, flags: ScenarioFlags | None = None, broker: str | None = None, as_js
 
     Parameters
     ----------
+    stepped
+        The share of homes with a stepped UPS.
+    monitors
+        The share of homes that only report. Without it, 0.05, or what the stepped ones leave.
+    join
+        An agent's config. That real unit joins the fleet, and is commanded like the rest.
     broker
         An outside broker, as mqtt://HOST:PORT. Without it, an embedded one on a free port.
     """
     flags = flags or ScenarioFlags()
     address = Broker.from_url(broker) if broker else None
-    scenario = flags.scenario(random_homes(flags.units, flags.seed))
+    monitors = min(0.05, 1 - stepped) if monitors is None else monitors
+    if stepped + monitors > 1:
+        raise InputError("--stepped and --monitors add up to more than 1")
+    scenario = flags.scenario(random_homes(flags.units, flags.seed, stepped, monitors))
     with open_trace(flags.trace) as trace:
-        run = Demo(scenario, trace, address)
+        run = Demo(scenario, trace, address, join)
         try:
             with demo_view(run) as show:
                 run_until_stopped(run.run(show))

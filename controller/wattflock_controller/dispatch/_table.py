@@ -4,9 +4,11 @@ Times are seconds on the controller's monotonic clock. NaN is unknown, or "none"
 """
 
 from dataclasses import dataclass, field, fields
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wattflock_controller._arrays import Flags, Floats, Rows
 from wattflock_protocols import Info
@@ -51,7 +53,7 @@ class Orders(NamedTuple):
     ttl_s: Floats
 
 
-def _column(blank: float | bool = np.nan) -> Any:
+def _column(blank: float | bool | None = np.nan) -> Any:
     return field(default_factory=lambda: np.full(0, blank), metadata={"blank": blank})
 
 
@@ -70,6 +72,7 @@ class FleetTable:
     command_spacing_s: Floats = _column()
     rating_w: Floats = _column()
     continuous: Flags = _column(False)
+    stepped: Flags = _column(False)
 
     # From the last `telemetry`.
     heard_at: Floats = _column(-np.inf)
@@ -79,6 +82,13 @@ class FleetTable:
     available_discharge_w: Floats = _column(0.0)
     offered: Flags = _column(False)
     in_force_w: Floats = _column()
+
+    # From a stepped unit's last `telemetry`.
+    levels_w: NDArray[np.object_] = _column(None)  # a sorted tuple each, looked at only to change a level
+    lowest_w: Floats = _column(0.0)
+    highest_w: Floats = _column(0.0)
+    step_w: Floats = _column(0.0)  # the widest gap between its levels
+    hold_until: Floats = _column(-np.inf)
 
     # How well the unit follows: see _following.
     obedient_w: Floats = _column(0.0)
@@ -106,6 +116,14 @@ class FleetTable:
             getattr(self, name)[rows] = [getattr(info, name) for info in infos.values()]
         self.rating_w = np.maximum(self.max_charge_w, self.max_discharge_w)
         self.continuous[rows] = [info.device_class == "continuous" for info in infos.values()]
+        self.stepped[rows] = [info.device_class == "stepped" for info in infos.values()]
+
+    def record_levels(self, row: int, levels_w: tuple[float, ...], hold_until: float) -> None:
+        reachable = sorted({0.0, *levels_w})  # a unit that is given back counts as 0
+        self.levels_w[row] = tuple(sorted(levels_w))
+        self.lowest_w[row], self.highest_w[row] = reachable[0], reachable[-1]
+        self.step_w[row] = max((high - low for low, high in pairwise(reachable)), default=0.0)
+        self.hold_until[row] = hold_until
 
     def record(self, rows: Rows | slice, reports: Reports) -> None:
         before_w, rating_w = self.trusted_w[rows], self.rating_w[rows]

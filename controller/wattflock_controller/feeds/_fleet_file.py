@@ -43,6 +43,8 @@ def read_fleet(path: Path) -> tuple[list[str], Fleet]:
         unit_id = row.cell(places["id"])
         if not unit_id:
             raise table.error(row, "id is empty")
+        if unit_id.lower() in ("total", "totals", "sum"):
+            raise table.error(row, "this is a row of totals, not a unit. Delete it")
         if lines.setdefault(unit_id, row.line) != row.line:
             raise table.error(row, f"id {unit_id!r} is also on line {lines[unit_id]}. Give each unit its own")
         if any(row.cells[len(header.cells) :]):
@@ -85,7 +87,7 @@ def _value(table: Table, row: Row, place: int | None, name: str) -> float:
     value = None if place is None else table.number(row, place, name)
     if value is None:
         if column.default is None:
-            raise table.error(row, f"{name} is empty")
+            raise table.error(row, f"{name} has no value")
         return column.default
     if value > column.most:
         raise table.error(row, f"{name} is {value:g}, and must be a fraction: write 80% as 0.8")

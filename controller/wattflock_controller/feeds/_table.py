@@ -5,6 +5,7 @@ import gzip
 import io
 import math
 import re
+import unicodedata
 import zlib
 from collections import Counter
 from dataclasses import dataclass
@@ -46,7 +47,7 @@ class Table:
         cell = row.cell(column)
         if cell.lower() in _BLANKS:
             return None
-        text = cell.translate(_DIGIT_SPACING)
+        text = unicodedata.normalize("NFKC", cell).translate(_DIGIT_SPACING)
         if "," in text or "." in text:
             text = self._with_point(text, row, name)
         try:
@@ -78,7 +79,7 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
-    text = decode_text(_unpacked(path))
+    text = decode_text(_unpacked(path), path)
     if "\0" in text:
         raise InputError(f"{path} is not a text table. Save it as CSV")
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)  # Excel's hint
@@ -111,7 +112,7 @@ def _unpacked(path: Path) -> bytes:
 def _split(text: str, delimiter: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows = (Row(reader.line_num, [cell.strip(" \t\xa0\u200b\ufeff") for cell in cells]) for cells in reader)
-    return [row for row in rows if any(row.cells) and not row.cells[0].startswith("#")]
+    return [row for row in rows if any(row.cells) and not row.cells[0].startswith(("#", "```"))]
 
 
 def _regularity(sample: str, delimiter: str) -> int:

@@ -11,6 +11,7 @@ from wattflock_controller.feeds._signals import SignalSource
 INTERVAL_S = 300.0
 RAMP_S = 30.0
 _NOTICE_S = 60.0
+_SUSTAINED_S = 900.0
 _RECOVERY_H = 1.0  # a base point would bring the fleet to mid-charge in this time
 _SPARE_POWER_USED = 0.5  # the rest is kept to make up for units that fail
 
@@ -35,6 +36,8 @@ class Regulation:
         self._assigned_w = assigned_w
         self._ramp_s = ramp_s
         self._phase_s = phase_s
+        self._average_w = 0.0
+        self._averaged_at: float | None = None
         self._current: Declaration | None = None
         self.declared: Declaration | None = None  # the newest, which may not have begun
 
@@ -45,7 +48,10 @@ class Regulation:
             return IDLE
         strength = 1.0 if now <= sample.stale_at else 1 - (now - sample.stale_at) / self._ramp_s
         signal_w = -min(max(sample.value, -1.0), 1.0) * self._assigned_w  # the market's + is discharge
-        return Target(strength * (base_w + signal_w), strength * base_w, self._assigned_w)
+        # Stepped units take the signal's slow average. The base point is there for the continuous ones' SOC.
+        elapsed_s, self._averaged_at = now - (self._averaged_at if self._averaged_at is not None else now), now
+        self._average_w += (signal_w - self._average_w) * min(elapsed_s / _SUSTAINED_S, 0.1)
+        return Target(strength * (base_w + signal_w), strength * base_w, self._assigned_w, strength * self._average_w)
 
     def _base_w(self, table: FleetTable, now: float) -> float:
         now += 1e-6  # a cycle that falls on a boundary belongs to the interval that it opens

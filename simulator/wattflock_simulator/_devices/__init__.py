@@ -1,6 +1,26 @@
-"""A simulated device for every built-in profile."""
+"""A simulated device for every built-in profile. A colon marks a variant of the same profile."""
 
-from .base import ModbusDevice
-from .sunspec import SunSpec704
+from .apc import SmartUps
+from .base import Device
+from .deye import DeyeSinglePhase, DeyeThreePhase
+from .growatt import GrowattSpf
+from .sma import SunnyIsland
+from .solis import Solis
+from .sunspec import SunSpec704, SunSpecPercentOnly
+from .sunspec_124 import SunSpec124
+from .victron import Victron
+from .voltronic import Voltronic
 
-DEVICES: dict[str, type[ModbusDevice]] = {"sunspec": SunSpec704}
+DEVICES: dict[str, type[Device]] = {
+    "sunspec": SunSpec704,
+    "sunspec:percent": SunSpecPercentOnly,
+    "sunspec:124": SunSpec124,
+    "victron-ess": Victron,
+    "deye-3p": DeyeThreePhase,
+    "sma-sunny-island": SunnyIsland,
+    "solis": Solis,
+    "growatt-spf": GrowattSpf,
+    "deye-1p": DeyeSinglePhase,
+    "voltronic-pi30": Voltronic,
+    "apc-smart-ups": SmartUps,
+}

@@ -27,8 +27,12 @@ class Faults:
     silent: bool = False  # every request times out
     garbage: bool = False  # every reply is damaged
     stalled: bool = False  # writes are accepted and stored, and the battery does nothing
+    asleep: bool = False  # it answers with its family's "no value": a sentinel, a zero or NAK
     gain: float = 1.0  # of commands: -1 is a flipped sign, and 10 a wrong scale
     dead_watchdog: bool = False
+
+    def on_the_wire(self, reply: bytes) -> bytes:
+        return b"" if self.silent else reply[-2::-1] + reply[-1:] if self.garbage else reply
 
 
 class Device:
@@ -40,9 +44,10 @@ class Device:
         self.faults = Faults()
         self.flash_writes = Counter[int | str]()
         self.sync = sync
+        self.power_on()
 
     @classmethod
-    def alone(cls, home: Home, clock: Callable[[], float] = time.monotonic, **options: object) -> Self:
+    def alone(cls, home: Home, clock: Callable[[], float] = time.monotonic) -> Self:
         """A device with physics of its own, which runs only when somebody looks."""
         physics = Physics([home], clock())
 
@@ -50,7 +55,11 @@ class Device:
             physics.advance(clock())
             physics.obey()
 
-        return cls(physics, 0, sync, **options)
+        return cls(physics, 0, sync)
+
+    def power_on(self) -> None:
+        """Take the settings that the owner chose."""
+        raise NotImplementedError
 
     def owner_settings(self) -> Mapping[int | str, int]:
         """Everything that a controller may change, and must put back."""
@@ -79,7 +88,7 @@ class Device:
 
     @property
     def battery_v(self) -> float:
-        return 48 + 6 * float(self.physics.soc[self.row])
+        return 50.5 + float(self.physics.soc[self.row])  # as flat as lithium iron phosphate
 
     def soc_percent(self) -> int:
         return round(100 * float(self.physics.read_soc(self.row)))
@@ -102,6 +111,14 @@ class Device:
         physics.command_w[row] = 0.0 if faults.stalled else faults.gain * (ac_w - load_w) + load_w
         physics.carries_load[row] = carry_load and not faults.stalled
         physics.forced_until[row] = math.inf if faults.dead_watchdog else physics.now + for_s
+
+    def charge_at(self, amperes: float) -> None:
+        self.force(self.from_dc_w(amperes * self.battery_v))
+
+    def rests_full(self, amperes: float) -> None:
+        """A UPS left to itself keeps its battery full."""
+        self.physics.backup_soc[self.row] = 1.0
+        self.physics.backup_charge_w[self.row] = self.from_dc_w(amperes * self.battery_v)
 
     def release(self) -> None:
         self.physics.forced_until[self.row] = -math.inf

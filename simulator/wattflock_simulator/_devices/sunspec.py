@@ -1,9 +1,7 @@
 """A SunSpec storage inverter: models 1, 701, 702, 704 and 713."""
 
 import math
-from collections.abc import Callable, Mapping
-
-from wattflock_simulator._physics import Physics
+from collections.abc import Mapping
 
 from .base import ILLEGAL_VALUE, ModbusDevice, RefusalError, long_at, pair, signed, text, word
 
@@ -41,15 +39,15 @@ class SunSpec704(ModbusDevice):
     span = range(40000, END + 2)
     functions = (3, 6, 16)
 
-    def __init__(self, physics: Physics, row: int, sync: Callable[[], None], percent_only: bool = False) -> None:
-        """`percent_only` is like an OutBack hybrid: no setpoint in watts, and no revert timer."""
-        super().__init__(physics, row, sync)
-        self.settings = dict.fromkeys((ENABLE, MODE, PERCENT) if percent_only else range(ENABLE, TIME_LEFT), 0)
+    percent_only = False
+
+    def power_on(self) -> None:
+        self.settings = dict.fromkeys((ENABLE, MODE, PERCENT) if self.percent_only else range(ENABLE, TIME_LEFT), 0)
         self.power_exponent = 0  # some real devices change it as they run
         self._max_w = max(self.home.max_charge_w, self.home.max_discharge_w)
         phases = [start + i for start in (41, 64, 87) for i in range(5)]
         self._map = {
-            **common_model("wattflock", "Simulated storage", row),
+            **common_model("wattflock", "Simulated storage", self.row),
             **blank_model(AC, 701, 153, int16=[*range(10, 15), *range(35, 41), *phases, *range(113, 123)], int32=[]),
             **text(AC + 123, "", 32),
             AC + 2: 0,
@@ -66,7 +64,7 @@ class SunSpec704(ModbusDevice):
             **pair(RATINGS + 23, 0b10),
             **blank_model(CONTROL, 704, 65, int16=[28, 29, 42, 43, *range(53, 59)], int32=[24, 26, 38, 40]),
             CONTROL + 56: word(-1),
-            **({} if percent_only else {CONTROL + 55: 0}),
+            **({} if self.percent_only else {CONTROL + 55: 0}),
             **blank_model(STORAGE, 713, 7, int16=[], int32=[]),
             STORAGE + 2: word(self.home.capacity_wh / 10),
             STORAGE + 7: 1,
@@ -85,6 +83,8 @@ class SunSpec704(ModbusDevice):
             registers[AC + 16] = 2300
             registers[AC + 116] = word(self.power_exponent)
             registers |= pair(AC + 6, 0 if grid else 1 << 4) | pair(AC + 17, 5000)
+            if self.faults.asleep:
+                registers |= {AC + 10: NO_INT, AC + 16: NO_UINT} | pair(AC + 17, 0xFFFFFFFF)
         if address + 125 > CONTROL:
             registers |= self.settings
             if TIMER in self.settings:
@@ -121,3 +121,9 @@ class SunSpec704(ModbusDevice):
         if self.settings[MODE] == 1:
             return long_at(self.settings, WATTS)
         return signed(self.settings[PERCENT]) / 1000 * self._max_w
+
+
+class SunSpecPercentOnly(SunSpec704):
+    """Like an OutBack hybrid: no setpoint in watts, and no revert timer."""
+
+    percent_only = True

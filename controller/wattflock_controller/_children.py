@@ -1,0 +1,33 @@
+"""Child processes that stop when we say so, and never outlive us."""
+
+import ctypes
+import signal
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO
+
+_PR_SET_PDEATHSIG = 1
+
+
+def start_child(arguments: Sequence[str | Path], output: IO[bytes] | None = None) -> subprocess.Popen[bytes]:
+    """Ctrl-C does not reach it, so that things can be stopped in order. Call this from the main thread."""
+    prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+    return subprocess.Popen(
+        arguments,
+        stdin=subprocess.DEVNULL,
+        stdout=output,
+        stderr=output,
+        start_new_session=True,
+        preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)) if prctl else None,
+    )
+
+
+def stop_child(process: subprocess.Popen[bytes], patience_s: float) -> None:
+    process.terminate()
+    try:
+        process.wait(patience_s)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()

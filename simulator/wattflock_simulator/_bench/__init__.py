@@ -1,0 +1,1 @@
+"""The test bench: the real agent against one device, real or simulated, with the bench as its controller."""

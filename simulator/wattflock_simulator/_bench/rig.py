@@ -1,0 +1,132 @@
+"""Runs an agent, plays its controller, and records what the device does."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+from wattflock_agent._agent import Agent
+from wattflock_agent._config import AgentConfig
+from wattflock_agent._device import Driver, Nameplate
+from wattflock_agent._journal import Journal
+from wattflock_protocols import Setpoint, Telemetry
+
+_RENEW_S = 2.0
+
+
+class AbortError(Exception):
+    """It is not safe, or not possible, to go on."""
+
+
+class Sample(NamedTuple):
+    time_s: float
+    asked_w: float | None
+    measured_w: float
+
+
+class Rig:
+    def __init__(self, config: AgentConfig, driver: Driver, nameplate: Nameplate, journal: Journal) -> None:
+        self.config = config
+        self.driver = driver
+        self.nameplate = nameplate
+        self.timing = config.device.profile.timing
+        self.info = config.info(nameplate)
+        self.samples: list[Sample] = []
+        self._journal = journal
+        self._clock = asyncio.get_running_loop().time
+        self._began = self._clock()
+        self._running: tuple[Agent, asyncio.Task[None]] | None = None
+        self._report: Telemetry | None = None
+        self._reported = asyncio.Event()
+        self._asked: tuple[float | None, float | None] = None, None
+        self._asked_at = 0.0
+        self._seq = 0
+        self._sent_at = -math.inf
+
+    def now(self) -> float:
+        return self._clock() - self._began
+
+    def start(self) -> None:
+        agent = Agent(self.config, self.driver, self.nameplate, self._journal)
+        self._asked, self._report = (None, None), None
+        self._running = agent, asyncio.create_task(agent.run(self._hear))
+
+    async def stop(self) -> None:
+        """As on SIGTERM. If the agent was killed, a new one is started to put things back."""
+        if self._running is None:
+            self.start()
+        assert self._running
+        (agent, task), self._running = self._running, None
+        self._asked = None, None
+        agent.stop()
+        await asyncio.shield(task)
+
+    async def kill(self) -> None:
+        """As when the Pi dies: nothing is given back."""
+        assert self._running
+        (_, task), self._running = self._running, None
+        task.cancel()
+        with suppress(asyncio.CancelledError):
+            await task
+
+    def ask(self, power_w: float | None, reserve_soc: float | None = None) -> None:
+        self._asked, self._asked_at = (power_w, reserve_soc), self.now()
+        self._send()
+
+    def steady_for_s(self) -> float:
+        return self.now() - self._asked_at
+
+    async def report(self) -> Telemetry:
+        """The agent's next one."""
+        assert self._running
+        self._reported.clear()
+        heard = asyncio.create_task(self._reported.wait())
+        try:
+            await asyncio.wait((heard, self._running[1]), return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            heard.cancel()
+        if self._running[1].done():
+            self._running[1].result()
+        assert self._report
+        return self._report
+
+    async def watch(self, seconds: float, check: Callable[[Telemetry], None]) -> list[Sample]:
+        """The samples of at least that long, and of at least two reports."""
+        first, end, reports = len(self.samples), self.now() + seconds, 0
+        while self.now() < end or reports < 2:
+            check(await self.report())
+            reports += 1
+        return self.samples[first:]
+
+    async def read_directly(self) -> float | None:
+        """The battery's power, while no agent runs."""
+        return self._record((await self.driver.read()).power_w)
+
+    def _record(self, measured_w: float | None) -> float | None:
+        if measured_w is not None:
+            self.samples.append(Sample(self.now(), self._asked[0], measured_w))
+        return measured_w
+
+    def _hear(self, report: Telemetry) -> None:
+        self._report = report
+        self._record(report.power_w)
+        self._reported.set()
+        if self._asked[0] is not None and self.now() >= self._sent_at + _RENEW_S:
+            self._send()
+
+    def _send(self) -> None:
+        if self._running is None or self._report is None:
+            return
+        self._seq += 1
+        self._sent_at = self.now()
+        setpoint = Setpoint(
+            power_w=self._asked[0],
+            reserve_soc=self._asked[1],
+            ttl_s=max(10.0, 3 * self.info.poll_s) if self.nameplate.has_watchdog else 60.0,
+            epoch=0,
+            seq=self._seq,
+            boot_id=self._report.boot_id,
+            answers=self._report.seq,
+        )
+        self._running[0].receive(setpoint.encode())

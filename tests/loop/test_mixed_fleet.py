@@ -1,0 +1,122 @@
+"""The controller's cycle with real agents on simulated devices, for hours or days of virtual time."""
+
+import asyncio
+import random
+from collections import defaultdict
+
+import numpy as np
+import pytest
+
+from tests.support.household import STEPPED, Household, now
+from tests.support.waiting import virtual_time
+from wattflock_controller._inbox import Inbox
+from wattflock_controller.dispatch._cycle import Dispatch, decide
+from wattflock_controller.dispatch._table import FleetTable
+from wattflock_controller.dispatch._target import Target
+from wattflock_controller.services._regulation import Regulation
+from wattflock_protocols._topics import Address
+from wattflock_simulator._synthetic import synthetic_signal
+
+DAY_S = 86_400
+
+
+class Fleet:
+    def __init__(self, homes, cycle_s):
+        self.homes, self.settings = homes, Dispatch(cycle_s=cycle_s)
+        self.inbox, self.table = Inbox(), FleetTable()
+        self.offline = set()
+        self._seq = 0
+
+    async def start(self):
+        for row, home in enumerate(self.homes):
+            home.on_report = lambda report, row=row: row in self.offline or self._hear(row, report)
+            self.inbox.take_info(Address("g", str(row)), (await home.start()).agent.info)
+        await asyncio.sleep(20)
+        return self
+
+    async def cycle(self, target):
+        """The power delivered by the end of it."""
+        self.inbox.flush(self.table)
+        orders = decide(self.table, target, now(), self.settings)
+        self.table.commit(orders, now())
+        self._seq += 1
+        for unit, setpoint in self.inbox.setpoints(orders, epoch=1, seq=self._seq):
+            if unit.row not in self.offline:
+                self.homes[unit.row].agent.receive(setpoint.encode())
+        await asyncio.sleep(self.settings.cycle_s)
+        return sum(home.power_w * (home.device.forced and home.device.grid_present) for home in self.homes)
+
+    def _hear(self, row, report):
+        self.inbox.take_telemetry(Address("g", str(row)), report, now())
+
+
+def stepped_homes(count, poll_s):
+    socs = np.linspace(0.45, 0.75, count)
+    return [Household(STEPPED[i % 3], poll_s=poll_s, soc=socs[i], capacity_wh=20_000) for i in range(count)]
+
+
+@virtual_time
+async def test_stepped_units_alone_follow_a_schedule_to_within_one_step():
+    fleet = await Fleet(stepped_homes(12, poll_s=15), cycle_s=15).start()
+    for target_w in (-2500, -4500, 0, 7000, 1500, -1000):
+        delivered_w = np.array([await fleet.cycle(Target(target_w, sustained_w=target_w)) for _ in range(120)])
+        step_w = max(home.device.load_w for home in fleet.homes)
+        assert np.abs(delivered_w[4:] - target_w).max() < step_w, target_w  # from a minute on
+    assert not any(home.device.physics.limit_violations for home in fleet.homes)
+
+
+@pytest.mark.parametrize(("target_w", "expected"), [(-1300, [4, 5]), (4500, [0, 1])])
+@virtual_time
+async def test_the_fullest_discharge_and_the_emptiest_charge(target_w, expected):
+    fleet = await Fleet(stepped_homes(6, poll_s=5), cycle_s=2).start()
+    for _ in range(20):
+        await fleet.cycle(Target(target_w, sustained_w=target_w))
+    assert [row for row, home in enumerate(fleet.homes) if home.wire.writes] == expected
+
+
+@virtual_time
+async def test_in_regulation_stepped_units_take_the_slow_part_and_continuous_ones_the_rest():
+    homes = [
+        *stepped_homes(3, poll_s=10),
+        *(Household(name) for name in ("sunspec", "solis", "victron-ess", "deye-3p")),
+    ]
+    fleet = await Fleet([*homes, Household("apc-smart-ups")], cycle_s=2).start()
+    signal = synthetic_signal(1, 1800)
+    signal.values[:] = 0.3 + 0.5 * signal.values
+    regulation, errors_w = Regulation(signal.starting_at(now()), 10_000), []
+    for _ in range(900):
+        target = regulation.target(fleet.table, now())
+        errors_w.append(await fleet.cycle(target) - target.power_w)
+    assert np.abs(errors_w).mean() < 100
+    assert all(home.power_w < -300 for home in homes[:3])
+    assert max(count for home in homes[:3] for count in home.device.flash_writes.values()) <= 2
+
+
+@virtual_time
+async def test_a_week_of_power_cuts_and_network_drops_keeps_every_register_within_its_budget():
+    rng = random.Random(7)
+    fleet = await Fleet(stepped_homes(3, poll_s=60), cycle_s=300).start()
+    written_at = defaultdict(list)
+
+    def note_writes(row):
+        for register, count in fleet.homes[row].device.flash_writes.items():
+            written_at[row, register] += [now()] * (count - len(written_at[row, register]))
+
+    for row, home in enumerate(fleet.homes):
+        home.wire.around_write = lambda row=row: note_writes(row)
+    for _ in range(7 * DAY_S // 900):
+        target_w = rng.choice((-1800, -1800, 0, 2500))  # as restless as a schedule can be
+        fleet.offline = {row for row in range(3) if rng.random() < (0.6 if row in fleet.offline else 0.05)}
+        for home in fleet.homes:
+            home.device.set_grid(rng.random() > 0.06)
+        for _ in range(3):
+            await fleet.cycle(Target(target_w, sustained_w=target_w))
+    for home in fleet.homes:
+        await home.stop()
+        assert (home.restored, home.device.physics.limit_violations) == (True, 0)
+
+    busiest_day = defaultdict(int)
+    for (row, _), times in written_at.items():
+        in_a_day = np.searchsorted(times, np.array(times) + DAY_S) - np.arange(len(times))
+        busiest_day[row] = max(busiest_day[row], in_a_day.max())
+    assert all(22 <= busiest_day[row] <= 24 for row in range(3))  # so the budget was what held it

@@ -1,0 +1,182 @@
+"""The real agent and drivers on a simulated device, joined by a wire with no socket, for a virtual clock."""
+
+import asyncio
+from datetime import datetime
+
+from tests.support.waiting import until
+from wattflock_agent._agent import Agent
+from wattflock_agent._device import DeviceError, Efficiency, RefusedError
+from wattflock_agent._drivers.pi30 import Pi30Driver
+from wattflock_agent._drivers.registers import RegisterDriver
+from wattflock_agent._drivers.sunspec import SunSpecDriver
+from wattflock_agent._journal import Journal
+from wattflock_agent._line import Line
+from wattflock_agent._owner import Owner
+from wattflock_protocols import Setpoint
+from wattflock_protocols._link import Broker
+from wattflock_simulator._devices import DEVICES
+from wattflock_simulator._devices.base import Faults, RefusalError
+from wattflock_simulator._homes import Home
+from wattflock_simulator._household import agent_config
+
+CONTROLLABLE = [name for name in DEVICES if name != "apc-smart-ups"]
+STEPPED = ["growatt-spf", "deye-1p", "voltronic-pi30"]
+
+
+def now():
+    return asyncio.get_running_loop().time()
+
+
+def simulated(name, **home):
+    return DEVICES[name].alone(Home(device=name, **home), now)
+
+
+class Wire:
+    """Both a Modbus bus and a text port. It keeps a log, and calls `around_write` before and after each write."""
+
+    def __init__(self, device, link):
+        self.device, self.link = device, link
+        self.reads, self.writes = [], []
+        self.around_write = lambda: None
+        self._line = Line(link.spacing_s, 0, lambda: None)
+
+    async def read(self, table, address, count, unit=None):
+        self.reads.append((table, address, count))
+        function = 4 if table == "input" else 3
+        return await self._request(lambda: self.device.read(unit or self.link.unit, function, address, count))
+
+    async def write(self, address, words, unit=None):
+        function = self.link.single_write_function if len(words) == 1 else 16
+        await self._write(
+            (address, list(words)), lambda: self.device.write(unit or self.link.unit, function, address, words)
+        )
+
+    async def exchange(self, request):
+        if request.startswith(b"Q"):
+            return await self._request(lambda: self.device.answer(request))
+        return await self._write(request, lambda: self.device.answer(request))
+
+    def reset(self):
+        pass
+
+    close = reset
+
+    async def _write(self, entry, send):
+        self.around_write()
+        self.writes.append(entry)
+        reply = await self._request(send)
+        self.around_write()
+        return reply
+
+    async def _request(self, send):
+        async def exchange():
+            try:
+                reply = send()
+            except RefusalError as refusal:
+                raise RefusedError(str(refusal)) from None
+            if self.device.faults.silent:
+                await asyncio.sleep(self.link.timeout_s)
+                raise DeviceError("no reply")
+            return reply
+
+        return await self._line.tell(exchange)
+
+
+def connect(device, profile=None, efficiency=0.95):
+    profile = profile or device.home.profile
+    wire = Wire(device, profile.link)
+    driver = {"registers": RegisterDriver, "sunspec": SunSpecDriver, "pi30": Pi30Driver}[profile.driver]
+    return driver(wire, profile, Efficiency(efficiency, efficiency)), wire
+
+
+class Household:
+    """With a controller of its own, which answers each report with `wanted_w` unless that is ... (Ellipsis)."""
+
+    def __init__(self, name, journal_path=None, poll_s=None, owner=(), **home):
+        self.device = simulated(name, **home)
+        self.before = dict(self.device.owner_settings())
+        self.driver, self.wire = connect(self.device)
+        config = agent_config(self.device.home, "street", "home", Broker("127.0.0.1", 1), "/dev/null", None)
+        self.config = config.model_copy(
+            update={
+                "owner": Owner(**config.owner.model_dump() | dict(owner)),
+                "device": config.device.model_copy(update={"poll_s": poll_s}),
+            }
+        )
+        self.journal_path = journal_path
+        self.local_time = datetime.fromisoformat("2026-06-01T12:00+05:00")
+        self.reports = []
+        self.wanted_w = ...
+        self.on_report = self._answer
+
+    async def start(self):
+        self.journal = Journal(self.journal_path, now())
+        nameplate = await self.driver.identify()
+        self.agent = Agent(self.config, self.driver, nameplate, self.journal, lambda: self.local_time)
+        self.task = asyncio.create_task(self.agent.run(self._hear))
+        return self
+
+    async def stop(self):
+        self.agent.stop()
+        await self.task
+        self.journal.close()
+
+    async def kill(self):
+        self.task.cancel()
+        await asyncio.wait([self.task])
+        self.journal.close()
+
+    async def holding(self, power_w):
+        """Ask for a power, and wait until the agent reports it in force and the battery has settled."""
+        self.wanted_w = power_w
+        await self.until(lambda: self.reports and self.reports[-1].setpoint and self.device.forced)
+        await asyncio.sleep(10)
+
+    async def until(self, condition, timeout_s=120):
+        await until(lambda: self.task.done() or condition(), timeout_s, every_s=0.25)
+        assert not self.task.done(), self.task.result()
+
+    @property
+    def restored(self):
+        return self.device.owner_settings() == self.before
+
+    @property
+    def power_w(self):
+        self.device.sync()
+        return self.device.physics.power_w[0]
+
+    def _hear(self, report):
+        self.reports.append(report)
+        self.on_report(report)
+
+    def _answer(self, report):
+        if self.wanted_w is not ...:
+            ttl_s = 1800 if self.agent.info.device_class == "stepped" else max(10, 3 * self.agent.info.poll_s)
+            self.agent.receive(
+                Setpoint(
+                    power_w=self.wanted_w,
+                    ttl_s=ttl_s,
+                    epoch=1,
+                    seq=report.seq,
+                    boot_id=report.boot_id,
+                    answers=report.seq,
+                ).encode()
+            )
+
+
+class Words:
+    """A device that is nothing but literal register words. Any other address is refused."""
+
+    def __init__(self, holding=(), inputs=(), units=()):
+        self.tables = {3: dict(holding), 4: dict(inputs)}
+        self.units = dict(units)  # holding registers under another unit id
+        self.faults = Faults()
+
+    def read(self, unit, function, address, count):
+        table = self.units.get(unit, self.tables[function])
+        if not all(at in table for at in range(address, address + count)):
+            raise RefusalError(2)
+        return [table[at] for at in range(address, address + count)]
+
+    def write(self, unit, function, address, words):
+        self.units.get(unit, self.tables[3]).update(enumerate(words, address))
