@@ -33,6 +33,9 @@ class Line:
         async with self._lock:
             if (wait_s := self._quiet_until - _now()) > 0:
                 await asyncio.sleep(wait_s)
+            task = asyncio.current_task()
+            assert task is not None
+            cancellations = task.cancelling()
             try:
                 return await exchange()
             except RefusedError:
@@ -42,6 +45,8 @@ class Line:
                 raise
             finally:
                 self._quiet_until = max(self._quiet_until, _now() + self._spacing_s)
+                if task.cancelling() > cancellations:  # before Python 3.12, pymodbus's wait_for can swallow one
+                    raise asyncio.CancelledError
 
     def reset(self) -> None:
         self._disconnect()

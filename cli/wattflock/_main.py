@@ -5,8 +5,6 @@ import os
 import sys
 from importlib.util import find_spec
 
-from cyclopts import App, CycloptsError, Parameter
-
 from wattflock_protocols import InputError, __version__
 
 # Name: (the package that it needs, its help). The Pi's wheel has only the agent's package.
@@ -23,6 +21,25 @@ _COMMANDS = {
 
 
 def main() -> None:
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    try:
+        if sys.argv[1:2] == ["agent"]:
+            from ._commands.agent import agent
+
+            agent()
+        else:
+            _run_subcommand()
+    except InputError as error:
+        print(f"wattflock: {error}", file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+
+
+def _run_subcommand() -> None:
+    from cyclopts import App, CycloptsError, Parameter
+
     app = App(
         name="wattflock",
         help="An open virtual power plant for household batteries.\n\nExample: `wattflock demo`",
@@ -33,12 +50,7 @@ def main() -> None:
         if find_spec(package):
             asked_for = name in sys.argv[1:2]  # then its own docstring is the help
             app.command(f"wattflock._commands.{name}:{name}", name, sort_key=order, help=None if asked_for else summary)
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     try:
         app(exit_on_error=False, print_error=False)
-    except (CycloptsError, InputError) as error:
-        print(f"wattflock: {error}", file=sys.stderr)
-        sys.exit(2)
-    except BrokenPipeError:  # as after `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(1)
+    except CycloptsError as error:
+        raise InputError(str(error)) from None

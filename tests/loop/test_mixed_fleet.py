@@ -88,8 +88,9 @@ async def test_in_regulation_stepped_units_take_the_slow_part_and_continuous_one
         target = regulation.target(fleet.table, now())
         errors_w.append(await fleet.cycle(target) - target.power_w)
     assert np.abs(errors_w).mean() < 100
-    assert all(home.power_w < -300 for home in homes[:3])
-    assert max(count for home in homes[:3] for count in home.device.flash_writes.values()) <= 2
+    assert sum(home.power_w for home in homes[:3]) == pytest.approx(target.sustained_w, abs=600)
+    assert target.sustained_w < -900
+    assert max(count for home in homes[:3] for count in home.device.flash_writes.values()) <= 2  # in 900 cycles
 
 
 @virtual_time

@@ -76,7 +76,7 @@ async def test_a_sluggish_device_fails_the_step_response():
 
 
 @pytest.mark.parametrize("name", ["sunspec", *STEPPED])
-@pytest.mark.parametrize("after_s", [9, 21, 33])
+@pytest.mark.parametrize("after_s", [4, 11, 19])
 @virtual_time
 async def test_an_interrupted_run_gives_control_back(name, after_s):
     device = simulated(name)

@@ -1,3 +1,6 @@
+"""Parsed by argparse, not Cyclopts, which would take a tenth of the agent's memory for as long as it runs."""
+
+import argparse
 import asyncio
 import logging
 import sys
@@ -13,27 +16,27 @@ from wattflock_protocols._config import load_toml
 from wattflock_protocols._link import Broker
 
 
-def agent(*, config: Path, broker: str | None = None, restore: bool = False) -> None:
-    """Run the agent beside one device until it is stopped. Stopping it gives the device back to its owner.
+def agent() -> None:
+    parser = argparse.ArgumentParser(
+        "wattflock agent",
+        description="Run the agent beside one device until it is stopped, which gives the device back to its owner.",
+        epilog="Example: wattflock agent --config /etc/wattflock/agent.toml",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--config", type=Path, required=True, help="a TOML file, described in docs/agent.md")
+    parser.add_argument("--broker", metavar="mqtt://HOST:PORT", help="use this broker in place of the config's")
+    parser.add_argument(
+        "--restore", action="store_true", help="only put back any settings that a killed agent left changed, and exit"
+    )
+    flags = parser.parse_args(sys.argv[2:])
 
-    Example: `wattflock agent --config /etc/wattflock/agent.toml`
-
-    Parameters
-    ----------
-    config
-        A TOML file, described in docs/agent.md.
-    broker
-        Use this broker, as mqtt://HOST:PORT, in place of the config's.
-    restore
-        Only put back the owner's settings, if a killed agent left any changed, and exit.
-    """
-    settings = load_toml(config, AgentConfig)
-    if broker:
-        settings = settings.model_copy(update={"broker": BrokerConfig(url=Broker.from_url(broker))})
+    config = load_toml(flags.config, AgentConfig)
+    if flags.broker:
+        config = config.model_copy(update={"broker": BrokerConfig(url=Broker.from_url(flags.broker))})
     try:
-        if not restore:
-            run_until_stopped(_service.run_agent(settings, alive=notify_alive))
-        elif asyncio.run(_service.restore(settings)):
+        if not flags.restore:
+            run_until_stopped(_service.run_agent(config, alive=notify_alive))
+        elif asyncio.run(_service.restore(config)):
             logging.info("the owner's settings are back")
     except (DeviceError, JournalError) as error:
         sys.exit(f"wattflock: the owner's settings may not be back yet: {error}. The next start tries again")

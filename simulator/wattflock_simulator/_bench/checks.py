@@ -42,9 +42,9 @@ class Move(NamedTuple):
         return next((time_s - self.start_s for time_s in reached), None)
 
 
-class _OverCapError(AbortError):
+class _RunawayError(AbortError):
     def __init__(self, measured_w: float) -> None:
-        super().__init__(f"stopped at {measured_w:+.0f} W, beyond the power cap")
+        super().__init__(f"stopped at {measured_w:+.0f} W, which is not what was asked")
         self.measured_w = measured_w
 
 
@@ -75,10 +75,11 @@ class Checks:
     async def sign_and_scale(self) -> None:
         """At low power, because a wrong scale multiplies it."""
         asked_w = self._power_w("charge", max(self._cap_w / 4, min(self._cap_w, 3 * self._noise_w)))
+        cut_short = False
         try:
-            measured_w = (await self._move("first charge", asked_w)).measured_w
-        except _OverCapError as over:
-            measured_w = over.measured_w
+            measured_w = (await self._move("first charge", asked_w, steady_s=2.5)).measured_w
+        except _RunawayError as runaway:
+            measured_w, cut_short = runaway.measured_w, True
         figures, ratio = f"asked for {asked_w:+.0f} W, measured {measured_w:+.0f} W", measured_w / asked_w
         if abs(measured_w) < min(self._noise_w, 0.05 * asked_w + 25):
             self._found(Check("sign", False, f"no response: it accepts commands and does nothing ({figures})"))
@@ -89,7 +90,8 @@ class Checks:
             if self._near(measured_w, asked_w):
                 self._found(Check("scale", True, f"{ratio:.2f} times what was asked"))
                 return
-            self._found(Check("scale", False, f"the scale is wrong, by a factor of {ratio:.2g}: {figures}"))
+            more = " or more (it was stopped at the cap)" if cut_short else ""
+            self._found(Check("scale", False, f"the scale is wrong, by a factor of {ratio:.2g}{more}: {figures}"))
         raise AbortError
 
     async def modes_and_steps(self) -> None:
@@ -134,7 +136,8 @@ class Checks:
         await self._move("discharge", asked_w)
         reserve = self._last.soc if self._last else None
         self._rig.ask(asked_w, reserve_soc=reserve)
-        measured_w = (await self._rig.watch(self._response_s(), self._within_cap))[-1].measured_w
+        await self._rig.watch(self._response_s(), self._within_cap, lambda measured_w: measured_w > -self._noise_w)
+        measured_w = self._rig.samples[-1].measured_w
         detail = f"with the reserve raised to its SOC of {reserve:.0%}, {asked_w:+.0f} W became {measured_w:+.0f} W"
         self._found(Check("reserve", measured_w > -self._noise_w, detail))
 
@@ -175,16 +178,16 @@ class Checks:
                 wrong.append(f"it still gives the {forced_w:+.0f} W last asked for")
         self._found(Check("restoration", not wrong, "; ".join(wrong) or detail))
 
-    async def _move(self, name: str, asked_w: float) -> Move:
+    async def _move(self, name: str, asked_w: float, steady_s: float = 1.0) -> Move:
         rig = self._rig
         start_s, from_w = rig.now(), rig.samples[-1].measured_w
         rig.ask(asked_w)
-        samples = await rig.watch(self._response_s(), self._safe)
+        samples = await rig.watch(
+            self._response_s(), self._safe, lambda measured_w: self._near(measured_w, asked_w), steady_s
+        )
         if not samples:
             raise AbortError("the device stopped reporting its power")
-        settled = [s.measured_w for s in samples if s.time_s >= start_s + self._response_s() - 1] or [
-            samples[-1].measured_w
-        ]
+        settled = [sample.measured_w for sample in samples if sample.time_s >= samples[-1].time_s - steady_s / 2]
         assert self._last
         if self._stepped and asked_w < 0:  # it carries whatever the load has become
             asked_w = min(self._last.levels_w, default=asked_w)
@@ -212,6 +215,8 @@ class Checks:
 
     def _safe(self, report: Telemetry) -> None:
         self._within_cap(report)
+        if report.unavailable == "not following":
+            raise _RunawayError(report.power_w or 0)
         if report.unavailable:
             raise AbortError(f"the agent gave the device back: {report.unavailable}")
 
@@ -221,4 +226,4 @@ class Checks:
             # Its owner's settings may have had it running harder than that, and it may still be on its way down.
             recent = [abs(sample.measured_w) for sample in self._rig.samples[-2:]]
             if recent[-1] > recent[0] + self._noise_w or self._rig.steady_for_s() > self._response_s():
-                raise _OverCapError(report.power_w or 0)
+                raise _RunawayError(report.power_w or 0)

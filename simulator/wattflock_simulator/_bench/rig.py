@@ -3,7 +3,6 @@
 import asyncio
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 from wattflock_agent._agent import Agent
@@ -67,8 +66,7 @@ class Rig:
         assert self._running
         (_, task), self._running = self._running, None
         task.cancel()
-        with suppress(asyncio.CancelledError):
-            await task
+        await asyncio.wait([task])
 
     def ask(self, power_w: float | None, reserve_soc: float | None = None) -> None:
         self._asked, self._asked_at = (power_w, reserve_soc), self.now()
@@ -91,12 +89,19 @@ class Rig:
         assert self._report
         return self._report
 
-    async def watch(self, seconds: float, check: Callable[[Telemetry], None]) -> list[Sample]:
-        """The samples of at least that long, and of at least two reports."""
-        first, end, reports = len(self.samples), self.now() + seconds, 0
-        while self.now() < end or reports < 2:
-            check(await self.report())
-            reports += 1
+    async def watch(
+        self, seconds: float, check: Callable[[Telemetry], None], good: Callable[[float], bool], steady_s: float = 1.0
+    ) -> list[Sample]:
+        """Samples until the power has stayed `good` for `steady_s`, or for `seconds` at most."""
+        first, end, good_since = len(self.samples), self.now() + seconds, math.inf
+        while self.now() < end:
+            check(report := await self.report())
+            good_since = (
+                min(good_since, self.now()) if report.power_w is not None and good(report.power_w) else math.inf
+            )
+            # On a slow poll, one reading is already long after the command.
+            if self.now() >= good_since + (0 if self.info.poll_s >= 5 else steady_s):
+                break
         return self.samples[first:]
 
     async def read_directly(self) -> float | None:
