@@ -1,6 +1,6 @@
 """The agent's memory and CPU while it follows a signal. The targets are 45 MB and 1% of a core.
 
-The Pi's installer puts it in a clean environment, which needs the package index. Linux only.
+The Pi's installer puts it in a clean environment, which needs the package index. It also needs Mosquitto, and Linux.
 """
 
 import json
@@ -15,7 +15,6 @@ from pathlib import Path
 import psutil
 
 from wattflock_controller._broker import free_port
-from wattflock_simulator._synthetic import synthetic_signal
 
 WARM_UP_S, MEASURED_S = 15, 120
 WATTFLOCK = [sys.executable, "-m", "wattflock"]
@@ -32,12 +31,11 @@ def measure(folder: Path, running: ExitStack) -> dict[str, float]:
     if list(folder.glob("opt/wattflock/lib/*/site-packages/numpy")):
         sys.exit("the agent's environment has numpy")
 
-    signal, port = synthetic_signal(seed=1, duration_s=600), free_port()
-    (folder / "signal.csv").write_text("".join(f"{t},{v}\n" for t, v in zip(signal.time_s, signal.values, strict=True)))
-    (folder / "controller.toml").write_text(
-        f"broker.embedded_port = {port}\nregulation = {{ assigned_kw = 3, signal_file = 'signal.csv' }}"
-    )
-    start(*WATTFLOCK, "controller", "--config", folder / "controller.toml")
+    # A small demo is the controller: it commands any unit that joins its broker.
+    port = free_port()
+    (folder / "mosquitto.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_dest none\n")
+    start("mosquitto", "-c", folder / "mosquitto.conf")
+    start(*WATTFLOCK, "demo", "--units=2", "--stepped=0", f"--broker=mqtt://127.0.0.1:{port}")
     device = start(*WATTFLOCK, "device", "--port", "0").stdout
     assert device
     (folder / "agent.toml").write_text(

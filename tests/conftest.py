@@ -6,6 +6,7 @@ from hypothesis import settings
 
 from tests.support.brokers import Mosquitto, Nats
 from tests.support.needs import missing
+from tests.support.postgres import Postgres
 
 # Seeded and untimed, so that a run depends on the code alone.
 settings.register_profile("steady", derandomize=True, deadline=None, database=None)
@@ -27,3 +28,15 @@ async def broker(request, tmp_path):
     await server.start()
     yield server
     await server.stop()
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    server = Postgres()
+    yield server
+    server.remove()
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request):
+    return request.getfixturevalue("postgres").new_database() if request.param == "postgresql" else None

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import secrets
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
@@ -39,23 +40,24 @@ class Agent:
     ) -> None:
         self.info: Info = config.info(nameplate)
         self.dropped = 0
+        self.metered = asyncio.Event()  # set when the journal has a new interval
         self._name = config.unit.id
         self._owner = config.owner
         self._timing = config.device.profile.timing
         self._driver = driver
-        self._journal = journal
+        self.journal = journal
         self._local_time = local_time
         self._now = asyncio.get_running_loop().time
         self._boot_id = secrets.token_hex(6)
         self._guard = Guard(
             self.info,
             self._boot_id,
-            may_strand=nameplate.has_watchdog or config.owner.accept_no_failsafe,
+            may_strand=(nameplate.has_watchdog and self._timing.watchdog_restores) or config.owner.accept_no_failsafe,
             settle_s=self._timing.settle_s,
         )
         self._custody = Custody(driver, journal, identity(config, nameplate), config.owner.writes_per_day)
         self._following = Following(self.info, self._timing.settle_s)
-        self._meter = Meter(self.info.poll_s)
+        self._meter = Meter(self.info.poll_s, config.meter_interval_s, self._now(), time.time())
         self._reading = Reading()
         self._applied: Drive | None = None
         self._applied_at = -math.inf
@@ -91,10 +93,23 @@ class Agent:
                 reading = await self._poll(check_settings=polls % _CHECK_SETTINGS_EVERY_POLLS == 0)
                 publish(self._telemetry(reading))
             await self._act()
+            if self._now() >= self._meter.due_at:
+                self._close_interval()
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(min(next_poll, self._guard.next_change(self._now()))):
                     await self._wake.wait()
-        await self._custody.give_back(insist=True)
+        try:
+            await self._custody.give_back(insist=True)
+        finally:
+            self._close_interval()
+
+    def _close_interval(self) -> None:
+        interval = self._meter.close(self._now(), time.time(), clock_trusted=self._local_time() is not None)
+        try:
+            self.journal.add_interval(self._boot_id, interval)
+        except JournalError as error:
+            self._failed(error)
+        self.metered.set()
 
     async def _poll(self, *, check_settings: bool) -> Reading:
         reading = Reading()
@@ -104,9 +119,9 @@ class Agent:
             reading = self._reading = await self._read()
             now = self._now()
             self._guard.observe(reading, now)
-            self._meter.add(reading.power_w, now)
+            self._meter.add(reading, self._custody.holding, now)
             self._following.measured(reading, now)
-            self._journal.tick(now)
+            self.journal.tick(now)
             if reading.grid_present and self._following.runaway:
                 self._stand_down("not_following", f"it gives {reading.power_w:.0f} W")
             elif check_settings and reading.grid_present and (names := await self._custody.changed_by_others()):
@@ -176,8 +191,13 @@ class Agent:
         veto = self._owner.veto(self._local_time() if self._owner.quiet_hours else None)
         if not veto and (fault := self._stand_down_fault()):
             veto = fault.replace("_", " ")
-        if not veto and not self._custody.holding and now < affordable_at:
-            veto = "write budget"
+        if not veto and self._custody.returning:
+            veto = "not restored"
+        if not veto and not self._custody.holding:
+            veto = "write budget" if now < affordable_at else None
+            # Able only to charge, it would be taken and given back at each turn of the signal, and wear its flash.
+            if self.info.device_class == "continuous" and self._driver.persistent:
+                veto = veto or self._guard.must_recharge()
         self._guard.restrict(veto, affordable_at if self.info.device_class == "stepped" else -math.inf)
 
     def _telemetry(self, reading: Reading) -> Telemetry:
@@ -185,7 +205,7 @@ class Agent:
         now = self._now()
         offer = self._guard.offer(now)
         faults = {*reading.faults, self._stand_down_fault(), self._following.failing and "not_following"}
-        if self._custody.owes and not self._custody.holding and self._trouble:
+        if self._custody.returning and self._trouble:
             faults.add("not_restored")
         return Telemetry(
             boot_id=self._boot_id,
@@ -200,8 +220,8 @@ class Agent:
             load_w=_rounded(reading.load_w),
             grid_present=reading.grid_present,
             faults=tuple(sorted(fault for fault in faults if isinstance(fault, str))),
-            charged_wh=round(self._meter.charged_wh, 2),
-            discharged_wh=round(self._meter.discharged_wh, 2),
+            charged_wh=round(self._meter.total_wh["charged_wh"], 3),
+            discharged_wh=round(self._meter.total_wh["discharged_wh"], 3),
             setpoint=self._guard.in_force(now) if self._custody.holding else None,
         )
 
@@ -225,7 +245,7 @@ class Agent:
 
 
 def identity(config: AgentConfig, nameplate: Nameplate) -> str:
-    return " ".join(filter(None, (config.device.profile.name, nameplate.serial)))
+    return " ".join(filter(None, (config.device.profile.name, nameplate.type_code, nameplate.serial)))
 
 
 def _rounded(value: float | None, digits: int = 1) -> float | None:

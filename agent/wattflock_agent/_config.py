@@ -60,6 +60,7 @@ class BatteryConfig(Section):
 
 class AgentConfig(Section):
     journal: ConfigPath = Field(default=Path("journal.db"), validate_default=True)
+    meter_interval_s: Annotated[float, Field(ge=1, le=3600)] = 300.0
     unit: UnitConfig
     broker: BrokerConfig
     device: DeviceConfig
@@ -80,6 +81,8 @@ class AgentConfig(Section):
             known = [value for value in (stated, None if given is None else 1000 * given) if value is not None]
             if not known and device_class != "monitor":
                 raise InputError(f"battery.{key} is missing from the config, and the device does not state it")
+            if stated is not None and not 0 <= stated <= 1e8:
+                raise InputError(f"the device states {stated:g} for battery.{key}. Check the profile")
             return min(known, default=0.0)
 
         return Info(

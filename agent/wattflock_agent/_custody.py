@@ -26,6 +26,9 @@ class Custody:
                 f"{device}. Connect the first again, or check its settings by hand and move the journal away"
             )
         self.holding = False
+        self.returning = (
+            journal.saved is not None
+        )  # a hand-back has begun, and nothing else may happen until it is done
         self._driver = driver
         self._journal = journal
         self._device = device
@@ -46,7 +49,9 @@ class Custody:
         return max((self._journal.free_at(name, spare) for name in self._driver.persistent), default=-math.inf)
 
     async def drive(self, command: Command, reading: Reading) -> None:
-        if self._present is None or not self.holding:
+        if not self.owes:
+            self._present = await self._confirmed(await self._driver.settings())
+        elif self._present is None or not self.holding:
             self._present = dict(await self._driver.settings())
         writes = self._driver.plan(command, reading, self._present, taking=not self.holding)
         self._check_budget(writes, self._present)
@@ -62,8 +67,12 @@ class Custody:
         saved = self._journal.saved
         if saved is None or (_now() < self._retry_at and not insist):
             return
-        writes = self._driver.plan_give_back(saved)
-        self._present = dict(await self._driver.settings())
+        self.returning = True
+        self._present = present = dict(await self._driver.settings())
+        owners = {name: self._owner_s(name, words, present) for name, words in saved.items()}
+        if owners != saved:
+            await self._confirmed(present)
+        writes = self._driver.plan_give_back(owners)
         wanted = {name: value for write in writes for name, value in write.values.items()}
         failure: DeviceError | None = None
         for write in writes:
@@ -82,22 +91,40 @@ class Custody:
             raise failure
         self._retry.reset()
         self._replaced.clear()
+        self.returning, self._retry_at = False, -math.inf
         self._journal.forget_saved()
 
     async def changed_by_others(self) -> list[str]:
-        """Settings that no longer hold what we left. Whoever changed them has the last word on them."""
-        saved = self._journal.saved
-        if not self.holding or self._present is None or saved is None:
+        """Settings that no longer hold what we left."""
+        if not self.holding or (present := self._present) is None:
             return []
-        found, changed = await self._driver.settings(), {}
-        for name, value in found.items():
+
+        def changed(name: str, value: Words) -> bool:
             before, written_at = self._replaced.get(name, (None, -math.inf))
-            lagging = value == before and _now() < written_at + _READ_BACK_LAG_S
-            if value != self._present[name] and not lagging:
-                changed[name] = value
-        if kept := {name: value for name, value in changed.items() if name in self._driver.persistent}:
-            self._journal.save(self._device, {**saved, **kept})
-        return list(changed)
+            return value != present[name] and not (value == before and _now() < written_at + _READ_BACK_LAG_S)
+
+        found = await self._driver.settings()
+        if names := [name for name, value in found.items() if changed(name, value)]:
+            await self._confirmed(found)
+        return names
+
+    def _owner_s(self, name: str, saved: Words, present: Settings) -> Words:
+        """What a setting should go back to. A word that holds nothing of ours was set since, and is left as it is."""
+        if name not in self._driver.persistent or len(present.get(name, ())) != len(saved):
+            return saved
+        mask = self._driver.persistent[name]
+        ours = {(i, word & mask) for key, words in self._journal.written if key == name for i, word in enumerate(words)}
+        return tuple(
+            now & ~mask | old & mask if (i, now & mask) in ours else now
+            for i, (old, now) in enumerate(zip(saved, present[name], strict=True))
+        )
+
+    async def _confirmed(self, found: Settings) -> dict[str, Words]:
+        """One bad read must never pass for somebody's choice."""
+        again = await self._driver.settings()
+        if any(again[name] != found[name] for name in self._driver.persistent if name in found):
+            raise DeviceError("two reads of the settings disagree")
+        return dict(again)
 
     async def _differing(self, wanted: Settings) -> list[str]:
         found = await self._driver.settings()
@@ -126,7 +153,7 @@ class Custody:
             return
         if worn:  # counted first: a crash must not lose a write from the budget
             try:
-                self._journal.count_writes(worn, _now())
+                self._journal.count_writes({name: write.values[name] for name in worn}, _now())
             except JournalError:
                 if not giving_back:
                     raise

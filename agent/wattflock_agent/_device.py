@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 from wattflock_protocols._profile import Mode
 
+WHOLE_WORD = 0xFFFF
+
 Words: TypeAlias = tuple[int, ...]
 Settings: TypeAlias = Mapping[str, Words]  # raw, so that they go back exactly as they were found
 
@@ -24,6 +26,7 @@ class Nameplate:
 
     model: str | None = None
     serial: str | None = None
+    type_code: str | None = None
     capacity_wh: float | None = None
     max_charge_w: float | None = None
     max_discharge_w: float | None = None
@@ -110,8 +113,8 @@ class Driver(Protocol):
     """A driver says what to write. Whether it is written, and that it is undone, is up to Custody."""
 
     @property
-    def persistent(self) -> frozenset[str]:
-        """The settings that wear the device's flash."""
+    def persistent(self) -> Mapping[str, int]:
+        """The settings that wear the device's flash, each with the bits of its words that we may change."""
 
     async def identify(self) -> Nameplate:
         """Called before anything else. Writes nothing."""

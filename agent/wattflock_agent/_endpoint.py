@@ -26,6 +26,7 @@ class Endpoint:
         try:
             parts = urlsplit(str(text))
             port = parts.port or 502
+            (parts.hostname or "").encode("idna")
         except ValueError:
             raise problem from None
         if parts.scheme not in ("tcp", "rtu+tcp") or not parts.hostname or parts.path.strip("/"):

@@ -143,7 +143,7 @@ class Guard:
         else:
             self._revoked = "no level is safe to hold"
             return Release(self._revoked)
-        if power_w <= 0 and (reason := self._must_recharge()):
+        if power_w <= 0 and (reason := self.must_recharge()):
             return Release(reason)
         return Drive(power_w, until, self._reserve_soc())
 
@@ -172,7 +172,7 @@ class Guard:
         charge_w, discharge_w = self._range_w(max(self._info.command_spacing_s / 3600, self._horizon_h))
         load_w = self._reading.net_load_w
         levels = [-load_w] if 0 < load_w <= discharge_w else []
-        levels += [] if self._must_recharge() else [0.0]
+        levels += [] if self.must_recharge() else [0.0]
         return (*levels, *(step for step in self._reading.charge_steps_w if step <= charge_w))
 
     def _range_w(self, hours: float) -> tuple[float, float]:
@@ -190,7 +190,7 @@ class Guard:
         raised = self._newest.setpoint.reserve_soc if self._newest and not self._revoked else None
         return max(self._info.soc_min, raised or 0.0)
 
-    def _must_recharge(self) -> str | None:
+    def must_recharge(self) -> str | None:
         """Why the battery may not be held still, which would stop the owner's settings from recharging it."""
         if (self._reading.soc or 0.0) < self._info.soc_min - 1e-9:
             return "below the reserve"

@@ -2,19 +2,23 @@
 
 import asyncio
 import logging
+import random
+from contextlib import suppress
 
 import aiomqtt
 
-from wattflock_protocols import Telemetry
+from wattflock_protocols import Ack, BadMessageError, Telemetry
 from wattflock_protocols._link import KEEPALIVE_S, NO_DELAY, Backoff, Broker
 from wattflock_protocols._topics import Address
 
 from ._agent import Agent
+from ._journal import JournalError
 
 _log = logging.getLogger(__name__)
 
 # A broker may lose its retained messages, or drop some of a burst. Without `info`, no lease would ever come.
 _REPEAT_INFO_S = 60.0
+_RESEND_ENERGY_S = (8, 16)
 
 
 class Uplink:
@@ -23,6 +27,7 @@ class Uplink:
         self._address = address
         self._agent = agent
         self._outbox: asyncio.Queue[Telemetry] = asyncio.Queue(maxsize=1)
+        self._awaited: Ack | None = None
         self._backoff = Backoff()
         self._problem: str | None = None
 
@@ -32,8 +37,18 @@ class Uplink:
             self._outbox.get_nowait()
         self._outbox.put_nowait(telemetry)
 
-    def receive(self, payload: bytes) -> None:
-        self._agent.receive(payload)
+    def receive(self, kind: str, payload: bytes) -> None:
+        if kind == "setpoint":
+            self._agent.receive(payload)
+            return
+        with suppress(BadMessageError):
+            # Only an answer to what was sent, or a stray ack could throw away intervals that nobody has.
+            if Ack.decode(payload) == self._awaited:
+                self._agent.journal.confirm(self._awaited)
+                self._agent.metered.set()
+
+    async def send(self, client: aiomqtt.Client, kind: str, payload: bytes) -> None:
+        await client.publish(self._address.topic(kind), payload, retain=kind == "info")
 
     async def run(self) -> None:
         """Stay connected until cancelled."""
@@ -57,24 +72,36 @@ class Uplink:
             socket_options=[NO_DELAY],
         )
         async with client, asyncio.TaskGroup() as tasks:
-            await client.subscribe(self._address.topic("setpoint"))
+            await client.subscribe([(self._address.topic(kind), 0) for kind in ("setpoint", "ack")])
             _log.info("%s: connected to %s", self._address.unit, self._broker)
-            tasks.create_task(self._send(client))
+            await self.send(client, "info", self._agent.info.encode())
+            tasks.create_task(self._send_telemetry(client))
+            tasks.create_task(self._send_energy(client))
             async for message in client.messages:
-                self.receive(message.payload)
+                self.receive(message.topic.value.rpartition("/")[2], message.payload)
 
-    async def _send(self, client: aiomqtt.Client) -> None:
+    async def _send_energy(self, client: aiomqtt.Client) -> None:
+        while True:
+            self._agent.metered.clear()
+            with suppress(JournalError):  # which the agent reports
+                if batch := self._agent.journal.unconfirmed():
+                    self._awaited = Ack(journal_id=batch.journal_id, counter=batch.intervals[-1].counter)
+                    await self.send(client, "energy", batch.encode())
+            with suppress(TimeoutError):
+                async with asyncio.timeout(random.uniform(*_RESEND_ENERGY_S)):
+                    await self._agent.metered.wait()
+
+    async def _send_telemetry(self, client: aiomqtt.Client) -> None:
         now = asyncio.get_running_loop().time
-        await client.publish(self._address.topic("info"), self._agent.info.encode(), retain=True)
         connected_at = known_at = now()
         while True:
             telemetry = await self._outbox.get()
             if telemetry.setpoint:
                 known_at = now()
             elif now() > known_at + _REPEAT_INFO_S:
-                await client.publish(self._address.topic("info"), self._agent.info.encode(), retain=True)
+                await self.send(client, "info", self._agent.info.encode())
                 known_at = now()
-            await client.publish(self._address.topic("telemetry"), telemetry.encode())
+            await self.send(client, "telemetry", telemetry.encode())
             if now() > connected_at + 5:  # a broker that drops us at once has not recovered
                 self._backoff.reset()
                 self._problem = None

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
@@ -20,22 +20,22 @@ _LINE_EVERY_S = 10
 @contextmanager
 def demo_view(demo: Demo) -> Iterator[Callable[[], None]]:
     """Yields a function that shows the present state: in a panel on a terminal, and else a line now and then."""
-    console = Console(stderr=True)
-    if console.is_terminal:
-        with Live(console=console, auto_refresh=False) as live:
-            yield lambda: live.update(_panel(demo, console.width), refresh=True)
-        return
-    shown_at = 0.0
+    console, linked, shown_at = Console(stderr=True), False, 0.0
+    with Live(console=console, auto_refresh=False) if console.is_terminal else nullcontext() as live:
 
-    def line() -> None:
-        nonlocal shown_at
-        if demo.cycles and time.monotonic() >= shown_at + _LINE_EVERY_S:
-            shown_at = time.monotonic()
-            console.print(
-                "; ".join(f"{name} {value}" for name, value in _figures(demo).items()), soft_wrap=True, markup=False
-            )
+        def show() -> None:
+            nonlocal linked, shown_at
+            if demo.link and not linked:
+                linked = True
+                console.print(f"The control room: {demo.link}", soft_wrap=True, markup=False)
+            if live:
+                live.update(_panel(demo, console.width), refresh=True)
+            elif demo.cycles and time.monotonic() >= shown_at + _LINE_EVERY_S:
+                shown_at = time.monotonic()
+                line = "; ".join(f"{name} {value}" for name, value in _figures(demo).items())
+                console.print(line, soft_wrap=True, markup=False)
 
-    yield line
+        yield show
 
 
 def _figures(demo: Demo) -> dict[str, str]:

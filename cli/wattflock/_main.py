@@ -12,7 +12,9 @@ _COMMANDS = {
     "demo": ("wattflock_simulator", "Run a broker, the controller and a simulated fleet, live."),
     "simulate": ("wattflock_simulator", "Run the same fleet on a virtual clock, with no sockets."),
     "allocate": ("wattflock_controller", "Split one amount of energy among a fleet."),
-    "controller": ("wattflock_controller", "Run the controller."),
+    "controller": ("wattflock_controller", "Run the controller and its control room."),
+    "user": ("wattflock_controller", "Say who may sign in to the control room."),
+    "token": ("wattflock_controller", "Say which programs may call the API."),
     "agent": ("wattflock_agent", "Run the agent beside one device."),
     "probe": ("wattflock_agent", "Show what a device is and what it is doing. It only reads."),
     "bench": ("wattflock_simulator", "Test one device, real or simulated, and write a report."),
@@ -22,6 +24,7 @@ _COMMANDS = {
 
 def main() -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("alembic").setLevel(logging.WARNING)
     try:
         if sys.argv[1:2] == ["agent"]:
             from ._commands.agent import agent

@@ -1,20 +1,24 @@
 """The controller's config file."""
 
+from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from wattflock_protocols._config import ConfigPath, Section
 from wattflock_protocols._link import BrokerUrl
+from wattflock_protocols._topics import Id
 
 from .dispatch._cycle import Dispatch
-from .feeds._signals import STALE_AFTER_S
-from .services._regulation import RAMP_S
+from .services._programs import LIVE
+from .services._runner import SignalSettings
+
+_Port = Annotated[int, Field(ge=0, le=65_535)]  # 0 picks a free one
 
 
 class BrokerConfig(Section):
     url: BrokerUrl | None = None
-    embedded_port: Annotated[int, Field(ge=1, le=65_535)] = 1883
+    embedded_port: _Port = 1883
 
     @model_validator(mode="after")
     def _only_one(self) -> Self:
@@ -23,14 +27,31 @@ class BrokerConfig(Section):
         return self
 
 
-class RegulationConfig(Section):
-    assigned_kw: Annotated[float, Field(gt=0, le=1e9)]
-    signal_file: ConfigPath | None = None
-    stale_after_s: Annotated[float, Field(gt=0)] = STALE_AFTER_S
-    ramp_s: Annotated[float, Field(ge=0)] = RAMP_S
+class DatabaseConfig(Section):
+    url: str | None = Field(default=None, repr=False)
+
+
+class WebConfig(Section):
+    host: str = "127.0.0.1"
+    port: _Port = 8080
+    public_hosts: tuple[str, ...] = ()
+
+
+class SignalConfig(SignalSettings):
+    recordings: dict[Id, ConfigPath] = Field(default={})
+
+    @field_validator("recordings")
+    @classmethod
+    def _none_is_live(cls, recordings: dict[str, Path]) -> dict[str, Path]:
+        if LIVE in recordings:
+            raise ValueError(f"{LIVE} is the live signal's name: give the recording another")
+        return recordings
 
 
 class ControllerConfig(Section):
+    data_dir: ConfigPath = Field(default=Path("wattflock-data"), validate_default=True)
     broker: BrokerConfig = BrokerConfig()
+    database: DatabaseConfig = DatabaseConfig()
+    web: WebConfig = WebConfig()
     dispatch: Dispatch = Dispatch()
-    regulation: RegulationConfig
+    signal: SignalConfig = SignalConfig()

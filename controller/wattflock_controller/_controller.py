@@ -4,15 +4,14 @@ import asyncio
 import logging
 import math
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from datetime import UTC, datetime, timedelta
-from typing import NamedTuple, Self
+from datetime import UTC, datetime
 
 from paho.mqtt.client import MQTTMessage
 
-from wattflock_protocols import BadMessageError, BasePoint, Info, Signal, Telemetry
+from wattflock_protocols import Ack, BadMessageError, BasePoint, Info, Metered, Signal, Telemetry
 from wattflock_protocols._errors import DropReason
 from wattflock_protocols._link import Broker
 from wattflock_protocols._topics import BASE_POINT_TOPIC, EVERY_UNIT, SIGNAL_TOPIC, Address, parse_topic
@@ -22,63 +21,77 @@ from ._mqtt import Link
 from .dispatch._cycle import Dispatch, decide
 from .dispatch._table import FleetTable
 from .dispatch._target import IDLE, Target
-from .feeds._signals import LiveSignal
-from .services._regulation import Declaration, Regulation
+from .operations._conditions import Health, find_conditions
+from .operations._desk import Desk
+from .operations._recorder import Recorder
+from .operations._view import View
+from .services._regulation import Declaration
+from .services._runner import Runner
+from .store import _schema as schema
+from .store._queries import Stored
+from .store._writer import Writer
 
 _log = logging.getLogger(__name__)
 
 
-class Cycle(NamedTuple):
-    target: Target
-    measured_w: float
-    units_online: int
-
-
 class Controller:
-    """While `connected()`, call `cycle()` at each of `ticks()`."""
+    """While `connected()`, call `cycle()` at each of `ticks()`. Other threads read `view`, and act through `desk`."""
 
-    def __init__(self, broker: Broker, settings: Dispatch, live_signal: LiveSignal | None = None) -> None:
+    def __init__(
+        self, broker: Broker, settings: Dispatch, runner: Runner, desk: Desk, writer: Writer, stored: Stored
+    ) -> None:
+        self.settings = settings
+        self.runner = runner
+        self.desk = desk
+        self.writer = writer
+        self.inbox = Inbox()
         self.table = FleetTable()
-        self.dropped: Counter[DropReason] = Counter()
+        self.dropped = Counter[DropReason]()
         self.cycles = 0
         self.cycles_late = 0
-        topics = [EVERY_UNIT.topic("info"), EVERY_UNIT.topic("telemetry")]
-        self.link = Link(broker, [*topics, SIGNAL_TOPIC] if live_signal else topics, self._receive)
-        self._settings = settings
-        self._live_signal = live_signal
-        self._inbox = Inbox()
-        self._epoch = time.time_ns() // 1_000_000  # rises across restarts with nothing stored
+        self.cycle_took_s = 0.0
+        topics = [*map(EVERY_UNIT.topic, ("info", "telemetry", "energy")), SIGNAL_TOPIC]
+        self.link = Link(broker, topics, self._receive)
+        # The stored epoch keeps it rising if the clock has gone back, and the clock if the database has.
+        self._epoch = max(stored.state.get("epoch", 0) + 1, schema.to_ms(time.time()))
         self._seq = 0
         self._announced: Declaration | None = None
+        self._recorder = Recorder()
+        self._late_at = deque[float](maxlen=1000)
+        self._deaf_at = time.monotonic()
+        self._service_marked: tuple[frozenset[str], int] | None = None
+        writer.put(schema.state, {"key": "epoch", "value": self._epoch})
+        for address, info in stored.units.items():
+            self.inbox.take_info(address, info)
+        self.observe()
 
     @asynccontextmanager
-    async def connected(self) -> AsyncIterator[Self]:
+    async def connected(self) -> AsyncIterator[None]:
         """Keep the link up. On the way out, give every unit back without waiting for its lease to end."""
-        link = asyncio.create_task(self.link.run())
+        loop, link = asyncio.get_running_loop(), asyncio.create_task(self.link.run())
+
+        def confirm(acks: list[tuple[Address, Ack]]) -> None:
+            loop.call_soon_threadsafe(self._acknowledge, acks)
+
+        def release() -> None:
+            loop.call_soon_threadsafe(self._release_all)
+
+        self.writer.confirm, self.desk.on_stop = confirm, release
         try:
-            yield self
+            yield
         finally:
-            self._inbox.flush(self.table)
-            self._command(IDLE, time.monotonic())
+            self.writer.confirm, self.desk.on_stop = lambda _: None, lambda: None
+            self._release_all()
             link.cancel()
             with suppress(asyncio.CancelledError):
                 await link
-
-    def units_online(self) -> int:
-        self._inbox.flush(self.table)
-        return int(self.table.online(time.monotonic()).sum())
-
-    def reported_w(self, address: Address) -> float:
-        """What one unit last said that it delivers."""
-        unit = self._inbox.by_address.get(address)
-        return (unit.report.power_w or 0.0) if unit and unit.report and unit.report.setpoint else 0.0
 
     async def ticks(self, start: float, duration_s: float = math.inf) -> AsyncIterator[float]:
         """Yield each cycle's due time on the monotonic clock, as it comes.
 
         A cycle is late if it is not over within half a period. One that is missed is late, and is not made up.
         """
-        cycle_s = self._settings.cycle_s
+        cycle_s = self.settings.cycle_s
         while self.cycles * cycle_s < duration_s - 1e-9:
             due = start + self.cycles * cycle_s
             await asyncio.sleep(due - time.monotonic())
@@ -86,35 +99,82 @@ class Controller:
             if time.monotonic() < due + cycle_s:
                 yield due
                 await asyncio.sleep(0)  # lets the setpoints reach the socket
-            self.cycles_late += time.monotonic() > due + cycle_s / 2
+            self.cycle_took_s = time.monotonic() - due
+            if self.cycle_took_s > cycle_s / 2:
+                self.cycles_late += 1
+                self._late_at.append(time.monotonic())
 
-    def cycle(self, regulation: Regulation, now: float) -> Cycle:
-        units_online = self.units_online()
-        target = regulation.target(self.table, now)
-        self._announce(regulation.declared)
+    def cycle(self, now: float) -> View:
+        wall_s = now + time.time() - time.monotonic()
+        self._take_stock()
+        program = None if self.desk.stopped_by else self.desk.running(datetime.fromtimestamp(wall_s, UTC))
+        target = self.runner.target(program, self.table, now, wall_s)
         self._command(target, now)
-        return Cycle(target, self.table.measured_w(now), units_online)
+        self._announce(wall_s - now)
+
+        self.view = view = self._recorder.record(self.table, self.inbox.units, program, target, now, wall_s)
+        row = view.totals._asdict() | {"time_ms": schema.to_ms(wall_s), "span_s": self.settings.cycle_s}
+        del row["time_s"]
+        self.writer.add_history(row)
+        self.desk.update_alarms(find_conditions(view, self.health(now)))
+        return view
+
+    def observe(self) -> View:
+        """Look at the fleet without commanding it, as before the first cycle."""
+        self._take_stock()
+        self.view = Recorder().record(self.table, self.inbox.units, None, IDLE, time.monotonic(), time.time())
+        return self.view
+
+    def health(self, now: float) -> Health:
+        if not (connected := self.link.subscribed.is_set()):
+            self._deaf_at = now
+        return Health(
+            broker_problem=None if connected else self.link.problem,
+            database_problem=self.writer.problem,
+            signal_stale=bool(self.runner.regulation and self.runner.regulation.stale),
+            late_recently=sum(at > now - 60 for at in list(self._late_at)),
+            listening_for_s=now - self._deaf_at,
+        )
+
+    def _take_stock(self) -> None:
+        self.inbox.flush(self.table)
+        if self._service_marked != (marking := (self.desk.out_of_service, len(self.table))):
+            self.table.in_service[:] = [self.desk.in_service(unit.address) for unit in self.inbox.units]
+            self._service_marked = marking
+
+    # Out to the broker.
+
+    def _release_all(self) -> None:
+        self._take_stock()
+        self._command(IDLE, time.monotonic())
 
     def _command(self, target: Target, now: float) -> None:
-        orders = decide(self.table, target, now, self._settings)
+        orders = decide(self.table, target, now, self.settings)
         self._seq += 1
-        for unit, setpoint in self._inbox.setpoints(orders, self._epoch, self._seq):
+        for unit, setpoint in self.inbox.setpoints(orders, self._epoch, self._seq):
             if not self.link.publish(unit.address.topic("setpoint"), setpoint.encode()):
                 return
         self.table.commit(orders, now)
 
-    def _announce(self, declared: Declaration | None) -> None:
+    def _announce(self, wall_offset_s: float) -> None:
+        declared = self.runner.regulation.declared if self.runner.regulation else None
         if declared is None or declared is self._announced:
             return
-        start = datetime.now(UTC) + timedelta(seconds=declared.start - time.monotonic())
         message = BasePoint(
             power_w=declared.base_w,
-            assigned_w=declared.assigned_w,
-            start=start,
-            duration_s=declared.end - declared.start,
+            up_w=declared.up_w,
+            down_w=declared.down_w,
+            start=datetime.fromtimestamp(round(declared.start + wall_offset_s, 2), UTC),
+            duration_s=max(round(declared.end - declared.start, 2), 0.01),
         )
         if self.link.publish(BASE_POINT_TOPIC, message.encode(), retain=True):
             self._announced = declared
+
+    def _acknowledge(self, acks: list[tuple[Address, Ack]]) -> None:
+        for address, ack in acks:
+            self.link.publish(address.topic("ack"), ack.encode())
+
+    # In from the broker.
 
     def _receive(self, message: MQTTMessage) -> None:
         try:
@@ -129,9 +189,15 @@ class Controller:
         if retained and kind != "info":
             raise BadMessageError("unexpected", f"a retained {kind} is of unknown age")
         if address is None:
-            assert self._live_signal is not None  # or we had not subscribed
-            self._live_signal.hear(Signal.decode(payload), time.monotonic())
+            self.runner.live.hear(Signal.decode(payload), time.monotonic())
+        elif kind == "telemetry":
+            self.inbox.take_telemetry(address, Telemetry.decode(payload), time.monotonic())
         elif kind == "info":
-            self._inbox.take_info(address, Info.decode(payload))
+            info, known = Info.decode(payload), self.inbox.by_address.get(address)
+            if known is None or known.info != info:
+                self.inbox.take_info(address, info)
+                self.writer.put(schema.units, {"unit": str(address), "info": info.model_dump()})
+        elif address in self.inbox.by_address:
+            self.writer.add_energy(address, Metered.decode(payload))
         else:
-            self._inbox.take_telemetry(address, Telemetry.decode(payload), time.monotonic())
+            raise BadMessageError("unexpected", "energy from a unit that has sent no info")

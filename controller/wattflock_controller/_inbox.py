@@ -66,7 +66,12 @@ class Inbox:
             table.record(np.fromiter(self._reports, np.intp), Reports(**columns))
         for row in self._reports:
             unit = self.units[row]
-            if unit.report and unit.info.device_class == "stepped":
+            assert unit.report is not None
+            faults = unit.report.faults
+            table.power_cut[row] = unit.report.grid_present is False
+            table.not_following[row] = not_following = "not_following" in faults
+            table.faulty[row] = len(faults) > not_following or unit.report.unavailable == "device unreachable"
+            if unit.info.device_class == "stepped":
                 table.record_levels(row, unit.report.levels_w, unit.heard_at + unit.report.hold_s)
         self._infos, self._reports = {}, {}
 

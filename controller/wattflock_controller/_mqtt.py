@@ -101,5 +101,5 @@ class Link:
             self.problem = "the broker refused a subscription"
             client.disconnect()
         else:
-            _log.info("connected to %s", self._broker)
+            _log.info("connected to the broker at %s", self._broker)
             self.subscribed.set()

@@ -1,54 +1,70 @@
-"""`wattflock controller`: a configured controller that runs until it is cancelled."""
+"""Puts a controller together: broker, database, cycle and control room."""
 
 import asyncio
 import logging
-import math
 import time
-from contextlib import nullcontext
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import NamedTuple
+
+from wattflock_protocols._link import Broker
 
 from ._broker import embedded_broker
 from ._config import ControllerConfig
-from ._controller import Controller, Cycle
+from ._controller import Controller
 from .feeds._signal_file import read_signal
-from .feeds._signals import LiveSignal
-from .services._regulation import Regulation
+from .feeds._signals import Recording
+from .operations._desk import Desk
+from .operations._drills import Drills
+from .services._runner import Runner
+from .store._database import open_database
+from .store._queries import load
+from .store._writer import Writer
+from .web._access import Access
+from .web._app import create_app
+from .web._room import Room
+from .web._server import serving
 
 _log = logging.getLogger(__name__)
 
-_LOG_EVERY_S = 60
+_FIRST_CONTACT_S = 5
+
+
+class Plant(NamedTuple):
+    controller: Controller
+    broker: Broker
+    access: Access
+    url: str
+
+
+@asynccontextmanager
+async def open_plant(
+    config: ControllerConfig, recordings: Mapping[str, Recording], drills: Drills | None = None
+) -> AsyncIterator[Plant]:
+    """All but the cycles. It comes down in reverse, so the fleet is released while the broker is still up."""
+    async with AsyncExitStack() as stack:
+        engine = open_database(config.database.url, config.data_dir)
+        stack.callback(engine.dispose)
+        stored, writer = load(engine, time.time()), Writer(engine)
+        broker = config.broker.url or await stack.enter_async_context(embedded_broker(config.broker.embedded_port))
+        stack.enter_context(writer.running())
+        desk = Desk(stored, writer, config.data_dir, recordings)
+        controller = Controller(broker, config.dispatch, Runner(config.signal, recordings), desk, writer, stored)
+        access = Access(engine)
+        url = stack.enter_context(serving(create_app(Room(controller, engine, access, config.web, drills)), config.web))
+        await stack.enter_async_context(controller.connected())
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_FIRST_CONTACT_S):
+                await controller.link.subscribed.wait()
+        yield Plant(controller, broker, access, url)
 
 
 async def run_controller(config: ControllerConfig) -> None:
-    wanted = config.regulation
-    recording = read_signal(wanted.signal_file) if wanted.signal_file else None
-    live = LiveSignal(wanted.stale_after_s)
-    broker = nullcontext(config.broker.url) if config.broker.url else embedded_broker(config.broker.embedded_port)
-    async with (
-        broker as address,
-        Controller(address, config.dispatch, None if recording else live).connected() as controller,
-    ):
-        await controller.link.subscribed.wait()
-        await asyncio.sleep(config.dispatch.cycle_s)  # hear from the fleet before declaring a base point
-        start = time.monotonic()
-        regulation = Regulation(
-            recording.starting_at(start) if recording else live,
-            1000 * wanted.assigned_kw,
-            ramp_s=wanted.ramp_s,
-            phase_s=time.time() - start,
-        )
-        logged_at, was_idle = -math.inf, None
-        async for now in controller.ticks(start):
-            cycle = controller.cycle(regulation, now)
-            idle = cycle.target.power_w is None
-            if idle != was_idle or now >= logged_at + _LOG_EVERY_S:
-                _log.info(_summary(cycle, controller))
-                logged_at, was_idle = now, idle
-
-
-def _summary(cycle: Cycle, controller: Controller) -> str:
-    power_w = cycle.target.power_w
-    doing = "idle, with no fresh signal" if power_w is None else f"target {power_w / 1000:+.1f} kW"
-    return (
-        f"{doing}; measured {cycle.measured_w / 1000:+.1f} kW; {cycle.units_online} units online; "
-        f"{controller.cycles_late} late cycles; {controller.dropped.total()} messages dropped"
-    )
+    recordings = {name: read_signal(path) for name, path in config.signal.recordings.items()}
+    async with open_plant(config, recordings) as plant:
+        _log.info("the control room is at %s", plant.url)
+        if not plant.access.has_users():
+            _log.warning("nobody can sign in yet. Run: wattflock user add NAME --role operator --config FILE")
+        # One cycle's wait, to hear from the fleet before a base point is declared.
+        async for now in plant.controller.ticks(time.monotonic() + config.dispatch.cycle_s):
+            plant.controller.cycle(now)

@@ -1,15 +1,18 @@
 """What an agent and a controller agree on. docs/protocol.md describes it for other languages."""
 
 from ._errors import BadMessageError, InputError
-from ._messages import BasePoint, Info, InForce, Setpoint, Signal, Telemetry
+from ._messages import Ack, BasePoint, Info, InForce, Interval, Metered, Setpoint, Signal, Telemetry
 from ._version import __version__
 
 __all__ = [
+    "Ack",
     "BadMessageError",
     "BasePoint",
     "InForce",
     "Info",
     "InputError",
+    "Interval",
+    "Metered",
     "Setpoint",
     "Signal",
     "Telemetry",

@@ -30,6 +30,7 @@ class Broker:
         try:
             parts = urlsplit(str(url))
             port = parts.port or 1883
+            (parts.hostname or "").encode("idna")
         except ValueError:
             raise problem from None
         if parts.scheme != "mqtt" or not parts.hostname or parts.path.strip("/"):

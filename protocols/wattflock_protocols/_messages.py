@@ -7,6 +7,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationErro
 from ._errors import BadMessageError
 
 MAX_MESSAGE_BYTES = 16_384
+MAX_INTERVALS = 48
 
 DeviceClass: TypeAlias = Literal["continuous", "stepped", "monitor"]
 Fraction: TypeAlias = Annotated[float, Field(ge=0, le=1)]
@@ -18,7 +19,7 @@ Energy: TypeAlias = Annotated[float, Field(ge=0, le=1e15)]
 Seconds: TypeAlias = Annotated[float, Field(ge=0, le=86_400)]
 Period: TypeAlias = Annotated[float, Field(gt=0, le=3600)]
 Count: TypeAlias = Annotated[int, Field(ge=0, lt=2**53)]  # exact in every JSON parser
-Label: TypeAlias = Annotated[str, Field(min_length=1, max_length=64)]
+Label: TypeAlias = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
 
 _RANGE_ERRORS = {"finite_number", "greater_than", "greater_than_equal", "less_than", "less_than_equal"}
 
@@ -112,6 +113,40 @@ class Setpoint(_Wire):
     answers: Count
 
 
+class Interval(_Wire):
+    """Energy at the AC side, measured between two moments. The leased part is what the fleet may pay for."""
+
+    counter: Count
+    start: AwareDatetime
+    duration_s: Seconds
+    clock_trusted: bool
+    charged_wh: Energy
+    discharged_wh: Energy
+    leased_charged_wh: Energy
+    leased_discharged_wh: Energy
+    soc: Fraction | None = None
+
+    @model_validator(mode="after")
+    def _start_in_range(self) -> Self:
+        if not 1969 <= self.start.year < 3000:
+            raise ValueError("start is not a believable date")
+        return self
+
+
+class Metered(_Wire):
+    """A unit's oldest intervals that the controller has not yet confirmed, in order."""
+
+    journal_id: Label
+    intervals: Annotated[tuple[Interval, ...], Field(min_length=1, max_length=MAX_INTERVALS)]
+
+
+class Ack(_Wire):
+    """All of a journal's intervals up to `counter` are stored."""
+
+    journal_id: Label
+    counter: Count
+
+
 class Signal(_Wire):
     """A market's regulation signal, in the market's own sign: +1 asks for full discharge."""
 
@@ -124,6 +159,7 @@ class BasePoint(_Wire):
     """The power that the fleet will regulate about, declared before its interval begins."""
 
     power_w: float
-    assigned_w: float
+    up_w: float
+    down_w: float
     start: AwareDatetime
     duration_s: Period

@@ -138,11 +138,13 @@ class Timing(Section):
     command_spacing_s: Seconds = 0.0
     refresh_s: Period | None = None  # an unchanged command is written again this often
     watchdog_s: Period | None = None  # the longest that the device then obeys a dead agent; None: for ever
+    watchdog_restores: bool = True  # False if it stops the battery, and leaves the owner's own mode switched off
 
 
 class Reads(Section):
     model: Span | None = None
     serial: Span | None = None
+    type_code: Register | None = None  # tells models apart, so that one never gets the saved settings of another
     rated_w: Sum = ()
     soc: Sum = ()
     power_w: Sum = ()

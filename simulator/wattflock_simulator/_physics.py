@@ -59,6 +59,7 @@ class Physics:
         self._rng = np.random.default_rng(seed)
         self._usual_load_w = self.load_w.copy()
         self._load_swing = np.zeros(count)
+        self._load_jump_w = np.zeros(count)  # its last change, which no agent could have seen coming
         self._load_changed_at = now
         self._wanted_w = np.zeros(count)
         self._forced = np.zeros(count, dtype=bool)
@@ -97,8 +98,8 @@ class Physics:
         self._forced = forced = (self.forced_until > self.now) & self.grid_present
         asked_w = self.command_w - self.load_w * self.carries_load
         violating = forced & (
-            (asked_w > 1.02 * fleet.charge_w)
-            | (asked_w < -1.02 * fleet.discharge_w)
+            (asked_w > 1.02 * fleet.charge_w + self._load_jump_w * self.carries_load)
+            | (asked_w < -1.02 * fleet.discharge_w - self._load_jump_w * self.carries_load)
             | ((self.soc < fleet.soc_min) & (asked_w < -_STILL_W))
             | ((self.soc > fleet.soc_max) & (asked_w > _STILL_W))
         )
@@ -126,5 +127,6 @@ class Physics:
         kept = math.exp((self._load_changed_at - now) / _LOAD_MEMORY_S)
         fresh = math.sqrt(1 - kept**2) * self._rng.standard_normal(len(self.homes))
         self._load_swing = kept * self._load_swing + fresh
-        self.load_w = self._usual_load_w * (1 + 0.5 * np.tanh(0.5 * self._load_swing))
+        load_w = self._usual_load_w * (1 + 0.5 * np.tanh(0.5 * self._load_swing))
+        self.load_w, self._load_jump_w = load_w, np.abs(load_w - self.load_w)
         self._load_changed_at = now

@@ -38,7 +38,7 @@ class Simulated(NamedTuple):
 
 def simulate(scenario: Scenario, trace: Trace, progress: Callable[[], None] = lambda: None) -> Simulated:
     fleet = OfflineFleet(scenario.homes, scenario.settings, scenario.seed)
-    regulation = Regulation(scenario.signal, scenario.assigned_w)
+    regulation = Regulation(scenario.signal, scenario.assigned_w, scenario.assigned_w)
     physics = fleet.physics
     for _ in range(scenario.cycles):
         target = regulation.target(fleet.table, physics.now)

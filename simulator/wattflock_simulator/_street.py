@@ -6,11 +6,13 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
+import aiomqtt
+
 from wattflock_agent._agent import Agent
 from wattflock_agent._config import AgentConfig
 from wattflock_agent._service import run_agent
 from wattflock_agent._uplink import Uplink
-from wattflock_protocols import Telemetry
+from wattflock_controller.operations._drills import Fault
 from wattflock_protocols._link import Broker
 from wattflock_protocols._topics import Address
 
@@ -25,11 +27,17 @@ _STEP_S = 0.04  # a command acts from the next step on, so this only ever makes 
 _STARTS_PER_S = 100
 
 
+def group_of(number: int) -> str:
+    return f"feeder-{number // _HOMES_PER_GROUP + 1}"
+
+
 class Street:
     def __init__(self, homes: Sequence[Home], seed: int = 0) -> None:
         self.physics = Physics(homes, time.monotonic(), seed)
         self.devices = [DEVICES[home.device](self.physics, row, lambda: None) for row, home in enumerate(homes)]
         self.silenced: set[int] = set()  # rows whose agents neither hear nor are heard
+        self.meter_interval_s = 60.0  # short, so that there is soon some history to look at
+        self._groups: list[str] = []
         self.agents: list[asyncio.Task[None]] = []
 
     @asynccontextmanager
@@ -45,8 +53,10 @@ class Street:
             configs = []
             for number, device in zip(numbers, self.devices, strict=True):
                 address = await servers.enter_async_context(serve(device))
-                group, unit = f"feeder-{number // _HOMES_PER_GROUP + 1}", f"home-{number + 1}"
-                configs.append(agent_config(device.home, group, unit, broker, address, poll_s))
+                group, unit = group_of(number), f"home-{number + 1}"
+                self._groups.append(group)
+                config = agent_config(device.home, group, unit, broker, address, poll_s)
+                configs.append(config.model_copy(update={"meter_interval_s": self.meter_interval_s}))
             clockwork = asyncio.create_task(self._keep_time(stepped))
             # Over at least one poll, so that the agents' polls are spread as real ones would be.
             spread_s = max(poll_s or 2.0, len(configs) / _STARTS_PER_S)
@@ -61,6 +71,15 @@ class Street:
                     agent.cancel()
                 await asyncio.gather(*self.agents, return_exceptions=True)
                 clockwork.cancel()
+
+    def inject(self, fault: Fault, group: str, active: bool) -> None:
+        for row in (row for row, name in enumerate(self._groups) if name == group):
+            if fault == "power_cut":
+                self.devices[row].set_grid(not active)
+            elif fault == "stalled_devices":
+                self.devices[row].faults.stalled = active
+            else:
+                (self.silenced.add if active else self.silenced.discard)(row)
 
     async def _agent(self, row: int, config: AgentConfig, delay_s: float) -> None:
         await asyncio.sleep(delay_s)
@@ -79,10 +98,10 @@ class _FaultyUplink(Uplink):
         super().__init__(broker, address, agent)
         self._is_cut = is_cut
 
-    def publish(self, telemetry: Telemetry) -> None:
+    async def send(self, client: aiomqtt.Client, kind: str, payload: bytes) -> None:
         if not self._is_cut():
-            super().publish(telemetry)
+            await super().send(client, kind, payload)
 
-    def receive(self, payload: bytes) -> None:
+    def receive(self, kind: str, payload: bytes) -> None:
         if not self._is_cut():
-            super().receive(payload)
+            super().receive(kind, payload)

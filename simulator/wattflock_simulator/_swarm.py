@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from typing import Any
 
+from wattflock_controller.operations._drills import Fault
 from wattflock_protocols import InputError
 from wattflock_protocols._link import Broker
 
@@ -39,6 +40,10 @@ class Swarm:
 
     def limit_violations(self) -> int:
         return int(sum(truth[1] for _, _, truth in self._workers))
+
+    def inject(self, fault: Fault, group: str, active: bool) -> None:
+        for _, lifeline, _ in self._workers:
+            lifeline.send((fault, group, active))
 
     def check(self) -> None:
         for process, _, _ in self._workers:
@@ -113,7 +118,14 @@ def _work(
 
         # The pipe closes when the parent says so, or dies in any way at all.
         parent_gone = asyncio.Event()
-        asyncio.get_running_loop().add_reader(lifeline, parent_gone.set)
+
+        def hear_parent() -> None:
+            try:
+                street.inject(*lifeline.recv())
+            except EOFError:
+                parent_gone.set()
+
+        asyncio.get_running_loop().add_reader(lifeline, hear_parent)
         async with street.running(broker, numbers, poll_s, share_truth):
             gc.freeze()  # a full collection would stall every agent at once
             ended, _ = await asyncio.wait(

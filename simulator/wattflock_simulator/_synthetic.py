@@ -18,5 +18,6 @@ def synthetic_signal(seed: int, duration_s: float = _DAY_S) -> Recording:
     hz = np.fft.rfftfreq(made, _STEP_S)
     gain = hz / np.hypot(hz, _NEUTRAL_HZ) / np.hypot(1, hz / _MEMORY_HZ) / (1 + (hz / _SMOOTH_HZ) ** 2)
     noise = np.fft.irfft(gain * np.fft.rfft(np.random.default_rng(seed).standard_normal(made)), made)
+    noise = np.roll(noise, -int(np.abs(noise).argmin()))  # it is periodic, and so can begin where a fleet does: at rest
     values = np.clip(_SPREAD * noise / noise.std(), -1, 1)[: max(samples, 2)]
     return Recording("synthetic", _STEP_S * np.arange(len(values), dtype=np.float64), values)

@@ -152,13 +152,17 @@ async def test_the_budget_returns_after_a_day_of_running_even_in_short_spells(tm
 
 
 @virtual_time
-async def test_following_a_signal_writes_nothing_to_the_sd_card(tmp_path):
+async def test_following_a_signal_adds_no_writes_to_the_sd_card(tmp_path):
     home = await Household("sunspec", tmp_path / "journal.db").start()
     await home.holding(100)
-    written = (tmp_path / "journal.db").read_bytes()
+
+    def commits():
+        return int.from_bytes((tmp_path / "journal.db").read_bytes()[24:28])  # SQLite's own count
+
+    before = commits()
     for home.wanted_w in range(-2000, 2000, 100):
         await asyncio.sleep(2)
-    assert (tmp_path / "journal.db").read_bytes() == written
+    assert commits() - before <= 1  # a metering interval may have ended
 
 
 @virtual_time

@@ -16,7 +16,20 @@ VICTRON = {3: 2314, 9: 4997, 12: 0xFFCE, 23: 70, 31: 252, 32: 0, 37: 5, 38: 0, 3
 VICTRON_SYSTEM = {100: {843: 81, 2902: 1}}
 DEYE_3P = {0: 0x0500, 20: 0xD4C0, 21: 0x0001, 500: 2, 552: 0b101, 587: 5230, 588: 64, 590: 0xF830, 598: 2291, 609: 5002}
 DEYE_3P |= {653: 840, 1100: 0, 1101: 0xFFFF, 1104: 0, 1105: 0, 1109: 0}
-DEYE_1P = {0: 3, 16: 50_000, 17: 0, 59: 2, 79: 4990, 150: 2280, 178: 450, 183: 5000, 184: 77, 190: 470, 194: 1}
+DEYE_1P = {
+    0: 3,
+    16: 50_000,
+    17: 0,
+    59: 2,
+    79: 4990,
+    150: 2280,
+    175: 445,
+    178: 450,
+    183: 5000,
+    184: 77,
+    190: 470,
+    194: 1,
+}
 DEYE_1P |= {230: 40, 232: 0x0100, 244: 2, 248: 0, **dict.fromkeys(range(256, 262), 900)}
 DEYE_1P |= dict.fromkeys(range(268, 274), 45) | dict(enumerate([2, 2, 3, 0, 0, 1], 274))
 SMA = {30201: 0, 30202: 307, 30775: 0xFFFF, 30776: 0xFA24, 30803: 0, 30804: 5001, 30845: 0, 30846: 55, 30877: 0}
@@ -69,6 +82,7 @@ async def test_words_decode(name, expected):
         ("victron-ess", 3, {32: 11}, {"faults": ("vebus_error",)}),
         ("deye-3p", 3, {552: 0b001}, {"grid_present": False}),
         ("deye-1p", 3, {194: 0, 59: 4}, {"grid_present": False, "faults": ("inverter_fault",)}),
+        ("deye-1p", 3, {175: 300, 190: 0xFA24}, {"power_w": 0, "solar_w": 1800}),  # charging 1,500 W, all of it solar
         ("sma-sunny-island", 3, {30878: 1463}, {"grid_present": False}),
         (
             "sma-sunny-island",
@@ -111,6 +125,7 @@ NO_GRID_CHARGE = (274, [2, 2, 2, 0, 0, 0])
         ("victron-ess", -1000, [*VICTRON_TAKE, (37, [0xFED4])]),
         ("deye-3p", 1200, [*DEYE_TAKE, (1109, [0xFF9C])]),  # 10.0% of 12 kW
         ("deye-3p", 0, [*DEYE_TAKE, (1109, [1]), (1109, [0])]),
+        ("deye-3p", -3, [*DEYE_TAKE, (1109, [1]), (1109, [0])]),
         ("deye-3p", -3000, [*DEYE_TAKE, (1109, [250])]),
         ("sma-sunny-island", 1000, [(40149, [0xFFFF, 0xFC18, 0, 802])]),
         ("sma-sunny-island", -1000, [(40149, [0, 1000, 0, 802])]),

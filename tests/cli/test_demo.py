@@ -1,6 +1,7 @@
 import asyncio
 import json
 import os
+import re
 import resource
 import signal
 import subprocess
@@ -32,7 +33,7 @@ async def test_the_demo_stays_on_loopback_and_leaves_no_process_behind(number, t
 
     trace = tmp_path / "trace.csv"
     with command.running(
-        *["demo", "--units", 30, "--cycle", 0.5, "--json", "--trace", trace],
+        *["demo", "--units", 30, "--stepped", 0, "--monitors", 0, "--cycle", 0.5, "--json", "--trace", trace],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         start_new_session=True,
@@ -49,3 +50,5 @@ async def test_the_demo_stays_on_loopback_and_leaves_no_process_behind(number, t
     if number != signal.SIGKILL:
         assert (demo.returncode, json.loads(output)["units_online"]) == (0, 30)
         assert "Traceback" not in errors
+        assert re.search(r"http://127.0.0.1:\d+/#key=\S{20}", errors)
+        assert [path.name for path in tmp_path.iterdir()] == ["trace.csv"]

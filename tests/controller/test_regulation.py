@@ -18,13 +18,13 @@ def steady(value, seconds):
 
 def test_a_positive_signal_discharges_and_a_stale_one_ramps_to_idle():
     fleet, live = Reporting(1), LiveSignal(stale_after_s=10)
-    regulation = Regulation(live, 3000, ramp_s=30)
+    regulation = Regulation(live, 3000, 2000, ramp_s=30)
     assert regulation.target(fleet.table, 0).power_w is None
     live.hear(Signal(value=0.5), 2)
     targets = [regulation.target(fleet.table, now).power_w for now in (2, 12, 22, 27, 42)]
     assert targets == pytest.approx([-1500, -1500, -1000, -750, None])
     live.hear(Signal(value=-1.02), 44)
-    assert regulation.target(fleet.table, 44).power_w == 3000
+    assert regulation.target(fleet.table, 44).power_w == 2000
 
 
 def test_a_numbered_signal_may_go_back_only_once_it_is_stale():
@@ -37,7 +37,7 @@ def test_a_numbered_signal_may_go_back_only_once_it_is_stale():
 
 
 def test_the_base_point_is_declared_ahead_and_moves_only_between_intervals():
-    fleet, regulation = Reporting(1), Regulation(steady(0, 900), 3000)
+    fleet, regulation = Reporting(1), Regulation(steady(0, 900), 3000, 3000)
     base_w, declared_at = {}, {}
     for now in range(0, 900, 2):
         fleet.report(0, now, soc=0.5 if now < 100 else 0.45 if now < 400 else 0.1)

@@ -7,39 +7,25 @@ cycles and leases; a slow machine only makes the waits longer.
 import asyncio
 import json
 import time
-from contextlib import asynccontextmanager
 
 import aiomqtt
 import pytest
 
-from tests.support import command
 from tests.support.fleet import info, telemetry
+from tests.support.plant import ControllerProcess, cycling, in_background, plan, until_accepted
 from tests.support.waiting import until
-from wattflock_controller._controller import Controller
-from wattflock_controller.dispatch._cycle import Dispatch
-from wattflock_controller.feeds._signals import LiveSignal
-from wattflock_controller.services._regulation import Regulation
+from wattflock_controller.services._programs import Plan
 from wattflock_simulator._homes import Home
 from wattflock_simulator._street import Street
 
 UNITS, CYCLE_S, LEASE_S, ASSIGNED_W = 10, 0.2, 2.0, 30_000
+DISPATCH = {"cycle_s": CYCLE_S, "lease_s": LEASE_S}
+REGULATION = {"kind": "regulation", "up_w": ASSIGNED_W, "down_w": ASSIGNED_W}
 HOME = Home(soc=0.575, lag_s=0.02)  # the middle of its range, so that the base point is near 0
 
 
 def client(broker):
     return aiomqtt.Client(broker.address.host, broker.address.port)
-
-
-@asynccontextmanager
-async def in_background(coroutine):
-    task = asyncio.create_task(coroutine)
-    try:
-        yield task
-    finally:
-        while not task.done():
-            task.cancel()
-            await asyncio.wait([task], timeout=0.1)
-        assert task.cancelled() or task.result() is None
 
 
 async def broadcast(broker, value):
@@ -61,18 +47,11 @@ async def street(broker):
 
 
 @pytest.fixture
-async def controller(broker):
-    signal = LiveSignal(stale_after_s=1)
-    controller = Controller(broker.address, Dispatch(cycle_s=CYCLE_S, lease_s=LEASE_S), signal)
-
-    async def regulate():
-        start = time.monotonic()
-        regulation = Regulation(signal, ASSIGNED_W, ramp_s=1, phase_s=-start)
-        async for now in controller.ticks(start):
-            controller.cycle(regulation, now)
-
-    async with controller.connected(), in_background(regulate()):
-        yield controller
+async def controller(broker, tmp_path):
+    signal = {"stale_after_s": 1, "ramp_s": 1}
+    async with cycling(tmp_path, broker={"url": broker.address}, dispatch=DISPATCH, signal=signal) as plant:
+        plant.controller.desk.add_program(Plan.model_validate(plan(REGULATION)), "test", None)
+        yield plant.controller
 
 
 def delivers(street, power_w, units=UNITS):
@@ -118,18 +97,15 @@ async def test_a_restarted_broker_heals_with_no_help(broker, street, controller)
 
 async def test_killing_the_controller_returns_every_device_within_one_lease(broker, street, tmp_path):
     before = [device.owner_settings() for device in street.devices]
-    config = tmp_path / "controller.toml"
-    config.write_text(
-        f"broker.url = '{broker.address}'\nregulation.assigned_kw = 30\n"
-        f"dispatch = {{ cycle_s = {CYCLE_S}, lease_s = {LEASE_S} }}"
+    process = ControllerProcess(
+        tmp_path, f"broker.url = '{broker.address}'\ndispatch = {{ cycle_s = {CYCLE_S}, lease_s = {LEASE_S} }}"
     )
     for device in street.devices:
         device.faults.dead_watchdog = True  # so that it is the agents' doing
     async with in_background(broadcast(broker, 1)):
-        with command.running("controller", "--config", config) as process:
+        async with process.running() as api:
+            await until_accepted(api, plan(REGULATION))
             await until(delivers(street, -30_000))
-            process.kill()
-            process.wait()
         await asyncio.sleep(LEASE_S)  # a timer on the agents' own loop, so theirs fire first
         # What is left is a few Modbus requests, which take turns of the loop rather than time.
         for _ in range(5000):
@@ -153,12 +129,13 @@ async def test_bad_messages_are_counted_and_touch_no_other_unit(broker, street, 
             (f"{root}/telemetry", b" " * 17_000 + good),
             (f"{root}/telemetry", good.replace(b"0.5", b"NaN")),
             (f"{root}/info", b'{"capacity_wh": -1, "max_charge_w": 1, "max_discharge_w": 1}'),
+            (f"{root}/energy", b'{"journal_id": "j\\u0000", "intervals": []}'),
             ("wattflock/v1/UPPER/rogue/info", info().encode()),
             ("wattflock/v1/signal", b'{"value": 40}'),
             ("wattflock/v1/feeder-1/home-1/setpoint", b'{"power_w": 5000}'),
         ]:
             await rogue.publish(topic, payload)
-        expected = {"unexpected": 1, "out_of_order": 2, "malformed": 2, "oversized": 1, "out_of_range": 3}
+        expected = {"unexpected": 1, "out_of_order": 2, "malformed": 3, "oversized": 1, "out_of_range": 3}
         await until(lambda: controller.dropped - before == expected)
         later = controller.cycles + 3
         await until(lambda: controller.cycles > later)
@@ -182,4 +159,4 @@ async def test_the_base_point_is_published_for_latecomers(broker, controller):
         await until(lambda: controller.cycles > 2 and controller.link.subscribed.is_set())
         await market.subscribe("wattflock/v1/basepoint")
         declared = json.loads((await anext(market.messages)).payload)
-    assert (declared["power_w"], declared["assigned_w"]) == (0, ASSIGNED_W)
+    assert (declared["power_w"], declared["up_w"]) == (0, ASSIGNED_W)

@@ -75,6 +75,17 @@ async def test_the_fullest_discharge_and_the_emptiest_charge(target_w, expected)
 
 
 @virtual_time
+async def test_one_big_house_stills_nobody_and_a_unit_that_is_no_longer_needed_goes_back():
+    homes = [*stepped_homes(4, poll_s=30), Household("growatt-spf", poll_s=30, usual_load_w=3500, soc=0.4)]
+    fleet = await Fleet(homes, cycle_s=60).start()
+    delivered_w = [await fleet.cycle(Target(-1800, sustained_w=-1800)) for _ in range(20)]
+    assert delivered_w[-1] == pytest.approx(-1800, abs=600)
+    for _ in range(100):
+        await fleet.cycle(Target(0))
+    assert all(home.restored for home in homes)
+
+
+@virtual_time
 async def test_in_regulation_stepped_units_take_the_slow_part_and_continuous_ones_the_rest():
     homes = [
         *stepped_homes(3, poll_s=10),
@@ -83,7 +94,7 @@ async def test_in_regulation_stepped_units_take_the_slow_part_and_continuous_one
     fleet = await Fleet([*homes, Household("apc-smart-ups")], cycle_s=2).start()
     signal = synthetic_signal(1, 1800)
     signal.values[:] = 0.3 + 0.5 * signal.values
-    regulation, errors_w = Regulation(signal.starting_at(now()), 10_000), []
+    regulation, errors_w = Regulation(signal.starting_at(now()), 10_000, 10_000), []
     for _ in range(900):
         target = regulation.target(fleet.table, now())
         errors_w.append(await fleet.cycle(target) - target.power_w)

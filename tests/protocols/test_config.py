@@ -41,6 +41,8 @@ def test_a_config_loads_in_any_encoding_with_paths_beside_it(tmp_path, encoding)
         (AgentConfig, AGENT + "oops", "not valid TOML"),
         (ControllerConfig, "[dispatch]\nscheme = 'wbs9'", "dispatch.scheme: should be 'level'"),
         (ControllerConfig, "[dispatch]\ncycle_s = 0", "dispatch.cycle_s"),
+        (ControllerConfig, "[web]\nprot = 80", r"web.prot is not a known key \(did you mean port"),
+        (ControllerConfig, "broker.url = 'mqtt://a..b'", "broker.url"),
     ],
 )
 def test_a_config_error_names_the_file_and_the_key(tmp_path, model, text, message):

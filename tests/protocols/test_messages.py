@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import wattflock_protocols
-from wattflock_protocols import BadMessageError, BasePoint, Info, InputError, Setpoint, Signal, Telemetry
+from wattflock_protocols import Ack, BadMessageError, BasePoint, Info, InputError, Metered, Setpoint, Signal, Telemetry
 from wattflock_protocols._link import Backoff, Broker
 from wattflock_protocols._topics import parse_topic
 
@@ -46,7 +46,7 @@ def test_unknown_fields_are_ignored():
     assert Telemetry.decode(report(from_the_future=[1])) == Telemetry(**REPORT)
 
 
-@pytest.mark.parametrize("message", [Info, Telemetry, Setpoint, Signal])
+@pytest.mark.parametrize("message", [Info, Telemetry, Setpoint, Metered, Ack, Signal])
 @given(payload=st.binary() | st.dictionaries(st.text(), st.floats() | st.text()).map(json.dumps).map(str.encode))
 def test_any_bytes_give_a_message_or_our_error(message, payload):
     try:
@@ -56,9 +56,10 @@ def test_any_bytes_give_a_message_or_our_error(message, payload):
     assert isinstance(outcome, message | BadMessageError)
 
 
-@pytest.mark.parametrize("message", [Info, Telemetry, Setpoint, Signal, BasePoint])
+@pytest.mark.parametrize("message", [Info, Telemetry, Setpoint, Metered, Ack, Signal, BasePoint])
 def test_the_protocol_page_has_a_valid_example_and_every_field(message):
-    section = re.split(r"(?m)^## ", PAGE.read_text().split(f"## `{message.__name__.lower()}`")[1])[0]
+    kind = "energy" if message is Metered else message.__name__.lower()
+    section = re.split(r"(?m)^## ", PAGE.read_text().split(f"## `{kind}`")[1])[0]
     example = re.search(r"```json\n(.*?)```", section, re.DOTALL)[1]
     assert message.decode(example.encode()).model_fields_set == json.loads(example).keys()
     described = {name for line in section.splitlines() if line.startswith("|") for name in re.findall(r"`(\w+)`", line)}

@@ -1,13 +1,15 @@
 import asyncio
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 from tests.support.household import CONTROLLABLE, STEPPED, connect, now, simulated
-from tests.support.waiting import virtual_time
+from tests.support.waiting import until, virtual_time
 from wattflock_agent._config import BatteryConfig, DeviceConfig
 from wattflock_agent._journal import Journal
 from wattflock_agent._owner import Owner
+from wattflock_controller.feeds._signals import Recording
 from wattflock_protocols import InputError
 from wattflock_simulator._bench.report import write_reports
 from wattflock_simulator._bench.run import Bench
@@ -87,6 +89,30 @@ async def test_an_interrupted_run_gives_control_back(name, after_s):
     task.cancel()
     await task
     assert (failures(bench), device.owner_settings()) == ({"completion": "interrupted"}, before)
+
+
+@virtual_time
+async def test_an_interruption_while_control_is_being_given_back_waits_for_it():
+    device = simulated("growatt-spf")
+    before = dict(device.owner_settings())
+    bench, run = bench_for(device)
+    task = asyncio.create_task(run)
+    await until(lambda: any(check.name == "watchdog" for check in bench.checks), timeout_s=300, every_s=0.5)
+    task.cancel()
+    await task
+    assert (bench.checks[-1].name, device.owner_settings()) == ("restoration", before)
+
+
+@virtual_time
+async def test_the_cap_holds_during_a_signal_on_a_slowly_polled_device():
+    device = simulated("sma-sunny-island")
+    signal = Recording("full", np.arange(0.0, 300, 2), np.ones(150))
+    bench, run = bench_for(
+        device, signal=signal, found=lambda c: c.name == "delay" and setattr(device.faults, "gain", 3)
+    )
+    await run
+    assert failures(bench)["completion"].startswith("stopped at")
+    assert sum(abs(sample.measured_w) > 2000 for sample in bench.samples) <= 2
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,20 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from types import MappingProxyType
 from typing import NamedTuple, TypeVar
 
-from wattflock_agent._device import Command, DeviceError, Efficiency, Nameplate, Reading, RefusedError, Settings, Write
+from wattflock_agent._device import (
+    WHOLE_WORD,
+    Command,
+    DeviceError,
+    Efficiency,
+    Nameplate,
+    Reading,
+    RefusedError,
+    Settings,
+    Write,
+)
 from wattflock_agent._line import Line
 from wattflock_agent._serial import Port
 from wattflock_protocols._pi30 import decode_frame, encode_frame
@@ -25,7 +36,9 @@ class _Ratings(NamedTuple):
 
 
 class Pi30Driver:
-    persistent = frozenset({"output_priority", "charger_priority", "utility_charge_a"})
+    persistent = MappingProxyType(
+        dict.fromkeys(("output_priority", "charger_priority", "utility_charge_a"), WHOLE_WORD)
+    )
 
     def __init__(self, port: Port, profile: Profile, efficiency: Efficiency) -> None:
         self._port = port

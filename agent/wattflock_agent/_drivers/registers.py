@@ -26,7 +26,7 @@ _ROUNDED_UP = {"reserve_soc", "lease_s"}
 
 class RegisterDriver:
     def __init__(self, bus: Bus, profile: Profile, efficiency: Efficiency) -> None:
-        self.persistent = frozenset(name for name, setting in profile.settings.items() if setting.persistent)
+        self.persistent = {name: setting.mask for name, setting in profile.settings.items() if setting.persistent}
         self._bus = bus
         self._profile = profile
         self._efficiency = efficiency if profile.side == "dc" else Efficiency(1.0, 1.0)
@@ -41,7 +41,7 @@ class RegisterDriver:
     async def identify(self) -> Nameplate:
         profile, read = self._profile, self._profile.read
         uncontrollable = await self._why_not()
-        found = await Reader(self._bus, profile.link, [read.model, read.serial, *read.rated_w]).read()
+        found = await Reader(self._bus, profile.link, [read.model, read.serial, read.type_code, *read.rated_w]).read()
         self._rated_w = found.total(read.rated_w) or None
 
         def text(span: Span | None) -> str | None:
@@ -50,6 +50,7 @@ class RegisterDriver:
         return Nameplate(
             model=text(read.model),
             serial=text(read.serial),
+            type_code=f"type {found.raw(read.type_code)}" if read.type_code else None,
             max_charge_w=self._rated_w,
             max_discharge_w=self._rated_w,
             has_watchdog=profile.timing.watchdog_s is not None,
@@ -61,6 +62,7 @@ class RegisterDriver:
         power_w, solar_w, battery_v = (
             found.total(terms, self._rated_w) for terms in (read.power_w, read.solar_w, read.battery_v)
         )
+        solar_w = None if solar_w is None else max(solar_w, 0.0)  # where it is a difference, losses can take it below 0
         if power_w is not None:
             if found.holds(read.charging) or found.holds(read.discharging):
                 power_w = abs(power_w) if found.holds(read.charging) else -abs(power_w)
@@ -83,6 +85,9 @@ class RegisterDriver:
 
     async def settings(self) -> Settings:
         found = await self._settings.read()
+        for name, setting in self._readable.items():
+            if setting.unknown and setting.repeat == 1 and found.raw(setting) is None:
+                raise DeviceError(f"the device has no value for {name}")
         return {name: found.words(setting) for name, setting in self._readable.items()}
 
     def plan(self, command: Command, reading: Reading, present: Settings, *, taking: bool) -> list[Write]:
@@ -92,7 +97,11 @@ class RegisterDriver:
             return self._encode(name, counts, present)
 
         control = self._profile.control
-        return [_write(step, words) for step in (*(control.take if taking else ()), *control.sequence(command.mode))]
+        steps = control.sequence(command.mode)
+        powers = [words(name, value) for step in steps for name, value in step.items() if value == "power_w"]
+        if powers and not any(map(any, powers)):  # too small to write, and a device may need more than a 0 to stop
+            steps = control.sequence("idle")
+        return [_write(step, words) for step in (*(control.take if taking else ()), *steps)]
 
     def plan_give_back(self, saved: Settings) -> list[Write]:
         if saved.keys() != self._readable.keys():
@@ -121,7 +130,7 @@ class RegisterDriver:
             except RefusedError:
                 return reason
         try:
-            await self.settings()
+            await self._settings.read()
         except RefusedError:
             return "its firmware lacks the control registers"
         return None

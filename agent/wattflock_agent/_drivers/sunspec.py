@@ -1,8 +1,9 @@
 """SunSpec, by discovery: telemetry from whichever models a device has, and control through 704 or 124."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from wattflock_agent._device import Command, DeviceError, Efficiency, Nameplate, Reading, Settings, Write
+from wattflock_agent._device import WHOLE_WORD, Command, DeviceError, Efficiency, Nameplate, Reading, Settings, Write
 from wattflock_agent._modbus import Bus
 from wattflock_protocols._profile import Profile
 
@@ -34,8 +35,8 @@ class SunSpecDriver:
         self._control_model = _NOTHING  # read at each poll, because scale factors can change
 
     @property
-    def persistent(self) -> frozenset[str]:
-        return self._control.persistent if self._control else frozenset()
+    def persistent(self) -> Mapping[str, int]:
+        return dict.fromkeys(self._control.persistent if self._control else (), WHOLE_WORD)
 
     async def identify(self) -> Nameplate:
         self._found = await discover(self._bus)

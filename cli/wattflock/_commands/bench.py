@@ -76,8 +76,10 @@ def bench(
         )
     try:
         out.mkdir(parents=True, exist_ok=True)
+        for name in ("report.html", "junit.xml"):
+            (out / name).open("a").close()
     except OSError as error:
-        raise InputError(f"cannot make the folder {out}: {error.strerror}") from None
+        raise InputError(f"cannot write {error.filename}: {error.strerror}. Give another --out") from None
 
     async def connect_and_run() -> None:
         driver = open_driver(device, run.battery)

@@ -1,12 +1,14 @@
 from pathlib import Path
+from typing import Annotated
 
+from wattflock._options import within
 from wattflock._running import run_until_stopped
 from wattflock_controller._config import ControllerConfig
 from wattflock_controller._service import run_controller
 from wattflock_protocols._config import load_toml
 
 
-def controller(*, config: Path) -> None:
+def controller(*, config: Path, port: Annotated[int | None, within(0, 65_535)] = None) -> None:
     """Run the controller until it is stopped. Stopping it gives every unit back to its owner.
 
     Example: `wattflock controller --config controller.toml`
@@ -15,5 +17,10 @@ def controller(*, config: Path) -> None:
     ----------
     config
         A TOML file, described in docs/controller.md.
+    port
+        The control room's port, in place of the config's.
     """
-    run_until_stopped(run_controller(load_toml(config, ControllerConfig)))
+    settings = load_toml(config, ControllerConfig)
+    if port is not None:
+        settings = settings.model_copy(update={"web": settings.web.model_copy(update={"port": port})})
+    run_until_stopped(run_controller(settings))

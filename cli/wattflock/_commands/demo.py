@@ -1,3 +1,4 @@
+import logging
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -20,6 +21,7 @@ def demo(
     flags: ScenarioFlags | None = None,
     stepped: Annotated[float, within(0, 1)] = 0.25,
     monitors: Annotated[float | None, within(0, 1)] = None,
+    port: Annotated[int, within(0, 65_535)] = 0,
     broker: str | None = None,
     join: Path | None = None,
     as_json: Json = False,
@@ -38,9 +40,12 @@ def demo(
         The share of homes that only report. Without it, 0.05, or what the stepped ones leave.
     join
         An agent's config. That real unit joins the fleet, and is commanded like the rest.
+    port
+        The control room's port. 0 picks a free one.
     broker
         An outside broker, as mqtt://HOST:PORT. Without it, an embedded one on a free port.
     """
+    logging.disable(logging.INFO)  # it would scroll the view away
     flags = flags or ScenarioFlags()
     address = Broker.from_url(broker) if broker else None
     monitors = min(0.05, 1 - stepped) if monitors is None else monitors
@@ -48,7 +53,7 @@ def demo(
         raise InputError("--stepped and --monitors add up to more than 1")
     scenario = flags.scenario(random_homes(flags.units, flags.seed, stepped, monitors))
     with open_trace(flags.trace) as trace:
-        run = Demo(scenario, trace, address, join)
+        run = Demo(scenario, trace, address, join, port)
         try:
             with demo_view(run) as show:
                 run_until_stopped(run.run(show))

@@ -28,15 +28,18 @@ class Dispatch(Section):
 def decide(table: FleetTable, target: Target, now: float, settings: Dispatch) -> Orders:
     """Stepped units take the sustained part of the target, and continuous units all that remains."""
     online, ttl_s = table.online(now), _ttl_s(table, settings)
+    holding = table.leased(now) | (online & ~np.isnan(table.in_force_w))
     if target.power_w is None:
-        rows = np.flatnonzero(online & (table.leased(now) | ~np.isnan(table.in_force_w)))
+        rows = np.flatnonzero(holding)  # even the silent, which may still be listening
         return Orders(rows, np.full(len(rows), np.nan), ttl_s[rows])
 
-    ready = online & table.offered & table.continuous
+    ready = table.usable(now) & table.continuous
     stepped = decide_stepped(table, target.sustained_w, now, ttl_s, alone=not ready.any())
     power_w = _continuous_w(table, online, ready, target.power_w - stepped.expected_w, now, settings)
     power_w[stepped.rows] = stepped.setpoint_w
-    rows = np.concatenate((np.flatnonzero(ready), stepped.rows))
+    withdrawn = holding & ~table.in_service
+    power_w[withdrawn] = np.nan
+    rows = np.concatenate((np.flatnonzero(ready | withdrawn), stepped.rows))
     return Orders(rows, power_w[rows], ttl_s[rows])
 
 

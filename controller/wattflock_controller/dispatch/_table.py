@@ -96,6 +96,12 @@ class FleetTable:
     lasting_error_w: Floats = _column(0.0)
     trusted_w: Floats = _column(np.inf)
 
+    # For the operator: what the last `telemetry` says is wrong, and whether the unit may be used.
+    power_cut: Flags = _column(False)
+    faulty: Flags = _column(False)
+    not_following: Flags = _column(False)
+    in_service: Flags = _column(True)
+
     # From the last setpoint sent.
     sent_w: Floats = _column()
     lease_until: Floats = _column(-np.inf)
@@ -103,6 +109,9 @@ class FleetTable:
 
     def __len__(self) -> int:
         return len(self.soc)
+
+    def copy(self) -> "FleetTable":
+        return FleetTable(**{name: column.copy() for name, column in vars(self).items()})
 
     def describe(self, infos: dict[int, Info]) -> None:
         """Take ratings by row, and grow to fit."""
@@ -148,6 +157,9 @@ class FleetTable:
 
     def online(self, now: float) -> Flags:
         return now - self.heard_at < SILENT_AFTER_POLLS * self.poll_s
+
+    def usable(self, now: float) -> Flags:
+        return self.online(now) & self.offered & self.in_service
 
     def leased(self, now: float) -> Flags:
         return (self.lease_until > now) & ~np.isnan(self.sent_w)

@@ -22,20 +22,22 @@ class Declaration(NamedTuple):
     start: float
     end: float
     base_w: float
-    assigned_w: float
+    up_w: float
+    down_w: float
 
 
 class Regulation:
     """SOC is recovered only by moving the base point, in the open: a hidden bias would cost score."""
 
     def __init__(
-        self, source: SignalSource, assigned_w: float, *, ramp_s: float = RAMP_S, phase_s: float = 0.0
+        self, source: SignalSource, up_w: float, down_w: float, *, ramp_s: float = RAMP_S, phase_s: float = 0.0
     ) -> None:
-        """Intervals begin where `now + phase_s` is a multiple of their length."""
+        """Up is discharge. Intervals begin where `now + phase_s` is a multiple of their length."""
         self._source = source
-        self._assigned_w = assigned_w
+        self._up_w, self._down_w = up_w, down_w
         self._ramp_s = ramp_s
         self._phase_s = phase_s
+        self.stale = False
         self._average_w = 0.0
         self._averaged_at: float | None = None
         self._current: Declaration | None = None
@@ -44,14 +46,16 @@ class Regulation:
     def target(self, table: FleetTable, now: float) -> Target:
         base_w = self._base_w(table, now)
         sample = self._source.latest(now)
+        self.stale = sample is None or now > sample.stale_at
         if sample is None or now >= sample.stale_at + self._ramp_s:
             return IDLE
         strength = 1.0 if now <= sample.stale_at else 1 - (now - sample.stale_at) / self._ramp_s
-        signal_w = -min(max(sample.value, -1.0), 1.0) * self._assigned_w  # the market's + is discharge
+        signal_w = -min(max(sample.value, -1.0), 1.0) * (self._up_w if sample.value > 0 else self._down_w)
         # Stepped units take the signal's slow average. The base point is there for the continuous ones' SOC.
         elapsed_s, self._averaged_at = now - (self._averaged_at if self._averaged_at is not None else now), now
         self._average_w += (signal_w - self._average_w) * min(elapsed_s / _SUSTAINED_S, 0.1)
-        return Target(strength * (base_w + signal_w), strength * base_w, self._assigned_w, strength * self._average_w)
+        assigned_w = (self._up_w + self._down_w) / 2
+        return Target(strength * (base_w + signal_w), strength * base_w, assigned_w, strength * self._average_w)
 
     def _base_w(self, table: FleetTable, now: float) -> float:
         now += 1e-6  # a cycle that falls on a boundary belongs to the interval that it opens
@@ -65,12 +69,12 @@ class Regulation:
         return self._current.base_w
 
     def _declare(self, table: FleetTable, now: float, start: float, end: float) -> Declaration:
-        units = table.online(now) & table.offered & table.continuous
+        units = table.usable(now) & table.continuous
         middle = (table.soc_min + table.soc_max) / 2
         deficit_wh = (table.capacity_wh * (middle - table.soc)).sum(where=units)
-        spare_up_w, spare_down_w = (
-            _SPARE_POWER_USED * max(rating.sum(where=units) - self._assigned_w, 0.0)
-            for rating in (table.max_charge_w, table.max_discharge_w)
+        spare_charge_w = max(table.max_charge_w.sum(where=units) - self._down_w, 0.0)
+        spare_discharge_w = max(table.max_discharge_w.sum(where=units) - self._up_w, 0.0)
+        base_w = np.clip(
+            deficit_wh / _RECOVERY_H, -_SPARE_POWER_USED * spare_discharge_w, _SPARE_POWER_USED * spare_charge_w
         )
-        base_w = float(np.clip(deficit_wh / _RECOVERY_H, -spare_down_w, spare_up_w))
-        return Declaration(start, end, round(base_w), self._assigned_w)
+        return Declaration(start, end, round(base_w), self._up_w, self._down_w)

@@ -124,8 +124,10 @@ class Checks:
             asked_w = -min(max(sample.value, -1.0), 1.0) * self._cap_w if sample else 0.0
             rows.append((cycle * _CYCLE_S, asked_w, rig.samples[-1].measured_w))
             rig.ask(asked_w)
-            if rig.info.poll_s < _CYCLE_S / 2:
-                self._safe(await rig.report())
+            assert rig.last_report
+            self._safe(rig.last_report)
+            if abs(rows[-1][2]) > 1.2 * self._cap_w + self._noise_w:
+                raise _RunawayError(rows[-1][2])
         time_s, signal_w, response_w = zip(*rows, strict=True)
         score = score_pjm_2025(time_s, signal_w, response_w, self._cap_w) or 0.0
         detail = f"pjm-2025 score {score:.3f} on {duration_s:.0f} s of {recording.name}; {_QUALIFYING_SCORE} passes"
@@ -144,8 +146,10 @@ class Checks:
     async def watchdog(self) -> None:
         """Kills the agent in the middle of a command, which also sets the scene for `restoration`."""
         rig = self._rig
-        asked_w = self._power_w("charge" if self._stepped else "discharge", self._cap_w)
-        await self._move("before the kill", asked_w)
+        # A charge, because left to its owner a battery may well discharge into the house at just such a power.
+        asked_w = self._power_w("charge", self._cap_w)
+        if not self._near(measured_w := (await self._move("before the kill", asked_w)).measured_w, asked_w):
+            raise AbortError(f"the watchdog cannot be tested: asked for {asked_w:+.0f} W, measured {measured_w:+.0f} W")
         await rig.kill()
         if not rig.nameplate.has_watchdog:
             detail = "it has none: after a dead Pi it keeps its last command until the agent is back"
@@ -154,12 +158,14 @@ class Checks:
         killed_at, limit_s = rig.now(), (rig.timing.watchdog_s or 0) + rig.timing.settle_s
         while rig.now() < killed_at + limit_s:
             await asyncio.sleep(max(rig.info.poll_s, 0.5))
-            if (measured_w := await rig.read_directly()) is not None and abs(measured_w - asked_w) > abs(asked_w) / 2:
+            if (now_w := await rig.read_directly()) is not None and abs(now_w - asked_w) > abs(asked_w) / 3:
                 self._found(
                     Check("watchdog", True, f"it stopped {rig.now() - killed_at:.0f} s after the agent was killed")
                 )
                 return
-        detail = f"the watchdog is dead: it still gave {asked_w:+.0f} W, {limit_s:.0f} s after the agent was killed"
+        detail = (
+            f"the watchdog is dead: {limit_s:.0f} s after the kill it still gave {rig.samples[-1].measured_w:+.0f} W"
+        )
         self._found(Check("watchdog", False, detail))
 
     async def restoration(self, before: Settings, forced_w: float | None) -> None:

@@ -36,7 +36,7 @@ class Rig:
         self._clock = asyncio.get_running_loop().time
         self._began = self._clock()
         self._running: tuple[Agent, asyncio.Task[None]] | None = None
-        self._report: Telemetry | None = None
+        self.last_report: Telemetry | None = None
         self._reported = asyncio.Event()
         self._asked: tuple[float | None, float | None] = None, None
         self._asked_at = 0.0
@@ -48,7 +48,7 @@ class Rig:
 
     def start(self) -> None:
         agent = Agent(self.config, self.driver, self.nameplate, self._journal)
-        self._asked, self._report = (None, None), None
+        self._asked, self.last_report = (None, None), None
         self._running = agent, asyncio.create_task(agent.run(self._hear))
 
     async def stop(self) -> None:
@@ -59,7 +59,7 @@ class Rig:
         (agent, task), self._running = self._running, None
         self._asked = None, None
         agent.stop()
-        await asyncio.shield(task)
+        await task
 
     async def kill(self) -> None:
         """As when the Pi dies: nothing is given back."""
@@ -86,8 +86,8 @@ class Rig:
             heard.cancel()
         if self._running[1].done():
             self._running[1].result()
-        assert self._report
-        return self._report
+        assert self.last_report
+        return self.last_report
 
     async def watch(
         self, seconds: float, check: Callable[[Telemetry], None], good: Callable[[float], bool], steady_s: float = 1.0
@@ -114,14 +114,14 @@ class Rig:
         return measured_w
 
     def _hear(self, report: Telemetry) -> None:
-        self._report = report
+        self.last_report = report
         self._record(report.power_w)
         self._reported.set()
         if self._asked[0] is not None and self.now() >= self._sent_at + _RENEW_S:
             self._send()
 
     def _send(self) -> None:
-        if self._running is None or self._report is None:
+        if self._running is None or self.last_report is None:
             return
         self._seq += 1
         self._sent_at = self.now()
@@ -131,7 +131,7 @@ class Rig:
             ttl_s=max(10.0, 3 * self.info.poll_s) if self.nameplate.has_watchdog else 60.0,
             epoch=0,
             seq=self._seq,
-            boot_id=self._report.boot_id,
-            answers=self._report.seq,
+            boot_id=self.last_report.boot_id,
+            answers=self.last_report.seq,
         )
         self._running[0].receive(setpoint.encode())

@@ -3,11 +3,12 @@
 import asyncio
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from wattflock_agent._config import AgentConfig, BatteryConfig, BrokerConfig, DeviceConfig, UnitConfig
-from wattflock_agent._device import DeviceError, Driver, Nameplate
+from wattflock_agent._device import DeviceError, Driver, Nameplate, Settings
 from wattflock_agent._journal import Journal, JournalError
 from wattflock_agent._owner import Owner
 from wattflock_controller.feeds._signals import Recording
@@ -39,7 +40,7 @@ class Bench:
 
     @property
     def passed(self) -> bool:
-        return bool(self.checks) and all(check.passed for check in self.checks)
+        return any(check.name == "restoration" for check in self.checks) and all(check.passed for check in self.checks)
 
     async def run(self, driver: Driver, journal: Journal) -> None:
         self.nameplate = await driver.identify()
@@ -67,12 +68,19 @@ class Bench:
         except asyncio.CancelledError:
             self._note(Check("completion", False, "interrupted"))
         finally:
-            forced_w = rig.samples[-1].asked_w if rig.samples else None
-            try:
-                await rig.stop()
-                await checks.restoration(before, forced_w)
-            except (DeviceError, JournalError) as error:
-                self._note(Check("restoration", False, f"{error}. Run the bench again to put the settings back"))
+            restoring = asyncio.create_task(self._restore(rig, checks, before))
+            while not restoring.done():
+                with suppress(asyncio.CancelledError):  # Ctrl-C must not leave the device half given back
+                    await asyncio.wait([restoring])
+            restoring.result()
+
+    async def _restore(self, rig: Rig, checks: Checks, before: Settings) -> None:
+        forced_w = rig.samples[-1].asked_w if rig.samples else None
+        try:
+            await rig.stop()
+            await checks.restoration(before, forced_w)
+        except (DeviceError, JournalError) as error:
+            self._note(Check("restoration", False, f"{error}. Run the bench again to put the settings back"))
 
     def _note(self, check: Check) -> None:
         self.checks.append(check)

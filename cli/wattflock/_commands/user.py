@@ -1,0 +1,30 @@
+import getpass
+import sys
+from pathlib import Path
+
+from cyclopts import App
+
+from wattflock._credentials import actor, add_listing_and_removal, database
+from wattflock_controller.store._credentials import Role, add_user
+from wattflock_protocols import InputError
+
+user = App(
+    name="user",
+    help="Say who may sign in to the control room.\n\n"
+    "Example: `wattflock user add night-shift --role operator --config controller.toml`",
+)
+add_listing_and_removal(user, "user")
+
+
+@user.command
+def add(name: str, /, *, role: Role, config: Path) -> None:
+    """Add a user, or change one's password and role. The password is asked for, or read from a pipe.
+
+    Example: `wattflock user add night-shift --role operator --config controller.toml`
+    """
+    with database(config) as engine:
+        if not sys.stdin.isatty():
+            password = sys.stdin.readline().rstrip("\r\n")
+        elif (password := getpass.getpass()) != getpass.getpass("Again: "):
+            raise InputError("the two passwords differ")
+        add_user(engine, name, role, password, actor())

@@ -1,0 +1,56 @@
+"""What `user` and `token` share."""
+
+import getpass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cyclopts import App
+from sqlalchemy import Engine
+from sqlalchemy.exc import SQLAlchemyError
+
+from wattflock_controller._config import ControllerConfig
+from wattflock_controller.store._credentials import Kind, load_credentials, remove
+from wattflock_controller.store._database import open_database, reason
+from wattflock_protocols import InputError
+from wattflock_protocols._config import load_toml
+
+from ._options import Json
+from ._output import print_result
+
+
+@contextmanager
+def database(config: Path) -> Iterator[Engine]:
+    settings = load_toml(config, ControllerConfig)
+    engine = open_database(settings.database.url, settings.data_dir)
+    try:
+        yield engine
+    except SQLAlchemyError as error:
+        raise InputError(f"the database {engine.url} fails: {reason(error)}") from None
+    finally:
+        engine.dispose()
+
+
+def actor() -> str:
+    return f"{getpass.getuser()} (command line)"
+
+
+def add_listing_and_removal(app: App, kind: Kind) -> None:
+    @app.command(
+        name="list", help=f"Show each {kind}'s role.\n\nExample: `wattflock {kind} list --config controller.toml`"
+    )
+    def _list(*, config: Path, as_json: Json = False) -> None:
+        with database(config) as engine:
+            roles = {
+                credential.name: credential.role for credential in load_credentials(engine) if credential.kind == kind
+            }
+        print_result({f"{kind}s": roles}, as_json=as_json)
+
+    @app.command(
+        name="remove",
+        help=f"Remove a {kind}. A running controller notices within a second or two.\n\n"
+        f"Example: `wattflock {kind} remove NAME --config controller.toml`",
+    )
+    def _remove(name: str, /, *, config: Path) -> None:
+        with database(config) as engine:
+            remove(engine, kind, name, actor())

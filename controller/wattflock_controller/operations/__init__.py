@@ -1,0 +1,3 @@
+"""What an operator sees and decides."""
+
+__all__: list[str] = []

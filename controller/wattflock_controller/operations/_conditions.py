@@ -1,0 +1,71 @@
+"""What is wrong right now, grouped so that one cause is one alarm."""
+
+from collections import Counter
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ._view import UNIT_STATES, UnitState, View
+
+AlarmKind: TypeAlias = Literal[
+    "offline", "power_cut", "fault", "not_following", "stale_signal", "low_score", "late_cycles", "database", "broker"
+]
+Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group or FLEET): what to say
+
+FLEET = ""
+LOW_SCORE = 0.75  # what PJM asks of a resource to qualify
+_MOST_GROUPS = 5  # beyond this, one kind of trouble is one alarm for the fleet
+
+_UNIT_TROUBLE: dict[UnitState, tuple[AlarmKind, str]] = {
+    "power_cut": ("power_cut", "without grid power"),
+    "offline": ("offline", "not heard from"),
+    "fault": ("fault", "with a fault"),
+    "not_following": ("not_following", "not following"),
+}
+
+
+class Health(NamedTuple):
+    """The controller's own."""
+
+    broker_problem: str | None
+    database_problem: str | None
+    signal_stale: bool
+    late_recently: int
+    listening_for_s: float  # since the broker was last reached
+
+
+def find_conditions(view: View, health: Health) -> Conditions:
+    found: Conditions = {}
+    if health.broker_problem:
+        found["broker", FLEET] = f"No connection to the broker: {health.broker_problem}"
+    if health.database_problem:
+        found["database", FLEET] = f"The database fails, and dispatch goes on without it: {health.database_problem}"
+    if health.signal_stale:
+        found["stale_signal", FLEET] = "The regulation signal is stale, so the fleet goes to idle"
+    if view.score is not None and view.score < LOW_SCORE:
+        found["low_score", FLEET] = f"The score is {view.score:.2f}, below {LOW_SCORE}"
+    if health.late_recently:
+        found["late_cycles", FLEET] = f"{_count(health.late_recently, 'late cycle')} in the last minute"
+
+    trouble = {
+        state: Counter(view.units[row].address.group for row in np.flatnonzero(view.states == UNIT_STATES.index(state)))
+        for state in _UNIT_TROUBLE
+    }
+    # Silence says nothing of a unit until it has had time to reconnect and report.
+    if health.broker_problem or health.listening_for_s < 20 + view.table.poll_s.max(initial=0):
+        trouble["offline"].clear()
+    # A power cut takes some routers with it.
+    also_silent = {group: trouble["offline"].pop(group, 0) for group in trouble["power_cut"]}
+    for state, (kind, words) in _UNIT_TROUBLE.items():
+        groups = trouble[state]
+        if len(groups) > _MOST_GROUPS:
+            found[kind, FLEET] = f"{_count(groups.total(), 'unit')} {words}, in {len(groups)} groups"
+            continue
+        for group, count in groups.items():
+            silent = also_silent[group] if state == "power_cut" else 0
+            found[kind, group] = f"{_count(count, 'unit')} {words}" + (f", and {silent} silent" if silent else "")
+    return found
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,146 @@
+"""What operators have decided. It is held in memory, so it works with the database down, and stored behind."""
+
+import logging
+import os
+import threading
+import time
+from collections.abc import Callable, Collection
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+
+from wattflock_controller.services._commitment import RefusedError, check_commitment
+from wattflock_controller.services._programs import LIVE, Plan, Program, RegulationService
+from wattflock_controller.store import _schema as schema
+from wattflock_controller.store._queries import Stored
+from wattflock_controller.store._writer import Writer
+from wattflock_protocols._topics import Address
+
+from ._alarms import Alarm, AlarmList
+from ._conditions import Conditions
+from ._view import View
+
+_log = logging.getLogger(__name__)
+
+_MOST_PROGRAMS_AHEAD = 1000
+
+
+class Desk:
+    """Shared by the cycle and the web server. Nothing done under its lock waits for anything."""
+
+    def __init__(self, stored: Stored, writer: Writer, folder: Path, recordings: Collection[str]) -> None:
+        self.on_stop: Callable[[], None] = lambda: None
+        self.signals = [LIVE, *recordings]
+        self.out_of_service = frozenset[str](stored.state.get("out_of_service", ()))  # groups, and group/id
+        # A stop must outlast a restart even if the database never took it, so it is also a file.
+        self._latch = folder / "emergency-stop"
+        self.stopped_by: str | None = stored.state.get("stopped_by")
+        if self._latch.exists():
+            self.stopped_by = self._latch.read_text(errors="replace").strip() or "unknown"
+        self._writer = writer
+        self._lock = threading.Lock()
+        self._programs = {program.id: program for program in stored.programs}
+        alarms = [Alarm(**row) for row in stored.open_alarms]
+        self._alarms = AlarmList(alarms, stored.last_alarm_id, lambda alarm: writer.put(schema.alarms, asdict(alarm)))
+
+    def audit(self, actor: str, action: str, detail: str = "") -> None:
+        _log.info("%s %s%s", actor, action, detail and f": {detail!r}")
+        self._writer.put(schema.audit, {"time_ms": _now_ms(), "actor": actor, "action": action, "detail": detail})
+
+    # Programs.
+
+    def programs(self) -> list[Program]:
+        with self._lock:
+            return sorted(self._programs.values(), key=lambda program: (program.start, program.id))
+
+    def running(self, wall: datetime) -> Program | None:
+        return next((program for program in self.programs() if program.state(wall) == "running"), None)
+
+    def add_program(self, plan: Plan, actor: str, view: View | None) -> Program:
+        """With no view, the fleet's ability is taken on trust."""
+        wall = datetime.now(UTC)
+        if plan.end <= wall:
+            raise RefusedError("end", "It would already be over")
+        if isinstance(plan.service, RegulationService) and plan.service.signal not in self.signals:
+            raise RefusedError("service.signal", f"There is no such signal. There are: {', '.join(self.signals)}")
+        if view:
+            check_commitment(plan, view.table, view.now, wall)
+        with self._lock:
+            ahead = [other for other in self._programs.values() if other.state(wall) in ("scheduled", "running")]
+            if len(ahead) >= _MOST_PROGRAMS_AHEAD:
+                raise RefusedError("start", f"There are already {_MOST_PROGRAMS_AHEAD} programs ahead")
+            for other in ahead:
+                if other.start < plan.end and plan.start < other.end:
+                    raise RefusedError("start", f"It overlaps program {other.id}, “{other.name}”. Stop that one first")
+            program = Program(**dict(plan), id=max(self._programs, default=0) + 1, created_by=actor)
+            self._store(program)
+        self.audit(actor, f"added program {program.id}", program.name)
+        return program
+
+    def stop_program(self, program_id: int, actor: str) -> Program:
+        with self._lock:
+            program, wall = self._programs[program_id], datetime.now(UTC)
+            if program.state(wall) not in ("scheduled", "running"):
+                return program
+            self._store(program := program.stopped(wall))
+        self.audit(actor, f"stopped program {program.id}", program.name)
+        return program
+
+    def _store(self, program: Program) -> None:
+        self._programs[program.id] = program
+        over_ms = schema.to_ms(program.over_at.timestamp())
+        self._writer.put(
+            schema.programs, {"id": program.id, "over_ms": over_ms, "program": program.model_dump(mode="json")}
+        )
+
+    # The emergency stop, and units out of service.
+
+    def emergency_stop(self, actor: str) -> None:
+        self.stopped_by = self.stopped_by or actor
+        self.on_stop()
+        self._writer.put(schema.state, {"key": "stopped_by", "value": self.stopped_by})
+        self.audit(actor, "pressed the emergency stop")
+        try:
+            with self._latch.open("w") as latch:
+                print(self.stopped_by, file=latch, flush=True)
+                os.fsync(latch.fileno())
+        except OSError as error:
+            _log.error("cannot write %s: %s", self._latch, error.strerror)
+
+    def resume(self, actor: str) -> None:
+        try:
+            self._latch.unlink(missing_ok=True)
+        except OSError as error:
+            raise RefusedError("emergency_stop", f"Its latch file cannot be removed: {error.strerror}") from None
+        self.stopped_by = None
+        self._writer.put(schema.state, {"key": "stopped_by", "value": None})
+        self.audit(actor, "reset the emergency stop")
+
+    def set_in_service(self, name: str, in_service: bool, actor: str) -> None:
+        with self._lock:
+            self.out_of_service = self.out_of_service - {name} if in_service else self.out_of_service | {name}
+            self._writer.put(schema.state, {"key": "out_of_service", "value": sorted(self.out_of_service)})
+        self.audit(actor, "put back in service" if in_service else "took out of service", name)
+
+    def in_service(self, address: Address) -> bool:
+        return address.group not in self.out_of_service and str(address) not in self.out_of_service
+
+    # Alarms.
+
+    def alarms(self) -> list[Alarm]:
+        with self._lock:
+            return list(self._alarms.alarms.values())
+
+    def update_alarms(self, conditions: Conditions) -> None:
+        with self._lock:
+            self._alarms.update(conditions, _now_ms())
+
+    def acknowledge(self, alarm_id: int, actor: str) -> Alarm:
+        with self._lock:
+            alarm = self._alarms.acknowledge(alarm_id, actor, _now_ms())
+        self.audit(actor, f"acknowledged alarm {alarm.id}", alarm.message)
+        return alarm
+
+
+def _now_ms() -> int:
+    return schema.to_ms(time.time())

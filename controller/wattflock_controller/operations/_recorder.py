@@ -1,0 +1,47 @@
+"""The last few minutes, kept in memory so that the control room works while the database does not."""
+
+from collections import deque
+
+import numpy as np
+
+from wattflock_controller._inbox import Unit
+from wattflock_controller.accounts import score_pjm_2025
+from wattflock_controller.dispatch._table import FleetTable
+from wattflock_controller.dispatch._target import Target
+from wattflock_controller.services._programs import Program
+
+from ._view import Totals, UnitPowers, View, add_up
+
+_FLEET_CYCLES = 900  # half an hour at 2 s, which is PJM's scoring period
+_UNIT_CYCLES = 150
+_FEWEST_SCORED_CYCLES = 15
+
+
+class Recorder:
+    def __init__(self) -> None:
+        self._recent = deque[Totals](maxlen=_FLEET_CYCLES)
+        self._recent_units = deque[UnitPowers](maxlen=_UNIT_CYCLES)
+        self._scored = deque[tuple[float, float, float, float]](maxlen=_FLEET_CYCLES)
+        self._program_id: int | None = None
+
+    def record(
+        self, table: FleetTable, units: list[Unit], program: Program | None, target: Target, now: float, wall_s: float
+    ) -> View:
+        totals = add_up(table, target, now, wall_s)
+        self._recent.append(totals)
+        setpoint_w = np.where(table.leased(now), table.sent_w, np.nan).astype(np.float32)
+        power_w = np.where(table.online(now), table.power_w, np.nan).astype(np.float32)
+        self._recent_units.append(UnitPowers(wall_s, setpoint_w, power_w))
+        score = self._score(program, totals, now)
+        return View(
+            now, table.copy(), list(units), program, target, score, tuple(self._recent), tuple(self._recent_units)
+        )
+
+    def _score(self, program: Program | None, totals: Totals, now: float) -> float | None:
+        if program is None or program.id != self._program_id:
+            self._scored.clear()
+            self._program_id = program.id if program else None
+        if totals.target_w is not None and totals.assigned_w:
+            base_w = totals.base_w
+            self._scored.append((now, totals.target_w - base_w, totals.delivered_w - base_w, totals.assigned_w))
+        return score_pjm_2025(*np.array(self._scored).T) if len(self._scored) >= _FEWEST_SCORED_CYCLES else None

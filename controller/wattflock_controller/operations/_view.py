@@ -1,0 +1,90 @@
+"""A frozen picture of one cycle, which other threads may read at leisure."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple, TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wattflock_controller._arrays import Rows
+from wattflock_controller._inbox import Unit
+from wattflock_controller.dispatch._table import FleetTable
+from wattflock_controller.dispatch._target import Target
+from wattflock_controller.services._programs import Program
+
+# A unit is in the first of these that fits it.
+UnitState: TypeAlias = Literal[
+    "out_of_service", "offline", "power_cut", "fault", "not_following", "monitor", "active", "with_owner"
+]
+UNIT_STATES: tuple[UnitState, ...] = get_args(UnitState)
+
+
+class Totals(NamedTuple):
+    """The fleet in one cycle. Delivered power is the sum of the units' last reports."""
+
+    time_s: float
+    target_w: float | None
+    delivered_w: float
+    base_w: float
+    assigned_w: float
+    up_w: float
+    down_w: float
+    stored_wh: float
+    units_online: int
+
+
+class UnitPowers(NamedTuple):
+    time_s: float
+    setpoint_w: NDArray[np.float32]
+    power_w: NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class View:
+    now: float
+    table: FleetTable
+    units: list[Unit]
+    program: Program | None
+    target: Target
+    score: float | None
+    recent: tuple[Totals, ...]  # ending with this cycle's
+    recent_units: tuple[UnitPowers, ...]
+
+    @property
+    def totals(self) -> Totals:
+        return self.recent[-1]
+
+    @cached_property
+    def states(self) -> Rows:
+        """Each unit's place in UNIT_STATES."""
+        table = self.table
+        tests = [
+            ~table.in_service,
+            ~table.online(self.now),
+            table.power_cut,
+            table.faulty,
+            table.not_following,
+            ~(table.continuous | table.stepped),
+            ~np.isnan(table.in_force_w),
+        ]
+        return np.select(tests, list(range(len(tests))), len(tests))
+
+    def count_states(self) -> dict[UnitState, int]:
+        return dict(zip(UNIT_STATES, np.bincount(self.states, minlength=len(UNIT_STATES)).tolist(), strict=True))
+
+
+def add_up(table: FleetTable, target: Target, now: float, wall_s: float) -> Totals:
+    online, usable = table.online(now), table.usable(now)
+    continuous, stepped = table.fleet(usable & table.continuous), usable & table.stepped
+    return Totals(
+        time_s=wall_s,
+        target_w=target.power_w,
+        delivered_w=table.measured_w(now),
+        base_w=target.base_w,
+        assigned_w=target.assigned_w,
+        up_w=float(continuous.discharge_w.sum() - table.lowest_w.sum(where=stepped)),
+        down_w=float(continuous.charge_w.sum() + table.highest_w.sum(where=stepped)),
+        stored_wh=float(np.nansum((table.capacity_wh * table.soc)[online])),
+        units_online=int(online.sum()),
+    )

@@ -1,0 +1,104 @@
+"""Programs: a service with a start and an end."""
+
+from bisect import bisect_right
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+from typing import Annotated, Literal, Self, TypeAlias
+
+from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+
+from wattflock_protocols._messages import Label
+
+LIVE = "live"
+_LONGEST = timedelta(days=366)
+
+
+def _believable(moment: datetime) -> datetime:
+    if not 2000 <= moment.year < 3000:
+        raise ValueError("should be a date in this millennium")
+    return moment.astimezone(UTC)
+
+
+Moment: TypeAlias = Annotated[AwareDatetime, AfterValidator(_believable)]
+_Power: TypeAlias = Annotated[float, Field(ge=-1e12, le=1e12, strict=True, description="Positive charges")]
+_Capacity: TypeAlias = Annotated[float, Field(ge=0, le=1e12, strict=True)]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class RegulationService(Strict):
+    """Follow a signal about a base point that the controller declares."""
+
+    kind: Literal["regulation"]
+    up_w: _Capacity = Field(description="The discharge at a signal of +1")
+    down_w: _Capacity = Field(description="The charge at a signal of -1")
+    signal: Label = Field(default=LIVE, description="`live`, or a recording named in the config")
+
+
+class FixedService(Strict):
+    """Hold one power."""
+
+    kind: Literal["fixed"]
+    power_w: _Power
+
+
+class ScheduleStep(Strict):
+    after_s: Annotated[float, Field(ge=0, description="From the program's start")]
+    power_w: _Power
+
+
+class ScheduleService(Strict):
+    """Hold each step's power until the next. Before the first, hold 0."""
+
+    kind: Literal["schedule"]
+    steps: Annotated[tuple[ScheduleStep, ...], Field(min_length=1, max_length=2000)]
+
+    @field_validator("steps")
+    @classmethod
+    def _in_order(cls, steps: tuple[ScheduleStep, ...]) -> tuple[ScheduleStep, ...]:
+        if any(first.after_s >= second.after_s for first, second in pairwise(steps)):
+            raise ValueError("each step should come after the one before")
+        return steps
+
+    def power_at_w(self, elapsed_s: float) -> float:
+        begun = bisect_right(self.steps, elapsed_s, key=lambda step: step.after_s)
+        return self.steps[begun - 1].power_w if begun else 0.0
+
+
+Service: TypeAlias = Annotated[RegulationService | FixedService | ScheduleService, Field(discriminator="kind")]
+
+
+class Plan(Strict):
+    """A program as it is asked for."""
+
+    name: Label
+    service: Service
+    start: Moment = Field(default_factory=lambda: datetime.now(UTC), description="Now, if left out")
+    end: Moment
+
+    @field_validator("end")
+    @classmethod
+    def _after_start(cls, end: datetime, info: ValidationInfo) -> datetime:
+        if "start" in info.data and not timedelta(0) < end - info.data["start"] <= _LONGEST:
+            raise ValueError("should be after the start, by at most a year")
+        return end
+
+
+class Program(Plan):
+    id: int
+    created_by: str
+    stopped_at: Moment | None = None
+
+    @property
+    def over_at(self) -> datetime:
+        return min(self.end, self.stopped_at or self.end)
+
+    def state(self, now: datetime) -> Literal["scheduled", "running", "finished", "stopped"]:
+        if self.stopped_at:
+            return "stopped"
+        return "scheduled" if now < self.start else "running" if now < self.end else "finished"
+
+    def stopped(self, now: datetime) -> Self:
+        return self.model_copy(update={"stopped_at": now})

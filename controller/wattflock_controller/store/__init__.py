@@ -1,0 +1,3 @@
+"""The database: SQLite by default, or PostgreSQL."""
+
+__all__: list[str] = []

@@ -1,0 +1,85 @@
+"""Opening the database, and bringing it up to date."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+from sqlalchemy import Connection, Engine, Table, create_engine, event, make_url
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.exc import ArgumentError, SQLAlchemyError
+
+from wattflock_protocols import InputError
+
+_TIMEOUT_S = 10
+
+
+def open_database(url: str | None, folder: Path) -> Engine:
+    """With no URL, SQLite in `folder`."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError as error:
+        raise InputError(f"data_dir: cannot make {folder}: {error.strerror}") from None
+    engine = _postgresql(url) if url else _sqlite(folder / "wattflock.db")
+    config = Config()
+    config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+    try:
+        with engine.begin() as connection:
+            config.attributes["connection"] = connection
+            command.upgrade(config, "head")
+    except SQLAlchemyError as error:
+        raise InputError(f"cannot open the database {engine.url}: {reason(error)}") from None
+    except CommandError:
+        raise InputError(f"the database {engine.url} is from a newer wattflock. Upgrade this one") from None
+    return engine
+
+
+def upsert(
+    connection: Connection, table: Table, rows: Sequence[Mapping[str, Any]], *, keep_first: bool = False
+) -> None:
+    """Insert rows. Where the key is taken, replace the old row, or with `keep_first` leave it."""
+    insert = (postgresql if connection.dialect.name == "postgresql" else sqlite).insert(table)
+    if keep_first:
+        connection.execute(insert.on_conflict_do_nothing(), rows)
+    else:
+        changes = {column.name: insert.excluded[column.name] for column in table.c if not column.primary_key}
+        connection.execute(insert.on_conflict_do_update(index_elements=list(table.primary_key), set_=changes), rows)
+
+
+def reason(error: SQLAlchemyError) -> str:
+    """The driver's own words, without the statement or its values."""
+    return (str(getattr(error, "orig", None) or error).strip() or type(error).__name__).splitlines()[0]
+
+
+def _sqlite(path: Path) -> Engine:
+    engine = create_engine(make_url("sqlite://").set(database=str(path)), connect_args={"timeout": _TIMEOUT_S})
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _record: object) -> None:
+        connection.isolation_level = None  # we begin transactions ourselves, or a migration would not be in one
+        connection.execute("PRAGMA journal_mode = WAL")  # readers never block the writer
+        connection.execute("PRAGMA synchronous = FULL")  # an agent forgets what we say is stored
+
+    @event.listens_for(engine, "begin")
+    def begin(connection: Connection) -> None:
+        connection.exec_driver_sql("BEGIN")
+
+    return engine
+
+
+def _postgresql(text: str) -> Engine:
+    try:
+        url = make_url(text)
+    except (ArgumentError, ValueError):
+        url = None
+    if url is None or url.get_backend_name() not in ("postgresql", "postgres"):
+        raise InputError("database.url: write postgresql://USER:PASSWORD@HOST/NAME, or leave it out for SQLite")
+    patience = {"connect_timeout": _TIMEOUT_S, "tcp_user_timeout": 3000 * _TIMEOUT_S, "keepalives_idle": _TIMEOUT_S}
+    try:
+        return create_engine(url.set(drivername="postgresql+psycopg"), connect_args=patience, pool_pre_ping=True)
+    except ImportError:
+        raise InputError(
+            'database.url: PostgreSQL needs its driver. Install it with: pip install ".[postgres]"'
+        ) from None

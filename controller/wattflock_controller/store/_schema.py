@@ -1,0 +1,100 @@
+"""The tables as they are today. A change here needs a migration, and a test says so if it has none.
+
+Times are milliseconds since 1970, UTC. A unit is written group/id.
+"""
+
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, MetaData, Table, Text
+
+metadata = MetaData()
+
+units = Table(
+    "units",
+    metadata,
+    Column("unit", Text, primary_key=True),
+    Column("info", JSON, nullable=False),
+)
+
+history = Table(
+    "history",
+    metadata,
+    Column("time_ms", BigInteger, primary_key=True, autoincrement=False),
+    Column("span_s", Double, nullable=False),  # a cycle, or the time that a thinned row averages
+    Column("target_w", Double),
+    Column("delivered_w", Double, nullable=False),
+    Column("base_w", Double, nullable=False),
+    Column("assigned_w", Double, nullable=False),
+    Column("up_w", Double, nullable=False),
+    Column("down_w", Double, nullable=False),
+    Column("stored_wh", Double, nullable=False),
+    Column("units_online", Double, nullable=False),
+)
+
+intervals = Table(
+    "intervals",
+    metadata,
+    Column("unit", Text, primary_key=True),
+    Column("journal_id", Text, primary_key=True),
+    Column("counter", BigInteger, primary_key=True, autoincrement=False),
+    Column("start_ms", BigInteger, nullable=False),
+    Column("duration_s", Double, nullable=False),
+    Column("clock_trusted", Boolean, nullable=False),
+    Column("charged_wh", Double, nullable=False),
+    Column("discharged_wh", Double, nullable=False),
+    Column("leased_charged_wh", Double, nullable=False),
+    Column("leased_discharged_wh", Double, nullable=False),
+    Column("soc", Double),
+    Column("received_ms", BigInteger, nullable=False),
+    Index("intervals_by_start", "start_ms"),
+    Index("intervals_by_unit", "unit", "start_ms"),
+)
+
+programs = Table(
+    "programs",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("over_ms", BigInteger, nullable=False),
+    Column("program", JSON, nullable=False),
+)
+
+alarms = Table(
+    "alarms",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("kind", Text, nullable=False),
+    Column("scope", Text, nullable=False),
+    Column("message", Text, nullable=False),
+    Column("raised_ms", BigInteger, nullable=False),
+    Column("cleared_ms", BigInteger),
+    Column("acknowledged_ms", BigInteger),
+    Column("acknowledged_by", Text),
+)
+
+audit = Table(
+    "audit",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("time_ms", BigInteger, nullable=False),
+    Column("actor", Text, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("detail", Text, nullable=False),
+)
+
+credentials = Table(
+    "credentials",
+    metadata,
+    Column("kind", Text, primary_key=True),  # user or token
+    Column("name", Text, primary_key=True),
+    Column("role", Text, nullable=False),
+    Column("secret_hash", Text, nullable=False),
+)
+
+state = Table(
+    "state",
+    metadata,
+    Column("key", Text, primary_key=True),
+    Column("value", JSON),
+)
+
+
+def to_ms(seconds: float) -> int:
+    return round(1000 * seconds)

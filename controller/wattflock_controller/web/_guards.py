@@ -1,0 +1,68 @@
+"""Checks on every request, before any route sees it."""
+
+from collections.abc import Collection
+from urllib.parse import urlsplit
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from ._room import problem
+
+MAX_BODY_BYTES = 256 * 1024
+LOOPBACK = ("localhost", "127.0.0.1", "::1")
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'self'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+
+class Guards:
+    def __init__(self, app: ASGIApp, public_hosts: Collection[str]) -> None:
+        self._app = app
+        self._hosts = {*LOOPBACK, *(host.lower() for host in public_hosts)}
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        received = 0
+
+        async def limited_receive() -> Message:
+            nonlocal received
+            message = await receive()
+            received += len(message.get("body", b""))
+            if received > MAX_BODY_BYTES:
+                raise problem(413, "body", f"It is over {MAX_BODY_BYTES // 1024} kB")
+            return message
+
+        async def marked_send(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+            await send(message)
+
+        app = self._refusal(Headers(scope=scope)) or self._app
+        await app(scope, limited_receive, marked_send)
+
+    def _refusal(self, headers: Headers) -> JSONResponse | None:
+        host, origin = headers.get("host", ""), headers.get("origin")
+        # A page elsewhere can point its own name at this address, but cannot make the browser send ours.
+        if _hostname(f"//{host}") not in self._hosts:
+            return _refuse(400, "Host", "This name is not in web.public_hosts")
+        if origin is not None and origin.partition("://")[2] != host:
+            return _refuse(403, "Origin", "Requests from other sites are refused")
+        return None
+
+
+def _hostname(url: str) -> str | None:
+    try:
+        return urlsplit(url).hostname
+    except ValueError:
+        return None
+
+
+def _refuse(status: int, field: str, message: str) -> JSONResponse:
+    return JSONResponse({"errors": [{"field": field, "message": message}]}, status)

@@ -1,0 +1,81 @@
+"""/healthz and /metrics."""
+
+import time
+from collections.abc import Iterator
+from typing import get_args
+
+from fastapi import APIRouter, Request, Response
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+from pydantic import BaseModel
+
+from wattflock_controller._controller import Controller
+from wattflock_controller.operations._conditions import AlarmKind
+from wattflock_protocols._errors import DropReason
+
+from ._guards import LOOPBACK
+from ._room import Bearer, TheRoom, viewer
+
+router = APIRouter(tags=["Monitoring"])
+
+
+class Healthz(BaseModel):
+    cycling: bool
+    broker: bool
+    database: bool
+
+
+@router.get("/healthz")
+async def healthz(room: TheRoom, response: Response) -> Healthz:
+    """503 only if the cycle has stopped: a restart would cure neither a lost broker nor a lost database."""
+    controller = room.controller
+    cycling = time.monotonic() - controller.view.now < 3 * controller.settings.cycle_s + 5
+    response.status_code = 200 if cycling else 503
+    return Healthz(cycling=cycling, broker=controller.link.subscribed.is_set(), database=not controller.writer.problem)
+
+
+@router.get("/metrics", response_class=Response)
+async def metrics(request: Request, room: TheRoom, bearer: Bearer) -> Response:
+    """For Prometheus. It needs a viewer's token unless the control room is for this machine alone."""
+    if room.config.public_hosts or room.config.host not in LOOPBACK:
+        await viewer(request, room, bearer)
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    registry.register(_FleetCollector(room.controller))
+    return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+
+class _FleetCollector(Collector):
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+
+    def collect(self) -> Iterator[Metric]:
+        controller = self._controller
+        view, totals = controller.view, controller.view.totals
+        for name, value, meaning in (
+            ("target_watts", totals.target_w, "The target. Positive charges; absent while idle"),
+            ("delivered_watts", totals.delivered_w, "Measured power under a lease"),
+            ("up_watts", totals.up_w, "The discharge on offer"),
+            ("down_watts", totals.down_w, "The charge on offer"),
+            ("stored_watt_hours", totals.stored_wh, "Energy in the online units"),
+            ("score", view.score, "The running regulation's score"),
+            ("cycle_seconds", controller.cycle_took_s, "From when the last cycle was due until it was over"),
+            ("emergency_stop", bool(controller.desk.stopped_by), "1 while the emergency stop is on"),
+        ):
+            if value is not None:
+                yield GaugeMetricFamily(f"wattflock_{name}", meaning, value)
+        yield CounterMetricFamily("wattflock_cycles", "Cycles that have come due", controller.cycles)
+        yield CounterMetricFamily("wattflock_cycles_late", "Cycles that were late", controller.cycles_late)
+
+        units = GaugeMetricFamily("wattflock_units", "Units in each state", labels=["state"])
+        for state, count in view.count_states().items():
+            units.add_metric([state], count)
+        alarms = GaugeMetricFamily("wattflock_alarms", "Alarms that have not cleared", labels=["kind"])
+        active = [alarm.kind for alarm in controller.desk.alarms() if alarm.cleared_ms is None]
+        for kind in get_args(AlarmKind):
+            alarms.add_metric([kind], active.count(kind))
+        dropped = CounterMetricFamily("wattflock_messages_dropped", "Bad MQTT messages", labels=["reason"])
+        for reason in get_args(DropReason):
+            dropped.add_metric([reason], controller.dropped[reason])
+        yield from (units, alarms, dropped)

@@ -1,0 +1,88 @@
+"""The fleet as a whole, from the last cycle."""
+
+import time
+from datetime import UTC, datetime
+from typing import Annotated
+
+import numpy as np
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field
+
+from wattflock_controller.operations._view import UnitState
+
+from ._room import TheRoom
+from ._shapes import AlarmOut, ProgramOut, known, moment
+
+router = APIRouter(tags=["Overview"])
+
+
+class Status(BaseModel):
+    time: datetime = Field(description="Of the last cycle, which all the figures are from")
+    age_s: float
+    cycle_s: float
+    target_w: float | None = Field(description="null while the fleet is idle")
+    delivered_w: float = Field(description="The sum of the last reports of the units that hold a lease")
+    base_w: float
+    score: float | None = Field(description="pjm-2025, over the running regulation's last 900 cycles")
+    up_w: float = Field(description="The discharge on offer")
+    down_w: float = Field(description="The charge on offer")
+    stored_wh: float
+    above_reserve_wh: float
+    soc_histogram: list[int] = Field(description="Online units in each tenth of SOC")
+    units: dict[UnitState, int]
+    running: ProgramOut | None
+    next: ProgramOut | None
+    emergency_stop_by: str | None
+    alarms: list[AlarmOut] = Field(description="Those that have not both cleared and been acknowledged")
+    signals: list[str]
+    demo: bool
+
+
+class Recent(BaseModel):
+    """Columns, with times in seconds since 1970."""
+
+    time_s: list[float]
+    target_w: list[float | None]
+    delivered_w: list[float | None]
+
+
+@router.get("/status")
+async def status(room: TheRoom) -> Status:
+    controller, wall = room.controller, datetime.now(UTC)
+    view, desk = controller.view, controller.desk
+    table, totals = view.table, view.totals
+    has_soc = table.online(view.now) & ~np.isnan(table.soc)
+    running = desk.running(wall)
+    following = next((program for program in desk.programs() if program.state(wall) == "scheduled"), None)
+    return Status(
+        time=moment(1000 * totals.time_s),
+        age_s=round(time.monotonic() - view.now, 2),
+        cycle_s=controller.settings.cycle_s,
+        target_w=totals.target_w,
+        delivered_w=totals.delivered_w,
+        base_w=totals.base_w,
+        score=view.score,
+        up_w=totals.up_w,
+        down_w=totals.down_w,
+        stored_wh=totals.stored_wh,
+        above_reserve_wh=(table.capacity_wh * np.maximum(table.soc - table.soc_min, 0)).sum(where=has_soc),
+        soc_histogram=np.histogram(table.soc[has_soc] + 1e-9, 10, (0, 1 + 1e-9))[0].tolist(),
+        units=view.count_states(),
+        running=ProgramOut.of(running) if running else None,
+        next=ProgramOut.of(following) if following else None,
+        emergency_stop_by=desk.stopped_by,
+        alarms=list(map(AlarmOut.of, desk.alarms())),
+        signals=desk.signals,
+        demo=room.drills is not None,
+    )
+
+
+@router.get("/recent")
+async def recent(room: TheRoom, cycles: Annotated[int, Query(ge=1, le=900)] = 300) -> Recent:
+    """The last cycles, from memory."""
+    rows = room.controller.view.recent[-cycles:]
+    return Recent(
+        time_s=[round(row.time_s, 2) for row in rows],
+        target_w=[known(row.target_w) for row in rows],
+        delivered_w=[known(row.delivered_w) for row in rows],
+    )

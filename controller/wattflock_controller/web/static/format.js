@@ -1,0 +1,54 @@
+// Numbers with their units, and names for people.
+
+import { h } from "./dom.js";
+
+const UNKNOWN = "–";
+
+function scaled(value, unit, signed) {
+  if (value == null) return UNKNOWN;
+  const size = Math.abs(value);
+  const [divisor, prefix, digits] = size >= 1e6 ? [1e6, "M", 2] : size >= 1e3 ? [1e3, "k", size >= 1e5 ? 0 : 1] : [1, "", 0];
+  const sign = size < 0.5 ? "" : value < 0 ? "−" : signed ? "+" : "";
+  return `${sign}${(size / divisor).toFixed(digits)}\u00a0${prefix}${unit}`;
+}
+
+export const power = (watts) => scaled(watts, "W", true);
+export const rating = (watts) => scaled(watts, "W", false);
+export const energy = (wattHours) => scaled(wattHours, "Wh", false);
+export const percent = (fraction) => (fraction == null ? UNKNOWN : `${Math.round(100 * fraction)}%`);
+export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+export const direction = (watts) => (Math.abs(watts) < 1 ? "still" : watts > 0 ? "charging" : "discharging");
+
+export function duration(seconds) {
+  if (seconds == null) return UNKNOWN;
+  if (seconds < 120) return `${Math.round(seconds)}\u00a0s`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)}\u00a0min` : `${Math.round(seconds / 3600)}\u00a0h`;
+}
+
+export const clock = (time) => new Date(time).toLocaleTimeString("en-GB");
+
+export function when(time) {
+  if (time == null) return UNKNOWN;
+  const date = new Date(time);
+  const today = date.toDateString() === new Date().toDateString();
+  return today ? clock(date) : `${date.toLocaleDateString("en-GB", { day: "numeric", month: "short" })} ${clock(date)}`;
+}
+
+export const STATES = {
+  active: "Active",
+  with_owner: "With its owner",
+  monitor: "Monitor only",
+  out_of_service: "Out of service",
+  offline: "Offline",
+  power_cut: "Power cut",
+  fault: "Fault",
+  not_following: "Not following",
+};
+export const TROUBLE = ["offline", "power_cut", "fault", "not_following"];
+export const state = (name) => h("span", { class: TROUBLE.includes(name) && "attention" }, STATES[name]);
+
+export function service(wanted) {
+  if (wanted.kind === "fixed") return `Fixed at ${power(wanted.power_w)}`;
+  if (wanted.kind === "schedule") return `Schedule of ${count(wanted.steps.length, "step")}`;
+  return `Regulation, ${rating(wanted.up_w)} up and ${rating(wanted.down_w)} down, on the ${wanted.signal} signal`;
+}

@@ -1,0 +1,56 @@
+import { get, query } from "../api.js";
+import { chart } from "../chart.js";
+import { choice, field, h, panel, show, table } from "../dom.js";
+import { duration, energy, power, when } from "../format.js";
+
+const SPANS = [[1, "1 hour"], [8, "8 hours"], [24, "1 day"], [168, "7 days"], [744, "31 days"]];
+const EXPORTS = { history: "Fleet history", energy: "Metered energy", alarms: "Alarms", audit: "Audit log" };
+const AUDIT_COLUMNS = [
+  { title: "When", kind: "tight", cell: (entry) => when(entry.time) },
+  { title: "Who", cell: (entry) => h("strong", {}, entry.actor) },
+  { title: "Did what", cell: (entry) => entry.action },
+  { title: "Detail", cell: (entry) => entry.detail },
+];
+
+export default function history() {
+  const [links, audit, step] = [h("div", { class: "row" }), h("div"), h("p", { class: "soft" })];
+  const powers = chart("Power", [["Target", "wanted"], ["Delivered", "main"], ["Base point", "faint"]], power, { height: 260 });
+  const stored = chart("Stored energy", [["Stored", "main"]], energy, { height: 180, span: [0, 1000] });
+  const online = chart("Units online", [["Online", "main"]], (units) => (units == null ? "–" : `${Math.round(units)} units`), { height: 180, span: [0, 5] });
+  const form = h(
+    "form",
+    { class: "row", onchange: () => (dueAt = 0), onsubmit: (event) => event.preventDefault() },
+    field("Span", choice({ name: "hours" }, SPANS)),
+    field("Ending (empty for now)", h("input", { name: "end", type: "datetime-local" })),
+  );
+  let dueAt = 0;
+
+  async function update(status) {
+    if (Date.now() >= dueAt) {
+      const { hours, end: ending } = Object.fromEntries(new FormData(form));
+      const end = new Date(ending || Date.parse(status.time) + 60000);
+      const range = { start: new Date(end - 3600000 * hours).toISOString(), end: end.toISOString() };
+      show(links, Object.entries(EXPORTS).map(([name, label]) => h("a", { class: "button", href: `api/v1/exports/${name}.csv?${query(range)}` }, label)));
+      const past = await get("history", range, 30000);
+      const gapS = Math.max(2.5 * past.step_s, past.time_s[0] < Date.now() / 1000 - 35 * 86400 ? 600 : 0); // thinned by then
+      powers.draw([past.time_s, past.target_w, past.delivered_w, past.base_w], gapS);
+      stored.draw([past.time_s, past.stored_wh], gapS);
+      online.draw([past.time_s, past.units_online], gapS);
+      show(step, past.time_s.length ? `Averages over ${duration(past.step_s)}.` : "Nothing was recorded in this span.");
+      const unchanged = form.elements.hours.value === hours && form.elements.end.value === ending;
+      dueAt = unchanged ? Date.now() + 1000 * past.step_s : 0;
+    }
+    show(audit, table(AUDIT_COLUMNS, await get("audit", { limit: 30 }), "Nothing yet.", "cards"));
+  }
+
+  return {
+    update,
+    parts: [
+      panel("Power", "", form, powers.element, step),
+      panel("Stored energy", "half", stored.element),
+      panel("Units online", "half", online.element),
+      panel("Export this span as CSV", "", links),
+      panel("Audit log, latest 30", "", audit),
+    ],
+  };
+}

@@ -1,0 +1,93 @@
+import { act, get } from "../api.js";
+import { chart } from "../chart.js";
+import { action, facts, figure, h, panel, show } from "../dom.js";
+import { STATES, TROUBLE, count, direction, energy, power, rating, service, when } from "../format.js";
+import { openAlarms } from "./alarms.js";
+
+const FAULTS = { power_cut: "Cut power", dropped_agents: "Drop agents", stalled_devices: "Stall devices" };
+const MOST_ALARMS = 4;
+const MOST_DRILL_GROUPS = 6;
+
+export default function overview() {
+  const figures = h("div", { class: "figures" });
+  const tracking = chart("Target against delivered power", [["Target", "wanted"], ["Delivered", "main"]], power, { height: 250 });
+  const [alarms, soc, states, plan, drills] = Array.from({ length: 5 }, () => h("div", { class: "stack" }));
+  const alarmPanel = panel("Alarms", "", alarms);
+  const drillPanel = panel("Try a fault", "", h("p", { class: "soft" }, "These homes are simulated. Break a group, and watch the others make up for it. Press again to mend it."), drills);
+  alarmPanel.hidden = drillPanel.hidden = true;
+
+  async function update(status) {
+    show(figures, headline(status));
+    alarmPanel.hidden = !status.alarms.length;
+    const more = status.alarms.length - MOST_ALARMS;
+    show(alarms, openAlarms(status.alarms, MOST_ALARMS), more > 0 && h("a", { href: "#/alarms" }, `${more} more`));
+    show(soc, histogram(status.soc_histogram));
+    show(states, facts(Object.entries(STATES).map(([name, label]) => stateRow(name, label, status.units[name]))));
+    show(plan, program("Now", status.running, status.emergency_stop_by), program("Next", status.next));
+    drillPanel.hidden = !status.demo;
+    if (status.demo) show(drills, drillButtons(await get("demo/faults")));
+    const recent = await get("recent");
+    tracking.draw([recent.time_s, recent.target_w, recent.delivered_w], 3 * status.cycle_s);
+  }
+
+  return {
+    update,
+    parts: [
+      figures,
+      alarmPanel,
+      panel("Target and delivered", "", tracking.element),
+      drillPanel,
+      panel("State of charge, in units", "third", soc),
+      panel("Units", "third", states),
+      panel("Programs", "third", plan),
+    ],
+  };
+}
+
+function headline(status) {
+  const { target_w: target, score } = status;
+  const regulating = status.running?.service.kind === "regulation" && target != null;
+  return [
+    figure("Target", target == null ? "Idle" : power(target), regulating ? `base point ${power(status.base_w)}` : target == null ? "no target" : direction(target)),
+    figure("Delivered", power(status.delivered_w), `${direction(status.delivered_w)}, as measured`),
+    figure("Score", score?.toFixed(3) ?? "–", score == null ? (regulating ? "too early to say" : "not regulating") : "out of 1, pjm-2025", score != null && score < 0.75),
+    figure("Available up", rating(status.up_w), "to discharge"),
+    figure("Available down", rating(status.down_w), "to charge"),
+    figure("Stored", energy(status.stored_wh), `${energy(status.above_reserve_wh)} above reserves`),
+  ];
+}
+
+function histogram(counts) {
+  const bars = counts.map((units, tenth) => {
+    const bar = h("i");
+    bar.style.height = `${(8 * units) / Math.max(...counts, 1)}rem`;
+    return h("div", { title: `${10 * tenth}% to ${10 * tenth + 10}%: ${count(units, "unit")}` }, units ? String(units) : "", bar);
+  });
+  return [h("div", { class: "histogram" }, bars), h("div", { class: "scale" }, ["0%", "50%", "100%"].map((mark) => h("span", {}, mark)))];
+}
+
+function stateRow(name, label, units) {
+  const kind = !units ? "soft" : TROUBLE.includes(name) && "attention";
+  return [units ? h("a", { href: `#/fleet?state=${name}`, class: kind }, label) : h("span", { class: kind }, label), h("span", { class: !units && "soft" }, count(units, "unit"))];
+}
+
+function program(label, shown, stopped = false) {
+  if (!shown) return h("p", {}, h("span", { class: "soft" }, `${label}: `), "nothing");
+  return h(
+    "div",
+    {},
+    h("p", {}, h("span", { class: "soft" }, `${label}: `), h("a", { href: "#/programs" }, shown.name), stopped ? " (held by the emergency stop)" : ""),
+    h("p", { class: "soft" }, `${service(shown.service)}. From ${when(shown.start)} to ${when(shown.end)}.`),
+  );
+}
+
+function drillButtons(groups) {
+  const button = ({ group, faults }, fault, label) => {
+    const active = faults.includes(fault);
+    // Read from the button, so that it keeps its key, and the focus, when it changes.
+    const toggle = ({ currentTarget }) => act("PUT", `demo/faults/${group}/${fault}`, { active: currentTarget.ariaPressed !== "true" });
+    return action(active ? `✓ ${label}` : label, `${group}/${fault}`, toggle, { "aria-pressed": String(active), "aria-label": `${label}: ${group}` });
+  };
+  const row = (group) => h("div", { class: "row" }, h("span", {}, group.group), Object.entries(FAULTS).map((fault) => button(group, ...fault)));
+  return h("div", { class: "drills" }, groups.slice(0, MOST_DRILL_GROUPS).map(row));
+}

@@ -1,0 +1,91 @@
+import { act, call, get, mayAct } from "../api.js";
+import { action, choice, field, h, panel, show, table } from "../dom.js";
+import { rating, service, when } from "../format.js";
+
+const STATUS = { running: "● Running", scheduled: "Scheduled", finished: "Finished", stopped: "Stopped" };
+const INPUTS = { "service.up_w": "up", "service.down_w": "down", "service.power_w": "power", "service.steps": "steps", "service.signal": "signal", start: "start", end: "minutes", name: "name" };
+
+const COLUMNS = [
+  { title: "Program", cell: (program) => h("strong", {}, `${program.id}. ${program.name}`) },
+  { title: "Status", kind: "tight", cell: (program) => STATUS[program.status] },
+  { title: "Service", kind: "whole", cell: (program) => service(program.service) },
+  { title: "Time", cell: (program) => `${when(program.start)} to ${when(program.end)}` },
+  { title: "By", kind: "wide-only", cell: (program) => program.created_by },
+  { title: "", kind: "number", cell: stopButton },
+];
+
+function stopButton({ id, name, status }) {
+  const label = { running: "Stop", scheduled: "Cancel" }[status];
+  const stop = () => confirm(`${label} “${name}”? It cannot be started again.`) && act("POST", `programs/${id}/stop`);
+  return label && action(label, `${id}:${status}`, stop, { "aria-label": `${label} ${name}` });
+}
+
+export default function programs() {
+  const [list, offer, problem] = [h("div"), h("p", { class: "soft" }), h("p", { class: "problem whole", role: "alert" })];
+  const number = (name, attributes) => h("input", { name, type: "number", step: "any", required: true, ...attributes });
+  const only = (kind, ...fields) => h("fieldset", { name: kind }, fields);
+  const form = h(
+    "form",
+    { class: "row", onsubmit: submit, onchange: showKind },
+    field("Name", h("input", { name: "name", maxlength: 64, required: true })),
+    field("Service", choice({ name: "kind" }, [["fixed", "Fixed target"], ["regulation", "Regulation"], ["schedule", "Schedule"]])),
+    only("fixed", field("Power (kW, + charges)", number("power"))),
+    only("regulation", field("Up (kW)", number("up", { min: 0 })), field("Down (kW)", number("down", { min: 0 })), field("Signal", h("select", { name: "signal" }))),
+    only("schedule", field("Steps, one a line: minutes from the start, and kW", h("textarea", { name: "steps", rows: 4, required: true, placeholder: "0 -100\n15 50" }))),
+    field("Start (empty for now)", h("input", { name: "start", type: "datetime-local" })),
+    field("Length (minutes)", number("minutes", { value: 30, min: 0.1, max: 527040 })),
+    h("button", { class: "primary", disabled: !mayAct() }, "Add program"),
+    problem,
+  );
+  let clockAheadMs = 0; // the controller's, of this browser's
+
+  function showKind() {
+    for (const group of form.querySelectorAll("fieldset")) group.hidden = group.disabled = group.name !== form.elements.kind.value;
+  }
+
+  async function submit(event) {
+    event.preventDefault();
+    const values = Object.fromEntries(new FormData(form));
+    const start = values.start ? new Date(values.start) : null;
+    try {
+      await call("POST", "programs", {
+        name: values.name,
+        service: serviceOf(values),
+        start: start ?? undefined,
+        end: new Date((start?.getTime() ?? Date.now() + clockAheadMs) + 60000 * values.minutes),
+      });
+      problem.textContent = "";
+      form.reset();
+      showKind();
+      dispatchEvent(new CustomEvent("acted"));
+    } catch (error) {
+      problem.textContent = `${error.status === 0 ? "" : "Not added. "}${error.message}.`;
+      form.elements[INPUTS[Object.keys(INPUTS).find((name) => error.field?.startsWith(name))]]?.focus();
+    }
+  }
+
+  async function update(status) {
+    clockAheadMs = Date.parse(status.time) + 1000 * status.age_s - Date.now();
+    show(offer, `The fleet offers ${rating(status.up_w)} of discharge and ${rating(status.down_w)} of charge now. Only continuous units can regulate.`);
+    show(form.elements.signal, status.signals.map((name) => h("option", { value: name }, name)));
+    show(list, table(COLUMNS, await get("programs"), "There is no program yet, so every unit is with its owner.", "cards"));
+  }
+
+  showKind();
+  return { update, parts: [panel("Programs", "", list), panel("New program", "", offer, form)] };
+}
+
+function serviceOf({ kind, power, up, down, signal, steps }) {
+  if (kind === "fixed") return { kind, power_w: 1000 * power };
+  if (kind === "regulation") return { kind, up_w: 1000 * up, down_w: 1000 * down, signal };
+  const lines = steps.replaceAll("−", "-").split("\n");
+  return { kind, steps: lines.flatMap((line, index) => (line.trim() ? [stepOf(line, index + 1)] : [])) };
+}
+
+function stepOf(line, number) {
+  const numbers = line.trim().split(/\s*[\s,;]\s*/).map((text) => (text ? Number(text) : NaN));
+  if (numbers.length !== 2 || !numbers.every(Number.isFinite)) {
+    throw Object.assign(new Error(`Line ${number} should be two numbers, as in: 15 -2.5`), { field: "service.steps" });
+  }
+  return { after_s: 60 * numbers[0], power_w: 1000 * numbers[1] };
+}

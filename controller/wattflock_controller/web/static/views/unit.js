@@ -1,0 +1,87 @@
+import { get } from "../api.js";
+import { chart } from "../chart.js";
+import { facts, figure, h, panel, show, table } from "../dom.js";
+import { STATES, TROUBLE, duration, energy, percent, power, rating, when } from "../format.js";
+import { serviceSwitch } from "./fleet.js";
+
+const INTERVALS_EVERY_MS = 15000;
+const INTERVAL_COLUMNS = [
+  { title: "From", kind: "tight", cell: (row) => (row.clock_trusted ? when(row.start) : `${when(row.start)} *`) },
+  { title: "Length", kind: "number wide-only", cell: (row) => duration(row.duration_s) },
+  { title: "Charged", kind: "number", cell: (row) => energy(row.leased_charged_wh) },
+  { title: "Discharged", kind: "number", cell: (row) => energy(row.leased_discharged_wh) },
+];
+
+export default function unit(_parameters, group, id) {
+  const path = `units/${encodeURIComponent(group)}/${encodeURIComponent(id)}`;
+  const [head, figures] = [h("div", { class: "row apart" }), h("div", { class: "figures" })];
+  const [why, limits, metered] = Array.from({ length: 3 }, () => h("div", { class: "stack" }));
+  const powers = chart("Setpoint against measured power", [["Setpoint", "wanted"], ["Measured", "main"]], power);
+  const socs = chart("State of charge", [["SOC", "main"], ["Reserve", "faint"]], percent, { span: [0, 1] });
+  let meteredAt = 0;
+
+  async function update(status) {
+    const shown = await get(path);
+    const report = shown.heard_s_ago != null && shown.power_w != null ? shown.telemetry : null;
+    show(head, h("h1", {}, `${shown.group} / ${shown.id}`), serviceSwitch(path, shown.id, shown.in_service));
+    show(
+      figures,
+      figure("State", STATES[shown.state], shown.heard_s_ago == null ? "not heard yet" : `heard ${duration(shown.heard_s_ago)} ago`, TROUBLE.includes(shown.state)),
+      figure("Setpoint", shown.setpoint_w == null ? "None" : power(shown.setpoint_w), report?.setpoint ? `${duration(report.setpoint.remaining_s)} of lease left` : "no lease"),
+      figure("Power", power(shown.power_w), report?.load_w == null ? "house load unknown" : `house load ${rating(report.load_w)}`),
+      figure("State of charge", percent(shown.soc), `reserve ${percent(shown.info.soc_min)}`),
+    );
+    show(
+      why,
+      h("p", {}, shown.why),
+      !shown.group_in_service && h("p", { class: "soft" }, "Its whole group is out of service."),
+      shown.telemetry?.faults.length > 0 && h("p", { class: "attention" }, `Last reported faults: ${shown.telemetry.faults.join(", ")}`),
+    );
+    show(limits, facts(limitsOf(shown.info, report)));
+    powers.draw([shown.recent_time_s, shown.recent_setpoint_w, shown.recent_power_w], 3 * status.cycle_s);
+    if (Date.now() > meteredAt + INTERVALS_EVERY_MS) {
+      meteredAt = Date.now();
+      // With the database down, all else on this page is still live.
+      get(`${path}/intervals`).then((rows) => showMetered(rows, shown.info), (error) => show(metered, h("p", { class: "attention" }, error.message)));
+    }
+  }
+
+  function showMetered(rows, info) {
+    const past = rows.toReversed();
+    const ends = past.map((row) => Date.parse(row.start) / 1000 + row.duration_s);
+    socs.draw([ends, past.map((row) => row.soc), past.map(() => info.soc_min)], 2 * Math.max(...rows.map((row) => row.duration_s)));
+    const latest = rows.slice(0, 8);
+    show(
+      metered,
+      table(INTERVAL_COLUMNS, latest, "No interval has been stored yet."),
+      latest.some((row) => !row.clock_trusted) && h("p", { class: "soft" }, "* The unit's clock was not synchronised."),
+    );
+  }
+
+  return {
+    update,
+    parts: [
+      head,
+      figures,
+      panel("Why this setpoint", "", why),
+      panel("Power", "half", powers.element),
+      panel("State of charge, at each metered interval", "half", socs.element),
+      panel("Limits", "half", limits),
+      panel("Energy under lease", "half", metered),
+    ],
+  };
+}
+
+function limitsOf(info, report) {
+  return [
+    ["Device", `${info.profile} (${info.device_class})`],
+    ["Capacity", energy(info.capacity_wh)],
+    ["Owner's SOC range", `${percent(info.soc_min)} to ${percent(info.soc_max)}`],
+    ["Charge, now of rated", `${rating(report?.available_charge_w)} of ${rating(info.max_charge_w)}`],
+    ["Discharge, now of rated", `${rating(report?.available_discharge_w)} of ${rating(info.max_discharge_w)}`],
+    ...(report?.levels_w.length ? [["Levels", report.levels_w.map(power).join(", ")]] : []),
+    ["Time between changes", info.command_spacing_s ? `at least ${duration(info.command_spacing_s)}` : "any"],
+    ["If its Pi dies", info.failsafe === "watchdog" ? "its watchdog stops it" : "it keeps its last command"],
+    ["Agent version", info.version],
+  ];
+}

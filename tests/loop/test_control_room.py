@@ -1,0 +1,176 @@
+"""The page in a real browser, on a live fleet."""
+
+import re
+import time
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from tests.support.fleet import info, telemetry
+from tests.support.needs import program
+from tests.support.plant import cycling, fixed, plan
+from tests.support.waiting import until
+from wattflock_controller.operations._drills import Drills
+from wattflock_controller.services._programs import Plan
+from wattflock_controller.store._credentials import add_user
+from wattflock_controller.store._database import open_database
+from wattflock_protocols._topics import Address
+from wattflock_simulator._homes import Home
+from wattflock_simulator._street import Street
+
+UNITS, PASSWORD = 4, "correct horse"
+VIEWS = ["", "fleet", "unit/feeder-1/home-1", "programs", "alarms", "history"]
+MARKUP = "<img src=x onerror=alert(1)>"
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture
+def street():
+    return Street([Home(lag_s=0.05)] * UNITS)
+
+
+@pytest.fixture
+async def plant(tmp_path, street):
+    engine = open_database(None, tmp_path)
+    for role in ("viewer", "operator"):
+        add_user(engine, role, role, PASSWORD, "test")
+    engine.dispose()
+    async with (
+        cycling(tmp_path, Drills(["feeder-1"], street.inject), dispatch={"cycle_s": 0.5}) as plant,
+        street.running(plant.broker, range(UNITS), 0.5),
+    ):
+        await until(lambda: plant.controller.view.totals.units_online == UNITS)
+        yield plant
+
+
+@pytest.fixture
+async def page(plant):
+    """It fails the test if the page throws, breaks its own content policy, or asks another host for anything."""
+    faults = []
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=program("chromium"))
+        page = await browser.new_page()
+        page.on("pageerror", faults.append)
+        page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
+        page.on("request", lambda request: request.url.startswith(plant.url) or faults.append(request.url))
+        page.on("dialog", lambda dialog: dialog.accept())
+        yield page
+        await browser.close()
+    assert faults == []
+
+
+async def sign_in(page, plant, name, password=PASSWORD):
+    """By keyboard alone."""
+    await page.goto(plant.url)
+    await expect(page.get_by_label("Name")).to_be_focused()
+    for text, key in ((name, "Tab"), (password, "Enter")):
+        await page.keyboard.type(text)
+        await page.keyboard.press(key)
+
+
+def figure(page, label):
+    return page.locator(".figure").filter(has=page.get_by_text(label, exact=True)).locator("strong")
+
+
+async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everything(page, plant, street):
+    await sign_in(page, plant, "operator", "a wrong guess")
+    await expect(page.get_by_role("alert")).to_contain_text("password is wrong")
+    await sign_in(page, plant, "operator")
+    await page.get_by_role("link", name="Programs").click()
+    await page.get_by_label("Name").last.fill("Evening")
+    await page.get_by_label("Power").fill("-25")
+    await page.get_by_role("button", name="Add program").click()
+    await expect(page.get_by_role("alert")).to_contain_text(
+        "25.0 kW of discharge, and the 4 units in service can give 20.0"
+    )
+    await page.get_by_label("Power").fill("-12")
+    await page.get_by_role("button", name="Add program").click()
+    await expect(page.get_by_role("row", name="Evening")).to_contain_text("Running")
+
+    await page.get_by_role("link", name="Overview").click()
+    await expect(figure(page, "Target")).to_have_text("\N{MINUS SIGN}12.0 kW")
+    await expect(figure(page, "Delivered")).to_have_text(re.compile(r"\N{MINUS SIGN}(11\.9|12\.[01])\skW"))
+    assert street.physics.delivered_w() == pytest.approx(-12_000, abs=300)
+
+    before, controller = [device.owner_settings() for device in street.devices], plant.controller
+    await page.get_by_role("button", name="Emergency stop").click()
+    await until(lambda: controller.desk.stopped_by)
+    pressed_at = controller.cycles
+    await until(lambda: street.physics.units_forced() == 0)
+    assert controller.cycles - pressed_at <= 2
+    assert before != [device.owner_settings() for device in street.devices]
+    await expect(page.get_by_role("alert")).to_contain_text("Emergency stop, by operator")
+    await page.get_by_role("button", name="Reset").click()
+    await until(lambda: street.physics.delivered_w() < -11_000)
+
+
+async def test_a_viewer_sees_everything_and_can_change_nothing(page, plant, street):
+    desk = plant.controller.desk
+    desk.add_program(Plan.model_validate(plan(fixed(-4000))), "test", None)
+    street.devices[3].set_grid(False)
+    await sign_in(page, plant, "viewer")
+    for view, name in [
+        ("", "Cut power"),
+        ("fleet", "Take out"),
+        (VIEWS[2], "Take out"),
+        ("programs", "Stop test"),
+        ("programs", "Add program"),
+        ("alarms", "Acknowledge"),
+        ("history", "Emergency stop"),
+    ]:
+        await expect(page.locator("#who")).to_have_text("viewer (viewer)")
+        await page.goto(f"{plant.url}#/{view}")
+        await expect(page.get_by_role("button", name=name)).to_be_disabled()
+    await page.evaluate("document.getElementById('stop').disabled = false")
+    await page.get_by_role("button", name="Emergency stop").click()
+    await expect(page.get_by_role("alert")).to_contain_text("Only an operator")
+    assert desk.stopped_by is None
+
+
+async def test_a_drill_is_one_alarm_to_acknowledge_and_a_unit_can_be_taken_out(page, plant, street):
+    await page.goto(f"{plant.url}#key={plant.access.make_link_key('demo')}")
+    await page.get_by_role("button", name="Cut power").click()
+    await expect(page.get_by_role("row", name="Power cut")).to_contain_text("4 units without grid power")
+    assert "key" not in page.url
+    await page.get_by_role("button", name="Acknowledge").click()
+    await expect(page.get_by_role("row", name="Power cut")).to_contain_text("acknowledged by demo")
+    await page.get_by_role("button", name="Cut power").click()
+    await until(lambda: street.physics.grid_present.all())
+
+    await page.get_by_role("link", name="Fleet").click()
+    await page.get_by_label("Search").fill("home-2")
+    await expect(page.get_by_text("1 to 1 of 1 unit")).to_be_visible()
+    await page.get_by_role("link", name="home-2").click()
+    await page.get_by_role("button", name="Take out of service: home-2").click()
+    await expect(figure(page, "State")).to_have_text("Out of service")
+    await expect(page.get_by_text("An operator took it")).to_be_visible()
+
+    await page.get_by_role("link", name="History").click()
+    async with page.expect_download() as download:
+        await page.get_by_role("link", name="Audit log").click()
+    assert "demo,took out of service,feeder-1/home-2" in (await (await download.value).path()).read_text()
+
+
+async def test_on_a_phone_text_stays_text_and_a_lost_connection_is_unmistakable(page, plant):
+    odd = Address("feeder-1", "x" * 64)
+    plant.controller.inbox.take_info(odd, info(profile=MARKUP, poll_s=600.0))
+    plant.controller.inbox.take_telemetry(odd, telemetry(faults=(MARKUP,), unavailable=MARKUP), time.monotonic())
+    plant.controller.desk.add_program(Plan.model_validate(plan(fixed(0), name=MARKUP)), "test", None)
+    await page.set_viewport_size({"width": 360, "height": 740})
+    await sign_in(page, plant, "operator")
+    for view in ["", "fleet", f"unit/{odd}", "programs", "history"]:
+        await expect(page.locator("#clock")).to_contain_text("Live")
+        await page.goto(f"{plant.url}#/{view}")
+        await expect(page.locator("main")).to_contain_text(MARKUP)
+        assert await page.evaluate("[document.images.length, document.documentElement.scrollWidth]") == [0, 360], view
+        await page.mouse.wheel(0, 5000)
+        await expect(page.get_by_role("button", name="Emergency stop")).to_be_in_viewport()
+
+    await page.goto(f"{plant.url}#/")
+    await expect(figure(page, "Stored")).to_contain_text("kWh")
+    await page.route("**/api/**", lambda _: None)  # no answer at all, which is harder to notice than a refusal
+    await expect(page.get_by_role("alert")).to_contain_text("Connection lost")
+    await expect(figure(page, "Stored")).to_have_css("text-decoration-line", "line-through")
+    await page.unroute("**/api/**")
+    await expect(page.locator("#clock")).to_contain_text("Live")
