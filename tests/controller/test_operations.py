@@ -81,7 +81,7 @@ def test_programs_run_by_the_wall_clock_so_a_resumed_one_picks_up_where_it_would
 
 
 def test_a_unit_out_of_service_is_given_back_and_the_others_take_its_share(fleet):
-    assert fleet.step(Target(-2400, sustained_w=-800), 0) == pytest.approx({0: -1000, 1: -1000, 2: -400})
+    assert fleet.step(Target(-2400, sustained_w=-950), 0) == pytest.approx({0: -1000, 1: -1000, 2: -400})
     fleet.table.in_service[1:] = False
     assert fleet.step(Target(-2400, sustained_w=-400), 2) == pytest.approx(
         {0: -2400, 1: np.nan, 2: np.nan}, nan_ok=True

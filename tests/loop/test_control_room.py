@@ -90,7 +90,7 @@ async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everythin
 
     await page.get_by_role("link", name="Overview").click()
     await expect(figure(page, "Target")).to_have_text("\N{MINUS SIGN}12.0 kW")
-    await expect(figure(page, "Delivered")).to_have_text(re.compile(r"\N{MINUS SIGN}(11\.9|12\.[01])\skW"))
+    await expect(figure(page, "Delivered")).to_have_text(re.compile("\N{MINUS SIGN}" + r"(11\.9|12\.[01])\skW"))
     assert street.physics.delivered_w() == pytest.approx(-12_000, abs=300)
 
     before, controller = [device.owner_settings() for device in street.devices], plant.controller

@@ -60,7 +60,7 @@ async def test_stepped_units_alone_follow_a_schedule_to_within_one_step():
     fleet = await Fleet(stepped_homes(12, poll_s=15), cycle_s=15).start()
     for target_w in (-2500, -4500, 0, 7000, 1500, -1000):
         delivered_w = np.array([await fleet.cycle(Target(target_w, sustained_w=target_w)) for _ in range(120)])
-        step_w = max(home.device.load_w for home in fleet.homes)
+        step_w = 900  # the most that one of these houses draws
         assert np.abs(delivered_w[4:] - target_w).max() < step_w, target_w  # from a minute on
     assert not any(home.device.physics.limit_violations for home in fleet.homes)
 

@@ -8,7 +8,7 @@ from wattflock_controller._arrays import Flags, Floats, Rows
 
 from ._table import FleetTable
 
-_TOLERATED_STEPS = 0.75  # over a half, so that a change is never undone by the next cycle's noise
+_TOLERATED_STEPS = 0.9  # over a half, so that a change is never undone by the next cycle's noise
 _WANDER = 0.05
 _PARKED_S = 3600.0
 _SETTLING_POLLS = 2
@@ -34,30 +34,31 @@ def decide_stepped(table: FleetTable, sustained_w: float, now: float, ttl_s: Flo
     power_w = np.nan_to_num(np.where(measured, table.power_w, setpoint_w))
 
     free = online & table.offered & ~settling & (table.hold_until <= now)
-    for row in np.flatnonzero(free & (np.abs(setpoint_w) > 0) & (setpoint_w * sustained_w <= 0)):  # the wrong way
-        power_w[row], setpoint_w[row] = 0.0, 0.0 if 0.0 in table.levels_w[row] else np.nan
-
-    gap_w = sustained_w - power_w.sum()
     steps_w = table.step_w[online & (table.step_w > 0)]
-    step_w = np.median(steps_w) if len(steps_w) else 0.0  # not the largest: one big house would still them all
+    step_w = float(np.median(steps_w)) if len(steps_w) else 0.0  # not the largest: one big house would still them all
     # The houses' loads wander. Where continuous units can take that up, it is not worth any flash.
-    wander_w = 0.0 if alone else _WANDER * np.abs(power_w).sum()
-    if abs(gap_w) > _TOLERATED_STEPS * step_w + wander_w:
-        way = 1.0 if gap_w > 0 else -1.0
-        # To start one unit against another that must hold is waste, and only worth it if nothing else can help.
-        may_start = alone or sustained_w * way > 0
-        for row in _in_turn(table, free, np.nan_to_num(setpoint_w), way, may_start=may_start):
-            levels_w = [w for w in table.levels_w[row] if may_start or w * way <= 0]
-            level_w = min((0.0, *levels_w), key=lambda w: abs(power_w[row] + gap_w - w))
-            if (
-                abs(power_w[row] + gap_w - level_w) >= abs(gap_w)
-                or level_w * way <= np.nan_to_num(setpoint_w[row]) * way
-            ):
-                continue
-            gap_w += power_w[row] - level_w
-            power_w[row], setpoint_w[row] = level_w, level_w if level_w in levels_w else np.nan
-            if gap_w * way <= step_w / 2:
-                break
+    tolerance_w = _TOLERATED_STEPS * step_w + (0.0 if alone else _WANDER * np.abs(power_w).sum())
+
+    # Units that work against the target stop, unless they are needed to cancel others that must hold.
+    wrong_way = free & (np.abs(setpoint_w) > 0) & (setpoint_w * sustained_w <= 0)
+    held_w = power_w.sum(where=~free)
+    if not alone or abs(held_w) <= tolerance_w + max(sustained_w * np.sign(held_w), 0.0):
+        for row in np.flatnonzero(wrong_way).tolist():
+            power_w[row], setpoint_w[row] = 0.0, 0.0 if 0.0 in table.levels_w[row] else np.nan
+
+    if abs(gap_w := sustained_w - power_w.sum()) > tolerance_w:
+        way = np.sign(gap_w)
+        gap_w = _close_gap(table, free & (setpoint_w * way < 0), setpoint_w, power_w, gap_w, step_w, starting=False)
+        # To start one unit against others that must hold is waste, and only worth it if nothing else can help.
+        # Nor is it for one unit's worth, or the two would hand the error back and forth for ever.
+        cancelling = alone and gap_w * way > 1.1 * table.step_w.max(where=power_w != 0, initial=0.0)
+        if gap_w * way > step_w / 2 and (sustained_w * way > 0 or cancelling):
+            level_w = np.nan_to_num(setpoint_w)
+            # A charge level drifts a little with the voltage, and "carry the house" goes no further.
+            further = (
+                (table.highest_w > 1.1 * level_w) & (level_w >= 0) if way > 0 else (table.lowest_w < 0) & (level_w == 0)
+            )
+            _close_gap(table, free & further, setpoint_w, power_w, gap_w, step_w, starting=True)
 
     # Held still, a UPS does not recharge. One that is no longer needed goes back to its owner.
     setpoint_w[(setpoint_w == 0) & (table.sent_w == 0) & (now - table.changed_at > _PARKED_S)] = np.nan
@@ -68,11 +69,21 @@ def decide_stepped(table: FleetTable, sustained_w: float, now: float, ttl_s: Flo
     return Stepped(rows, setpoint_w[rows], float(power_w.sum()))
 
 
-def _in_turn(table: FleetTable, free: Flags, level_w: Floats, way: float, *, may_start: bool) -> list[int]:
-    """Units that work against `way` come first. Then the emptiest, to charge, or the fullest, to discharge."""
-    against = level_w * way < 0
-    # A charge level drifts a little with the voltage, and "carry the house" goes no further.
-    can_go_further = table.highest_w > 1.1 * level_w if way > 0 else (table.lowest_w < 0) & (level_w >= 0)
-    rows = np.flatnonzero(free & (against | (can_go_further & may_start)))
-    in_turn: list[int] = rows[np.lexsort((way * table.soc[rows], ~against[rows]))].tolist()
-    return in_turn
+def _close_gap(
+    table: FleetTable, among: Flags, setpoint_w: Floats, power_w: Floats, gap_w: float, step_w: float, *, starting: bool
+) -> float:
+    """Change as few units as will do, in place: the emptiest first to charge, and the fullest first to discharge.
+
+    Unless `starting`, they only stop or step down. Returns the gap that is left.
+    """
+    way, rows = np.sign(gap_w), np.flatnonzero(among)
+    for row in rows[np.argsort(way * table.soc[rows], kind="stable")].tolist():
+        levels_w = [w for w in table.levels_w[row] if starting or w * way <= 0]
+        ideal_w = power_w[row] + gap_w
+        level_w = min((0.0, *levels_w), key=lambda w: abs(ideal_w - w))
+        if abs(ideal_w - level_w) < abs(gap_w) and level_w * way > np.nan_to_num(setpoint_w[row]) * way:
+            gap_w = ideal_w - level_w
+            power_w[row], setpoint_w[row] = level_w, level_w if level_w in levels_w else np.nan
+            if gap_w * way <= step_w / 2:
+                break
+    return gap_w

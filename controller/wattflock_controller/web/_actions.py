@@ -3,7 +3,7 @@
 import time
 
 from fastapi import APIRouter
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
 from wattflock_controller.operations._drills import Drills, Fault
 from wattflock_controller.services._programs import Plan, Strict
@@ -17,6 +17,10 @@ router = APIRouter(tags=["Actions"])
 
 class Drill(Strict):
     active: bool
+
+
+class PushedSignal(Signal):
+    model_config = ConfigDict(defer_build=False)  # FastAPI needs its schema at once
 
 
 class DrillGroup(BaseModel):
@@ -67,7 +71,7 @@ async def reset_emergency_stop(room: TheRoom, operator: Operator) -> None:
 
 
 @router.post("/signal", status_code=204)
-async def push_signal(signal: Signal, room: TheRoom, _: Operator) -> None:
+async def push_signal(signal: PushedSignal, room: TheRoom, _: Operator) -> None:
     """The live regulation signal, as on the MQTT topic."""
     try:
         room.controller.runner.live.hear(signal, time.monotonic())
