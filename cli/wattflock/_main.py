@@ -12,6 +12,14 @@ _COMMANDS = {
     "demo": ("wattflock_simulator", "Run a broker, the controller and a simulated fleet, live."),
     "simulate": ("wattflock_simulator", "Run the same fleet on a virtual clock, with no sockets."),
     "allocate": ("wattflock_controller", "Split one amount of energy among a fleet."),
+    "inspect": ("wattflock_controller", "Show what is understood of a file of prices, loads or signals."),
+    "score": ("wattflock_controller", "Score a regulation trace."),
+    "credits": ("wattflock_controller", "Work out what regulation would earn at a file's prices."),
+    "ace": ("wattflock_controller", "Scale an area control error into a signal."),
+    "plan": ("wattflock_controller", "Plan arbitrage, or a regulation bid."),
+    "owners": ("wattflock_controller", "Work out whether a battery pays its owner."),
+    "settle": ("wattflock_controller", "Turn stored measurements into revenue and owners' statements."),
+    "study": ("wattflock_simulator", "Run the papers' experiments again, and write a report."),
     "controller": ("wattflock_controller", "Run the controller and its control room."),
     "user": ("wattflock_controller", "Say who may sign in to the control room."),
     "token": ("wattflock_controller", "Say which programs may call the API."),
@@ -24,7 +32,8 @@ _COMMANDS = {
 
 def main() -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("alembic").setLevel(logging.WARNING)
+    for chatty in ("alembic", "matplotlib"):
+        logging.getLogger(chatty).setLevel(logging.WARNING)
     try:
         if sys.argv[1:2] == ["agent"]:
             from ._commands.agent import agent

@@ -1,7 +1,12 @@
 """A command's result on stdout. Logs and progress go to stderr."""
 
+import csv
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from wattflock_protocols import InputError
 
 
 def print_result(result: Mapping[str, object], *, as_json: bool) -> None:
@@ -26,3 +31,19 @@ def _plain(value: object) -> str:
         case list() | tuple():
             return ", ".join(map(_plain, value)) or "none"
     return str(value)
+
+
+@contextmanager
+def writing(path: Path, *inputs: Path | None) -> Iterator[Path]:
+    """Around the writing of a file, which must not be one of the command's inputs."""
+    if path.exists() and any(given and given.exists() and path.samefile(given) for given in inputs):
+        raise InputError(f"{path} is an input, and would be overwritten. Give the output another name")
+    try:
+        yield path
+    except OSError as error:
+        raise InputError(f"cannot write {error.filename or path}: {error.strerror}") from None
+
+
+def write_csv(path: Path, columns: Mapping[str, Iterable[object]], *inputs: Path | None) -> None:
+    with writing(path, *inputs), path.open("w", newline="") as file:
+        csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])

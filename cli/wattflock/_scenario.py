@@ -27,6 +27,8 @@ class ScenarioFlags:
     """How many homes to simulate."""
     signal: Path | None = None
     """A regulation signal to replay, in PJM's layout or as time and value. Without it, a synthetic one."""
+    select: str | None = None
+    """One column or day of the signal file."""
     duration: Annotated[float | None, within(0, 366 * 86_400, above=True)] = None
     """Seconds to run. Without it, the whole signal; the synthetic one lasts a day."""
     scheme: Scheme = "level"
@@ -44,7 +46,7 @@ class ScenarioFlags:
         if self.signal is None:
             signal = synthetic_signal(self.seed, self.duration or 86_400)
         else:
-            signal = read_signal(self.signal)
+            signal = read_signal(self.signal, self.select)
             if self.trace and self.trace.exists() and self.trace.samefile(self.signal):
                 raise InputError(f"--trace would overwrite the signal {self.signal}. Give it another name")
             if signal.missing_s:

@@ -133,6 +133,7 @@ class Controller:
             database_problem=self.writer.problem,
             signal_stale=bool(self.runner.regulation and self.runner.regulation.stale),
             late_recently=sum(at > now - 60 for at in list(self._late_at)),
+            planner_problem=self.runner.arbitrage.problem if self.runner.arbitrage else None,
             listening_for_s=now - self._deaf_at,
         )
 

@@ -1,6 +1,8 @@
-"""Reports as single HTML files, with their plots inside."""
+"""Reports as single HTML files, with their plots inside, and as CSV."""
 
+import csv
 import io
+from collections.abc import Iterable
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -18,14 +20,28 @@ def render(package: str, template: str, **values: object) -> str:
     return _environment(package).get_template(template).render(version=__version__, **values)
 
 
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    def safe(value: object) -> object:
+        """A spreadsheet would run such text as a formula."""
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+
+    text = io.StringIO()
+    csv.writer(text).writerows(map(safe, row) for row in rows)
+    return text.getvalue()
+
+
 def svg(figure: "Figure") -> Markup:
+    drawing = io.StringIO()
+    styled(figure).savefig(drawing, format="svg", metadata={"Date": None})
+    return Markup(drawing.getvalue()[drawing.getvalue().index("<svg") :])
+
+
+def styled(figure: "Figure") -> "Figure":
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="0.92")
         axes.set_axisbelow(True)
-    drawing = io.StringIO()
-    figure.savefig(drawing, format="svg", metadata={"Date": None})
-    return Markup(drawing.getvalue()[drawing.getvalue().index("<svg") :])
+    return figure
 
 
 @cache

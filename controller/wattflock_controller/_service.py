@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from typing import NamedTuple
 
 from wattflock_protocols._link import Broker
@@ -12,6 +12,8 @@ from wattflock_protocols._link import Broker
 from ._broker import embedded_broker
 from ._config import ControllerConfig
 from ._controller import Controller
+from ._workshop import Workshop
+from .feeds._library import Library
 from .feeds._signal_file import read_signal
 from .feeds._signals import Recording
 from .operations._desk import Desk
@@ -48,8 +50,9 @@ async def open_plant(
         stored, writer = load(engine, time.time()), Writer(engine)
         broker = config.broker.url or await stack.enter_async_context(embedded_broker(config.broker.embedded_port))
         stack.enter_context(writer.running())
-        desk = Desk(stored, writer, config.data_dir, recordings)
-        controller = Controller(broker, config.dispatch, Runner(config.signal, recordings), desk, writer, stored)
+        library, workshop = Library(recordings, stored.uploads), stack.enter_context(closing(Workshop()))
+        desk = Desk(stored, writer, config.data_dir, library)
+        controller = Controller(broker, config.dispatch, Runner(config.signal, library, workshop), desk, writer, stored)
         access = Access(engine)
         url = stack.enter_context(serving(create_app(Room(controller, engine, access, config.web, drills)), config.web))
         await stack.enter_async_context(controller.connected())

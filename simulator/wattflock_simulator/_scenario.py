@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from wattflock_controller.accounts import jain_index
+from wattflock_controller.accounts import entropy_index, jain_index
 from wattflock_controller.accounts._trace import Trace
 from wattflock_controller.dispatch._cycle import Dispatch
 from wattflock_controller.feeds._signals import Recording
@@ -32,6 +32,7 @@ class Scenario:
 class Simulated(NamedTuple):
     score: float | None
     jain: float | None
+    entropy: float | None
     limit_violations: int
     cycles: int
 
@@ -46,4 +47,4 @@ def simulate(scenario: Scenario, trace: Trace, progress: Callable[[], None] = la
         fleet.cycle(target)
         progress()
     use = physics.throughput_wh / physics.fleet.capacity_wh
-    return Simulated(trace.score(), jain_index(use), physics.limit_violations, scenario.cycles)
+    return Simulated(trace.score(), jain_index(use), entropy_index(use), physics.limit_violations, scenario.cycles)

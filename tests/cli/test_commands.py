@@ -20,9 +20,9 @@ def fleet(tmp_path):
     return tmp_path / "fleet.csv"
 
 
-@pytest.mark.parametrize("name", _COMMANDS)
+@pytest.mark.parametrize("name", [*_COMMANDS, "plan arbitrage", "plan bid"])
 def test_every_command_has_help_with_an_example(name):
-    assert f"Example: wattflock {name}" in command.run(name, "--help").stdout
+    assert f"Example: wattflock {name}" in " ".join(command.run(*name.split(), "--help").stdout.split())
 
 
 def test_allocate_gives_the_hand_case(fleet):

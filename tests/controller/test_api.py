@@ -126,7 +126,7 @@ async def test_bad_input_names_its_field(api):
         ("POST", "programs", {"json": plan(fixed(0), name="a\nb")}, 422, "name"),
         ("POST", "programs", {"json": plan(fixed(0)) | {"nmae": "x"}}, 422, "nmae"),
         ("POST", "programs", {"json": plan({"kind": "schedule", "steps": steps})}, 422, "service.steps"),
-        ("POST", "programs", {"json": plan({"kind": "arbitrage"})}, 422, "service"),
+        ("POST", "programs", {"json": plan({"kind": "gambling"})}, 422, "service"),
         ("POST", "programs", {"json": plan(fixed(0), after_s=-900)}, 409, "end"),
         (
             "POST",

@@ -1,9 +1,11 @@
 import gzip
+import io
+import zipfile
 
 import numpy as np
 import pytest
 
-from wattflock_controller.feeds import _table
+from wattflock_controller.feeds import _files
 from wattflock_controller.feeds._fleet_file import read_fleet
 from wattflock_controller.feeds._signal_file import read_signal
 from wattflock_protocols import InputError
@@ -51,7 +53,8 @@ def test_a_fleet_reads_the_same_however_it_was_saved(saved, content):
     ("content", "message"),
     [
         ("", "is empty"),
-        (b"PK\x03\x04\x00\x00", "not a text table"),
+        (b"PK\x03\x04\x00\x00", "damaged zip"),
+        (b"\xd0\xcf\x11\xe0\x00", "not a text table"),
         (gzip.compress(FLEET.encode())[:30], "damaged gzip"),
         ("id,capacity_kwh,soc\na,1,1", "line 1: the header lacks charge_kw, discharge_kw"),
         (f"{HEADER},soc_mn\na,1,1,1,1,0", "did you mean soc_min"),
@@ -77,10 +80,19 @@ def test_a_guessed_code_page_is_reported(saved, caplog):
     assert "line 2: not UTF-8" in caplog.text
 
 
-def test_a_file_that_unpacks_past_the_limit_is_refused(saved, monkeypatch):
-    monkeypatch.setattr(_table, "MAX_BYTES", 2**20)
+def zipped(content):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.csv", content[: len(content) // 2])
+        archive.writestr("b.csv", content[len(content) // 2 :])
+    return packed.getvalue()
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, zipped])
+def test_a_file_that_unpacks_past_the_limit_is_refused(saved, monkeypatch, pack):
+    monkeypatch.setattr(_files, "MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="over 1 MB unpacked"):
-        read_fleet(saved(gzip.compress(b"0" * 2**21)))
+        read_fleet(saved(pack(b"0" * 3 * 2**19)))
 
 
 @pytest.mark.parametrize(
@@ -108,12 +120,12 @@ def test_days_join_at_midnight_and_a_blank_is_a_gap(saved):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("a,b\nc,d", "no row starts with a time"),
+        ("a,b\nc,d", "no row has a time"),
         ("0,0.5", "at least two rows"),
-        ("0,0.5\n2,35", "line 2: the signal is 35"),
-        ("0,0.5\n4,0\n2,0", "line 3: 2 does not come after"),
+        ("0,0.5\n2,35", "reaches 35.*wattflock ace"),
+        ("0,0.5\n2,0\n2,1", "line 3: 2 comes twice"),
         ("0,0.5\nsoon,0", "line 2: 'soon' is not a time"),
-        ("t,rega,regd\n0,0,0\n2,0,0", "line 1: there are 2 value columns"),
+        ("t,rega,regd\n0,0,0\n2,0,0", "2 value columns. Pick one with --select: rega, regd"),
     ],
 )
 def test_a_bad_signal_file_is_explained(saved, content, message):

@@ -10,6 +10,7 @@ from tests.support.plant import fixed, plan
 from wattflock_controller._inbox import Inbox
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._target import IDLE, Target
+from wattflock_controller.feeds._library import Library
 from wattflock_controller.feeds._signals import Recording
 from wattflock_controller.operations._alarms import AlarmList
 from wattflock_controller.operations._conditions import Health, find_conditions
@@ -72,7 +73,7 @@ def test_programs_run_by_the_wall_clock_so_a_resumed_one_picks_up_where_it_would
 
     def target(service, elapsed_s):
         program = Program(**plan(service), id=1, created_by="me")
-        runner = Runner(SignalSettings(), {"ramp": ramp})
+        runner = Runner(SignalSettings(), Library({"ramp": ramp}, {}), None)
         target = runner.target(program, fleet.table, 1, program.start.timestamp() + elapsed_s)
         return target.power_w - target.base_w
 

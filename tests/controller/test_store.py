@@ -80,7 +80,7 @@ async def test_an_interval_is_stored_once_and_confirmed_only_once_it_is(engine):
 
 def test_old_history_is_averaged_and_recent_history_and_energy_are_kept(engine):
     now_ms = 20_000 * DAY_MS
-    old, older, recent = now_ms - 36 * DAY_MS, now_ms - 500 * DAY_MS, now_ms - 34 * DAY_MS
+    old, older, recent = now_ms - 63 * DAY_MS, now_ms - 500 * DAY_MS, now_ms - 61 * DAY_MS
     rows = [history_row(old, 100), history_row(old + 2000, 300, target_w=50), history_row(old + 300_000, 7)]
     rows += [history_row(older + 10, 5), history_row(recent, 1), history_row(recent + 2000, 2)]
     interval = metered(1).intervals[0].model_dump(exclude={"start"})

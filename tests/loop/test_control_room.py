@@ -128,7 +128,7 @@ async def test_a_viewer_sees_everything_and_can_change_nothing(page, plant, stre
     assert desk.stopped_by is None
 
 
-async def test_a_drill_is_one_alarm_to_acknowledge_and_a_unit_can_be_taken_out(page, plant, street):
+async def test_a_drill_is_one_alarm_to_acknowledge_and_the_other_views_work(page, plant, street):
     await page.goto(f"{plant.url}#key={plant.access.make_link_key('demo')}")
     await page.get_by_role("button", name="Cut power").click()
     await expect(page.get_by_role("row", name="Power cut")).to_contain_text("4 units without grid power")
@@ -145,6 +145,18 @@ async def test_a_drill_is_one_alarm_to_acknowledge_and_a_unit_can_be_taken_out(p
     await page.get_by_role("button", name="Take out of service: home-2").click()
     await expect(figure(page, "State")).to_have_text("Out of service")
     await expect(page.get_by_text("An operator took it")).to_be_visible()
+
+    await page.get_by_role("link", name="Money").click()
+    await page.get_by_label("Name (a-z").fill("tariff")
+    prices = b"time,price (PKR/kWh)\n2030-01-01 00:00,20\n2030-01-01 01:00,45\n"
+    await page.get_by_label("File", exact=True).set_input_files(
+        {"name": "p.csv", "mimeType": "text/csv", "buffer": prices}
+    )
+    await page.get_by_role("button", name="Upload").click()
+    await expect(page.get_by_role("alert")).to_contain_text("what clock its times are on")
+    await page.get_by_label("Time zone").fill("Asia/Karachi")
+    await page.get_by_role("button", name="Upload").click()
+    await expect(page.get_by_role("row", name="tariff")).to_contain_text("20.00 to 45.00 PKR/kWh")
 
     await page.get_by_role("link", name="History").click()
     async with page.expect_download() as download:

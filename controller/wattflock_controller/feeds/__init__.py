@@ -1,3 +1,6 @@
 """Files and signals coming in."""
 
-__all__: list[str] = []
+from ._read import read_series
+from ._series import Series
+
+__all__ = ["Series", "read_series"]

@@ -10,7 +10,9 @@ import numpy as np
 
 from wattflock_controller.dispatch import Fleet
 
-from ._table import Row, Table, read_table
+from ._files import read_table
+from ._layouts import column_name
+from ._table import Row, Table
 
 
 class _Column(NamedTuple):
@@ -62,9 +64,21 @@ def read_fleet(path: Path) -> tuple[list[str], Fleet]:
     )
 
 
+def read_owners(path: Path) -> dict[str, str]:
+    """Each unit's owner, from the columns unit (as group/id) and owner."""
+    table, owners = read_table(path), dict[str, str]()
+    header = next((row for row in table.rows[:20] if {"unit", "owner"} <= set(_names(row))), None)
+    if header is None:
+        raise table.error(table.rows[0], "the header needs unit and owner")
+    for row in table.rows[table.rows.index(header) + 1 :]:
+        unit, owner = (row.cell(_names(header).index(name)) for name in ("unit", "owner"))
+        if not re.fullmatch(r"[\w-]+/[\w-]+", unit) or not owner or owners.setdefault(unit.lower(), owner) != owner:
+            raise table.error(row, "each unit is written group/id, and has one owner")
+    return owners
+
+
 def _names(row: Row) -> list[str]:
-    """Lower case with underscores, so that "Capacity (kWh)" is capacity_kwh."""
-    return ["_".join(re.findall(r"[a-z0-9]+", cell.lower())) for cell in row.cells]
+    return [column_name(cell) for cell in row.cells]
 
 
 def _places(table: Table, header: Row) -> dict[str, int]:

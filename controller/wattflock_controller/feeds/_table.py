@@ -1,24 +1,20 @@
 """Delimited text as people and spreadsheets save it. Every table that a user gives comes through here."""
 
 import csv
-import gzip
 import io
 import math
 import re
 import unicodedata
-import zlib
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 from wattflock_protocols import InputError
 from wattflock_protocols._text import decode_text
 
-MAX_BYTES = 256 * 2**20  # unpacked
-
-_BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
+_BLANKS = {"", "-", "--", "na", "n/a", "n/e", "#n/a", "nan", "null", "none"}
 _DIGIT_SPACING = str.maketrans({"\N{MINUS SIGN}": "-"} | dict.fromkeys(" '\xa0\u2009\u202f\u2019"))
 _WITH_MARKS = re.compile(r"[+-]?(\d*)((?:[.,]\d*)+)(?:[eE][+-]?\d+)?%?")
 
@@ -35,16 +31,19 @@ class Row(NamedTuple):
 class Table:
     """The rows that are not empty, with each cell trimmed."""
 
-    path: Path
+    name: str
     rows: list[Row]
-    delimiter: str
 
     def error(self, row: Row, problem: str) -> InputError:
-        return InputError(f"{self.path}, line {row.line}: {problem}")
+        return InputError(f"{self.name}, line {row.line}: {problem}")
 
     def number(self, row: Row, column: int, name: str) -> float | None:
         """A cell's number, or None if it is blank. 80% is 0.8."""
         cell = row.cell(column)
+        if cell[-4:-3] != "." and "_" not in cell:  # nearly always a plain number, which needs none of what follows
+            with suppress(ValueError):
+                if math.isfinite(value := float(cell)):
+                    return value
         if cell.lower() in _BLANKS:
             return None
         text = unicodedata.normalize("NFKC", cell).translate(_DIGIT_SPACING)
@@ -78,35 +77,18 @@ class Table:
         return marks.pop() if len(marks) == 1 else None
 
 
-def read_table(path: Path) -> Table:
-    text = decode_text(_unpacked(path), path)
+def parse_table(name: str, data: bytes) -> Table:
+    text = decode_text(data, name)
     if "\0" in text:
-        raise InputError(f"{path} is not a text table. Save it as CSV")
+        raise InputError(f"{name} is not a text table. Save it as CSV, or as .xlsx")
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)  # Excel's hint
     if declared:
         text = text[declared.end() - 1 :]
     try:
         delimiter = declared[1] if declared else max("\t;,|", key=lambda d: _regularity(text[:32_768], d))
-        rows = _split(text, delimiter)
+        return Table(name, _split(text, delimiter))
     except csv.Error as error:
-        raise InputError(f"{path} cannot be read as CSV: {error}") from None
-    if not rows:
-        raise InputError(f"{path} is empty")
-    return Table(path, rows, delimiter)
-
-
-def _unpacked(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            packed = file.peek(2).startswith(b"\x1f\x8b")
-            data = (gzip.GzipFile(fileobj=file) if packed else file).read(MAX_BYTES + 1)
-    except (gzip.BadGzipFile, EOFError, zlib.error):
-        raise InputError(f"{path} is a damaged gzip file. Download or pack it again") from None
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path} is over {MAX_BYTES // 2**20} MB unpacked. Split it")
-    return data
+        raise InputError(f"{name} cannot be read as CSV: {error}") from None
 
 
 def _split(text: str, delimiter: str) -> list[Row]:

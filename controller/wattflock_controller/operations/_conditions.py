@@ -8,7 +8,16 @@ import numpy as np
 from ._view import UNIT_STATES, UnitState, View
 
 AlarmKind: TypeAlias = Literal[
-    "offline", "power_cut", "fault", "not_following", "stale_signal", "low_score", "late_cycles", "database", "broker"
+    "offline",
+    "power_cut",
+    "fault",
+    "not_following",
+    "stale_signal",
+    "low_score",
+    "late_cycles",
+    "database",
+    "broker",
+    "planner",
 ]
 Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group or FLEET): what to say
 
@@ -32,6 +41,7 @@ class Health(NamedTuple):
     signal_stale: bool
     late_recently: int
     listening_for_s: float  # since the broker was last reached
+    planner_problem: str | None = None
 
 
 def find_conditions(view: View, health: Health) -> Conditions:
@@ -40,6 +50,8 @@ def find_conditions(view: View, health: Health) -> Conditions:
         found["broker", FLEET] = f"No connection to the broker: {health.broker_problem}"
     if health.database_problem:
         found["database", FLEET] = f"The database fails, and dispatch goes on without it: {health.database_problem}"
+    if health.planner_problem:
+        found["planner", FLEET] = f"No new plan, so the last good one stays in force: {health.planner_problem}"
     if health.signal_stale:
         found["stale_signal", FLEET] = "The regulation signal is stale, so the fleet goes to idle"
     if view.score is not None and view.score < LOW_SCORE:

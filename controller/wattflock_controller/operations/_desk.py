@@ -4,13 +4,15 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
 
+from wattflock_controller.feeds._library import Library
+from wattflock_controller.feeds._summary import utc_text
 from wattflock_controller.services._commitment import RefusedError, check_commitment
-from wattflock_controller.services._programs import LIVE, Plan, Program, RegulationService
+from wattflock_controller.services._programs import LIVE, ArbitrageService, Plan, Program, RegulationService
 from wattflock_controller.store import _schema as schema
 from wattflock_controller.store._queries import Stored
 from wattflock_controller.store._writer import Writer
@@ -28,9 +30,9 @@ _MOST_PROGRAMS_AHEAD = 1000
 class Desk:
     """Shared by the cycle and the web server. Nothing done under its lock waits for anything."""
 
-    def __init__(self, stored: Stored, writer: Writer, folder: Path, recordings: Collection[str]) -> None:
+    def __init__(self, stored: Stored, writer: Writer, folder: Path, library: Library) -> None:
         self.on_stop: Callable[[], None] = lambda: None
-        self.signals = [LIVE, *recordings]
+        self._library = library
         self.out_of_service = frozenset[str](stored.state.get("out_of_service", ()))  # groups, and group/id
         # A stop must outlast a restart even if the database never took it, so it is also a file.
         self._latch = folder / "emergency-stop"
@@ -42,6 +44,10 @@ class Desk:
         self._programs = {program.id: program for program in stored.programs}
         alarms = [Alarm(**row) for row in stored.open_alarms]
         self._alarms = AlarmList(alarms, stored.last_alarm_id, lambda alarm: writer.put(schema.alarms, asdict(alarm)))
+
+    @property
+    def signals(self) -> list[str]:
+        return [LIVE, *self._library.recordings]
 
     def audit(self, actor: str, action: str, detail: str = "") -> None:
         _log.info("%s %s%s", actor, action, detail and f": {detail!r}")
@@ -63,6 +69,12 @@ class Desk:
             raise RefusedError("end", "It would already be over")
         if isinstance(plan.service, RegulationService) and plan.service.signal not in self.signals:
             raise RefusedError("service.signal", f"There is no such signal. There are: {', '.join(self.signals)}")
+        if isinstance(plan.service, ArbitrageService):
+            if (prices := self._library.prices.get(plan.service.prices)) is None:
+                raise RefusedError("service.prices", "No prices have been uploaded under that name")
+            if not ((prices.end_s > plan.start.timestamp()) & (prices.start_s < plan.end.timestamp())).any():
+                covers = f"{utc_text(prices.start_s[0])} to {utc_text(prices.end_s[-1])}"
+                raise RefusedError("service.prices", f"They are for another time: {covers}")
         if view:
             check_commitment(plan, view.table, view.now, wall)
         with self._lock:

@@ -32,7 +32,11 @@ def explain(view: View, row: int, scheme: Scheme, *, stopped: bool) -> str:
     if not table.offered[row]:
         return f"Its agent offers nothing now: {report.unavailable or 'SOC unknown'}."
     if view.target.power_w is None:
-        return "The signal is stale, so the fleet is idle." if view.program else "No program is running."
+        return (
+            "The program has no fresh signal or plan, so the fleet is idle."
+            if view.program
+            else "No program is running."
+        )
     return _stepped(view, row) if table.stepped[row] else _continuous(view, row, scheme)
 
 

@@ -4,8 +4,9 @@ from collections import deque
 
 import numpy as np
 
+from wattflock_controller._arrays import Floats
 from wattflock_controller._inbox import Unit
-from wattflock_controller.accounts import score_pjm_2025
+from wattflock_controller.accounts import entropy_index, jain_index, score_pjm_2025
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._target import Target
 from wattflock_controller.services._programs import Program
@@ -22,6 +23,7 @@ class Recorder:
         self._recent = deque[Totals](maxlen=_FLEET_CYCLES)
         self._recent_units = deque[UnitPowers](maxlen=_UNIT_CYCLES)
         self._scored = deque[tuple[float, float, float, float]](maxlen=_FLEET_CYCLES)
+        self._use_w = np.zeros(0)
         self._program_id: int | None = None
 
     def record(
@@ -32,15 +34,33 @@ class Recorder:
         setpoint_w = np.where(table.leased(now), table.sent_w, np.nan).astype(np.float32)
         power_w = np.where(table.online(now), table.power_w, np.nan).astype(np.float32)
         self._recent_units.append(UnitPowers(wall_s, setpoint_w, power_w))
-        score = self._score(program, totals, now)
-        return View(
-            now, table.copy(), list(units), program, target, score, tuple(self._recent), tuple(self._recent_units)
-        )
-
-    def _score(self, program: Program | None, totals: Totals, now: float) -> float | None:
         if program is None or program.id != self._program_id:
             self._scored.clear()
+            self._use_w = np.zeros(0)
             self._program_id = program.id if program else None
+        score, use = self._score(totals, now), self._use(table, now)
+        return View(
+            now,
+            table.copy(),
+            list(units),
+            program,
+            target,
+            score,
+            jain_index(use),
+            entropy_index(use),
+            tuple(self._recent),
+            tuple(self._recent_units),
+        )
+
+    def _use(self, table: FleetTable, now: float) -> Floats:
+        """Throughput over capacity since the program began, of the continuous units that can be used now."""
+        self._use_w = np.pad(self._use_w, (0, len(table) - len(self._use_w)))
+        self._use_w += np.where(
+            table.online(now) & ~np.isnan(table.in_force_w), np.abs(np.nan_to_num(table.power_w)), 0
+        )
+        return (self._use_w / table.capacity_wh)[table.usable(now) & table.continuous]
+
+    def _score(self, totals: Totals, now: float) -> float | None:
         if totals.target_w is not None and totals.assigned_w:
             base_w = totals.base_w
             self._scored.append((now, totals.target_w - base_w, totals.delivered_w - base_w, totals.assigned_w))

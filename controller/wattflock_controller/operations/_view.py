@@ -48,6 +48,8 @@ class View:
     program: Program | None
     target: Target
     score: float | None
+    jain: float | None
+    entropy: float | None
     recent: tuple[Totals, ...]  # ending with this cycle's
     recent_units: tuple[UnitPowers, ...]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from wattflock_controller.dispatch._table import FleetTable
 
-from ._programs import FixedService, Plan, RegulationService, ScheduleStep
+from ._programs import ArbitrageService, FixedService, Plan, RegulationService, ScheduleStep
 
 _SOON = timedelta(minutes=15)
 
@@ -24,6 +24,8 @@ class RefusedError(Exception):
 def check_commitment(plan: Plan, table: FleetTable, now: float, wall: datetime) -> None:
     """By the units that can be used now. For a later start, their SOC is taken to be as good as it could be."""
     soon, service = plan.start < wall + _SOON, plan.service
+    if isinstance(service, ArbitrageService):
+        return  # it promises nothing to anybody
     usable = table.usable(now)
     continuous, stepped = usable & table.continuous, usable & table.stepped
     discharge_w = np.minimum(table.available_discharge_w, table.max_discharge_w) if soon else table.max_discharge_w

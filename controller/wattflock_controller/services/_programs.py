@@ -34,7 +34,7 @@ class RegulationService(Strict):
     kind: Literal["regulation"]
     up_w: _Capacity = Field(description="The discharge at a signal of +1")
     down_w: _Capacity = Field(description="The charge at a signal of -1")
-    signal: Label = Field(default=LIVE, description="`live`, or a recording named in the config")
+    signal: Label = Field(default=LIVE, description="`live`, a recording named in the config, or an upload")
 
 
 class FixedService(Strict):
@@ -67,7 +67,20 @@ class ScheduleService(Strict):
         return self.steps[begun - 1].power_w if begun else 0.0
 
 
-Service: TypeAlias = Annotated[RegulationService | FixedService | ScheduleService, Field(discriminator="kind")]
+class ArbitrageService(Strict):
+    """Buy low and sell high, planning again and again from measured SOC."""
+
+    kind: Literal["arbitrage"]
+    prices: Label = Field(description="The name of an upload")
+    wear_cost_per_mwh: Annotated[float, Field(ge=0, le=1e9, strict=True)] = 0.0
+    end_soc: Annotated[float | None, Field(ge=0, le=1, description="Where to leave the fleet")] = None
+    horizon_h: Annotated[float, Field(gt=0, le=168)] = 24.0
+    replan_s: Annotated[float, Field(ge=1, le=86_400)] = 300.0
+
+
+Service: TypeAlias = Annotated[
+    RegulationService | FixedService | ScheduleService | ArbitrageService, Field(discriminator="kind")
+]
 
 
 class Plan(Strict):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wattflock_controller._arrays import Floats
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._target import IDLE, Target
 from wattflock_controller.feeds._signals import SignalSource
@@ -72,9 +73,18 @@ class Regulation:
         units = table.usable(now) & table.continuous
         middle = (table.soc_min + table.soc_max) / 2
         deficit_wh = (table.capacity_wh * (middle - table.soc)).sum(where=units)
-        spare_charge_w = max(table.max_charge_w.sum(where=units) - self._down_w, 0.0)
-        spare_discharge_w = max(table.max_discharge_w.sum(where=units) - self._up_w, 0.0)
-        base_w = np.clip(
-            deficit_wh / _RECOVERY_H, -_SPARE_POWER_USED * spare_discharge_w, _SPARE_POWER_USED * spare_charge_w
-        )
-        return Declaration(start, end, round(base_w), self._up_w, self._down_w)
+        spare_charge_w = table.max_charge_w.sum(where=units) - self._down_w
+        spare_discharge_w = table.max_discharge_w.sum(where=units) - self._up_w
+        base_w = round(float(base_point_w(deficit_wh, spare_charge_w, spare_discharge_w)))
+        return Declaration(start, end, base_w, self._up_w, self._down_w)
+
+
+def base_point_w(
+    deficit_wh: Floats | float, spare_charge_w: Floats | float, spare_discharge_w: Floats | float
+) -> Floats:
+    """From the energy that is missing to mid-charge, and the power that is not assigned."""
+    highest_w, lowest_w = (
+        _SPARE_POWER_USED * np.maximum(spare_w, 0.0) for spare_w in (spare_charge_w, spare_discharge_w)
+    )
+    base_w: Floats = np.clip(deficit_wh / _RECOVERY_H, -lowest_w, highest_w)
+    return base_w

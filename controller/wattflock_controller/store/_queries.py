@@ -5,11 +5,13 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Engine, Select, case, func, literal_column, or_, select
 
+from wattflock_controller.feeds import Series
 from wattflock_controller.services._programs import Program
 from wattflock_protocols import Info
 from wattflock_protocols._topics import Address
 
 from . import _schema as schema
+from ._uploads import from_row
 
 _PAST_PROGRAMS_LOADED = 100
 
@@ -23,6 +25,7 @@ class Stored:
     open_alarms: list[dict[str, Any]]
     last_alarm_id: int
     state: dict[str, Any]
+    uploads: dict[str, Series]
 
 
 def load(engine: Engine, now_s: float) -> Stored:
@@ -43,6 +46,7 @@ def load(engine: Engine, now_s: float) -> Stored:
             ],
             last_alarm_id=connection.scalar(select(func.max(alarms.c.id))) or 0,
             state={key: value for key, value in connection.execute(select(schema.state))},  # noqa: C416
+            uploads={row["name"]: from_row(row) for row in connection.execute(select(schema.uploads)).mappings()},
         )
 
 

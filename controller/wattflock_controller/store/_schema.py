@@ -3,7 +3,20 @@
 Times are milliseconds since 1970, UTC. A unit is written group/id.
 """
 
-from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, MetaData, Table, Text
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+)
 
 metadata = MetaData()
 
@@ -86,6 +99,29 @@ credentials = Table(
     Column("name", Text, primary_key=True),
     Column("role", Text, nullable=False),
     Column("secret_hash", Text, nullable=False),
+)
+
+uploads = Table(
+    "uploads",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("about", JSON, nullable=False),
+    Column("columns", LargeBinary, nullable=False),  # in numpy's .npy format
+)
+
+settlements = Table(
+    "settlements",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("start_ms", BigInteger, nullable=False),
+    Column("end_ms", BigInteger, nullable=False),
+    Column("revision", Integer, nullable=False),
+    Column("created_ms", BigInteger, nullable=False),
+    Column("currency", Text, nullable=False),
+    Column("revenue_cents", BigInteger, nullable=False),
+    Column("owners_cents", BigInteger, nullable=False),
+    Column("settlement", JSON, nullable=False),
+    UniqueConstraint("start_ms", "revision", name="one_of_each_revision"),
 )
 
 state = Table(

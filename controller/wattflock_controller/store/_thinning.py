@@ -7,10 +7,14 @@ from ._database import upsert
 from ._queries import averaged_history
 
 _DAY_MS = 86_400_000
-_EVERY_CYCLE_KEPT_MS = 35 * _DAY_MS  # long enough to settle a month
+_EVERY_CYCLE_KEPT_MS = 62 * _DAY_MS  # a month, and another in which to settle it
 _THINNED_MS = 300_000
 _ALARMS_KEPT_MS = 400 * _DAY_MS
 _DONE_UNTIL = "history_thinned_until_ms"
+
+
+def thinned_until_ms(connection: Connection) -> int:
+    return int(connection.scalar(select(schema.state.c.value).where(schema.state.c.key == _DONE_UNTIL)) or 0)
 
 
 def thin(connection: Connection, now_s: float) -> bool:
@@ -18,7 +22,7 @@ def thin(connection: Connection, now_s: float) -> bool:
     history, alarms, now_ms = schema.history, schema.alarms, schema.to_ms(now_s)
     connection.execute(delete(alarms).where(alarms.c.cleared_ms < now_ms - _ALARMS_KEPT_MS))
 
-    done_ms = connection.scalar(select(schema.state.c.value).where(schema.state.c.key == _DONE_UNTIL)) or 0
+    done_ms = thinned_until_ms(connection)
     oldest_ms = connection.scalar(select(func.min(history.c.time_ms)).where(history.c.time_ms >= done_ms))
     limit_ms = (now_ms - _EVERY_CYCLE_KEPT_MS) // _THINNED_MS * _THINNED_MS
     if oldest_ms is None or oldest_ms >= limit_ms:

@@ -1,14 +1,14 @@
-"""A table as CSV that a spreadsheet can open safely."""
+"""A table of the database as CSV, a chunk at a time."""
 
-import csv
-import io
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
 from sqlalchemy import Column, select, tuple_
+
+from wattflock_controller._reports import csv_text
 
 from ._room import Room
 from ._shapes import moment
@@ -28,27 +28,17 @@ def csv_chunks(room: Room, time_column: Column[Any], start_ms: int, end_ms: int)
             # Formatting holds the interpreter, which the cycle needs too. All exports together take a third of it.
             with _turn:
                 began = time.thread_time()
-                text = _lines([_cell(name, value) for name, value in row.items()] for row in rows)
+                text = csv_text([_cell(name, value) for name, value in row.items()] for row in rows)
                 time.sleep(2 * (time.thread_time() - began))
             yield text
             last = [rows[-1][column.name] for column in order]
             rows = room.rows(query.where(time_column >= last[0], tuple_(*order) > tuple_(*last)))
 
-    header = _lines([[column.name.removesuffix("_ms") for column in table.c]])
+    header = csv_text([[column.name.removesuffix("_ms") for column in table.c]])
     return chain([header], chunks(room.rows(query.where(time_column >= start_ms))))
 
 
 def _cell(name: str, value: object) -> object:
     if isinstance(value, int) and name.endswith("_ms"):
         return moment(value).isoformat(timespec="milliseconds")
-    if isinstance(value, float):
-        return round(value, 4)
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"  # or a spreadsheet would run it as a formula
-    return value
-
-
-def _lines(rows: Iterable[list[object]]) -> str:
-    text = io.StringIO()
-    csv.writer(text).writerows(rows)
-    return text.getvalue()
+    return round(value, 4) if isinstance(value, float) else value

@@ -9,7 +9,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ._room import problem
 
-MAX_BODY_BYTES = 256 * 1024
+MAX_BODY_BYTES = 256 * 2**10
+MAX_UPLOAD_BYTES = 32 * 2**20  # read only once the caller is known to be an operator
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 _HEADERS = {
@@ -29,19 +30,20 @@ class Guards:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        received = 0
+        received, most = 0, MAX_UPLOAD_BYTES if scope["path"].startswith("/api/v1/series/") else MAX_BODY_BYTES
 
         async def limited_receive() -> Message:
             nonlocal received
             message = await receive()
             received += len(message.get("body", b""))
-            if received > MAX_BODY_BYTES:
-                raise problem(413, "body", f"It is over {MAX_BODY_BYTES // 1024} kB")
+            if received > most:
+                raise problem(413, "body", f"It is over {most // 1024:,} kB")
             return message
 
         async def marked_send(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_HEADERS)
+                for name, value in _HEADERS.items():
+                    MutableHeaders(scope=message).setdefault(name, value)
             await send(message)
 
         app = self._refusal(Headers(scope=scope)) or self._app

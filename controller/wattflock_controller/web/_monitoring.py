@@ -60,6 +60,8 @@ class _FleetCollector(Collector):
             ("down_watts", totals.down_w, "The charge on offer"),
             ("stored_watt_hours", totals.stored_wh, "Energy in the online units"),
             ("score", view.score, "The running regulation's score"),
+            ("fairness_jain", view.jain, "Jain's index of use in the running program"),
+            ("fairness_entropy", view.entropy, "The entropy index of use in the running program"),
             ("cycle_seconds", controller.cycle_took_s, "From when the last cycle was due until it was over"),
             ("emergency_stop", bool(controller.desk.stopped_by), "1 while the emergency stop is on"),
         ):

@@ -24,6 +24,8 @@ class Status(BaseModel):
     delivered_w: float = Field(description="The sum of the last reports of the units that hold a lease")
     base_w: float
     score: float | None = Field(description="pjm-2025, over the running regulation's last 900 cycles")
+    jain: float | None = Field(description="How evenly the continuous units have been used in this program; 1 is even")
+    entropy: float | None
     up_w: float = Field(description="The discharge on offer")
     down_w: float = Field(description="The charge on offer")
     stored_wh: float
@@ -35,6 +37,7 @@ class Status(BaseModel):
     emergency_stop_by: str | None
     alarms: list[AlarmOut] = Field(description="Those that have not both cleared and been acknowledged")
     signals: list[str]
+    prices: list[str]
     demo: bool
 
 
@@ -62,6 +65,8 @@ async def status(room: TheRoom) -> Status:
         delivered_w=totals.delivered_w,
         base_w=totals.base_w,
         score=view.score,
+        jain=view.jain,
+        entropy=view.entropy,
         up_w=totals.up_w,
         down_w=totals.down_w,
         stored_wh=totals.stored_wh,
@@ -73,6 +78,7 @@ async def status(room: TheRoom) -> Status:
         emergency_stop_by=desk.stopped_by,
         alarms=list(map(AlarmOut.of, desk.alarms())),
         signals=desk.signals,
+        prices=list(controller.runner.library.prices),
         demo=room.drills is not None,
     )
 

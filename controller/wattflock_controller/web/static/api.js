@@ -18,8 +18,8 @@ export async function call(method, path, body, timeoutMs = TIMEOUT_MS) {
   try {
     response = await fetch(`api/v1/${path}`, {
       method,
-      headers: { "Content-Type": "application/json", "X-CSRF-Token": caller.csrf_token ?? "" },
-      body: body === undefined ? undefined : JSON.stringify(body),
+      headers: { "Content-Type": body instanceof File ? "application/octet-stream" : "application/json", "X-CSRF-Token": caller.csrf_token ?? "" },
+      body: body === undefined || body instanceof File ? body : JSON.stringify(body),
       signal: AbortSignal.timeout(timeoutMs),
     });
     text = await response.text();

@@ -27,6 +27,11 @@ export function duration(seconds) {
 
 export const clock = (time) => new Date(time).toLocaleTimeString("en-GB");
 
+export const day = (time) => new Date(time).toLocaleDateString("en-GB", { day: "numeric", month: "short", year: "numeric" });
+
+export const money = (cents, currency) =>
+  `${(cents / 100).toLocaleString("en", { minimumFractionDigits: 2 }).replace("-", "−")}\u00a0${currency}`.trim();
+
 export function when(time) {
   if (time == null) return UNKNOWN;
   const date = new Date(time);
@@ -49,6 +54,7 @@ export const state = (name) => h("span", { class: TROUBLE.includes(name) && "att
 
 export function service(wanted) {
   if (wanted.kind === "fixed") return `Fixed at ${power(wanted.power_w)}`;
+  if (wanted.kind === "arbitrage") return `Arbitrage on the ${wanted.prices} prices`;
   if (wanted.kind === "schedule") return `Schedule of ${count(wanted.steps.length, "step")}`;
   return `Regulation, ${rating(wanted.up_w)} up and ${rating(wanted.down_w)} down, on the ${wanted.signal} signal`;
 }

@@ -5,13 +5,14 @@ import { clock } from "./format.js";
 import alarms from "./views/alarms.js";
 import fleet from "./views/fleet.js";
 import history from "./views/history.js";
+import money from "./views/money.js";
 import overview from "./views/overview.js";
 import programs from "./views/programs.js";
 import unit from "./views/unit.js";
 
 const POLL_MS = 1000;
 const LOST_AFTER_MS = 4000;
-const VIEWS = { "": overview, fleet, unit, programs, alarms, history };
+const VIEWS = { "": overview, fleet, unit, programs, alarms, history, money };
 
 const $ = (id) => document.getElementById(id);
 let view = null; // { parts, update(status) }

@@ -12,6 +12,7 @@ const KINDS = {
   late_cycles: "Late cycles",
   database: "Database",
   broker: "Broker",
+  planner: "Planner",
 };
 
 const COLUMNS = [

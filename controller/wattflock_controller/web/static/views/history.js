@@ -32,7 +32,7 @@ export default function history() {
       const range = { start: new Date(end - 3600000 * hours).toISOString(), end: end.toISOString() };
       show(links, Object.entries(EXPORTS).map(([name, label]) => h("a", { class: "button", href: `api/v1/exports/${name}.csv?${query(range)}` }, label)));
       const past = await get("history", range, 30000);
-      const gapS = Math.max(2.5 * past.step_s, past.time_s[0] < Date.now() / 1000 - 35 * 86400 ? 600 : 0); // thinned by then
+      const gapS = Math.max(2.5 * past.step_s, past.time_s[0] < Date.now() / 1000 - 62 * 86400 ? 600 : 0); // thinned by then
       powers.draw([past.time_s, past.target_w, past.delivered_w, past.base_w], gapS);
       stored.draw([past.time_s, past.stored_wh], gapS);
       online.draw([past.time_s, past.units_online], gapS);

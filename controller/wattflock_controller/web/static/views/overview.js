@@ -1,7 +1,7 @@
 import { act, get } from "../api.js";
 import { chart } from "../chart.js";
 import { action, facts, figure, h, panel, show } from "../dom.js";
-import { STATES, TROUBLE, count, direction, energy, power, rating, service, when } from "../format.js";
+import { STATES, TROUBLE, count, day, direction, energy, money, power, rating, service, when } from "../format.js";
 import { openAlarms } from "./alarms.js";
 
 const FAULTS = { power_cut: "Cut power", dropped_agents: "Drop agents", stalled_devices: "Stall devices" };
@@ -16,14 +16,18 @@ export default function overview() {
   const drillPanel = panel("Try a fault", "", h("p", { class: "soft" }, "These homes are simulated. Break a group, and watch the others make up for it. Press again to mend it."), drills);
   alarmPanel.hidden = drillPanel.hidden = true;
 
+  let settled = null;
+  get("settlements", { limit: 1 }).then(([latest]) => (settled = latest), () => {}); // the database's alarm says the rest
+
   async function update(status) {
-    show(figures, headline(status));
+    const earned = settled && figure("Last settled", money(settled.revenue_cents, settled.currency), `${day(settled.start)} to ${day(Date.parse(settled.end) - 1)}`);
+    show(figures, headline(status), earned);
     alarmPanel.hidden = !status.alarms.length;
     const more = status.alarms.length - MOST_ALARMS;
     show(alarms, openAlarms(status.alarms, MOST_ALARMS), more > 0 && h("a", { href: "#/alarms" }, `${more} more`));
     show(soc, histogram(status.soc_histogram));
     show(states, facts(Object.entries(STATES).map(([name, label]) => stateRow(name, label, status.units[name]))));
-    show(plan, program("Now", status.running, status.emergency_stop_by), program("Next", status.next));
+    show(plan, program("Now", status.running, status.emergency_stop_by), program("Next", status.next), fairness(status));
     drillPanel.hidden = !status.demo;
     if (status.demo) show(drills, drillButtons(await get("demo/faults")));
     const recent = await get("recent");
@@ -69,6 +73,10 @@ function histogram(counts) {
 function stateRow(name, label, units) {
   const kind = !units ? "soft" : TROUBLE.includes(name) && "attention";
   return [units ? h("a", { href: `#/fleet?state=${name}`, class: kind }, label) : h("span", { class: kind }, label), h("span", { class: !units && "soft" }, count(units, "unit"))];
+}
+
+function fairness({ jain, entropy }) {
+  return jain != null && h("p", {}, h("span", { class: "soft" }, "Fairness of use, out of 1: "), `Jain ${jain.toFixed(3)}, entropy ${entropy.toFixed(3)}`);
 }
 
 function program(label, shown, stopped = false) {

@@ -3,7 +3,7 @@ import { action, choice, field, h, panel, show, table } from "../dom.js";
 import { rating, service, when } from "../format.js";
 
 const STATUS = { running: "● Running", scheduled: "Scheduled", finished: "Finished", stopped: "Stopped" };
-const INPUTS = { "service.up_w": "up", "service.down_w": "down", "service.power_w": "power", "service.steps": "steps", "service.signal": "signal", start: "start", end: "minutes", name: "name" };
+const INPUTS = { "service.up_w": "up", "service.down_w": "down", "service.power_w": "power", "service.steps": "steps", "service.signal": "signal", "service.prices": "prices", start: "start", end: "minutes", name: "name" };
 
 const COLUMNS = [
   { title: "Program", cell: (program) => h("strong", {}, `${program.id}. ${program.name}`) },
@@ -28,10 +28,16 @@ export default function programs() {
     "form",
     { class: "row", onsubmit: submit, onchange: showKind },
     field("Name", h("input", { name: "name", maxlength: 64, required: true })),
-    field("Service", choice({ name: "kind" }, [["fixed", "Fixed target"], ["regulation", "Regulation"], ["schedule", "Schedule"]])),
+    field("Service", choice({ name: "kind" }, [["fixed", "Fixed target"], ["regulation", "Regulation"], ["schedule", "Schedule"], ["arbitrage", "Arbitrage"]])),
     only("fixed", field("Power (kW, + charges)", number("power"))),
     only("regulation", field("Up (kW)", number("up", { min: 0 })), field("Down (kW)", number("down", { min: 0 })), field("Signal", h("select", { name: "signal" }))),
     only("schedule", field("Steps, one a line: minutes from the start, and kW", h("textarea", { name: "steps", rows: 4, required: true, placeholder: "0 -100\n15 50" }))),
+    only(
+      "arbitrage",
+      field("Prices (upload them under Money)", h("select", { name: "prices", required: true })),
+      field("Wear cost (per MWh)", number("wear", { min: 0, value: 0 })),
+      field("End SOC (%, or empty)", number("endSoc", { min: 0, max: 100, required: false })),
+    ),
     field("Start (empty for now)", h("input", { name: "start", type: "datetime-local" })),
     field("Length (minutes)", number("minutes", { value: 30, min: 0.1, max: 527040 })),
     h("button", { class: "primary", disabled: !mayAct() }, "Add program"),
@@ -68,6 +74,7 @@ export default function programs() {
     clockAheadMs = Date.parse(status.time) + 1000 * status.age_s - Date.now();
     show(offer, `The fleet offers ${rating(status.up_w)} of discharge and ${rating(status.down_w)} of charge now. Only continuous units can regulate.`);
     show(form.elements.signal, status.signals.map((name) => h("option", { value: name }, name)));
+    show(form.elements.prices, status.prices.map((name) => h("option", { value: name }, name)));
     show(list, table(COLUMNS, await get("programs"), "There is no program yet, so every unit is with its owner.", "cards"));
   }
 
@@ -75,7 +82,8 @@ export default function programs() {
   return { update, parts: [panel("Programs", "", list), panel("New program", "", offer, form)] };
 }
 
-function serviceOf({ kind, power, up, down, signal, steps }) {
+function serviceOf({ kind, power, up, down, signal, steps, prices, wear, endSoc }) {
+  if (kind === "arbitrage") return { kind, prices, wear_cost_per_mwh: Number(wear), end_soc: endSoc ? endSoc / 100 : null };
   if (kind === "fixed") return { kind, power_w: 1000 * power };
   if (kind === "regulation") return { kind, up_w: 1000 * up, down_w: 1000 * down, signal };
   const lines = steps.replaceAll("−", "-").split("\n");

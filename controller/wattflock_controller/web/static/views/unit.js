@@ -15,7 +15,7 @@ const INTERVAL_COLUMNS = [
 export default function unit(_parameters, group, id) {
   const path = `units/${encodeURIComponent(group)}/${encodeURIComponent(id)}`;
   const [head, figures] = [h("div", { class: "row apart" }), h("div", { class: "figures" })];
-  const [why, limits, metered] = Array.from({ length: 3 }, () => h("div", { class: "stack" }));
+  const [why, limits, metered, wear] = Array.from({ length: 4 }, () => h("div", { class: "stack" }));
   const powers = chart("Setpoint against measured power", [["Setpoint", "wanted"], ["Measured", "main"]], power);
   const socs = chart("State of charge", [["SOC", "main"], ["Reserve", "faint"]], percent, { span: [0, 1] });
   let meteredAt = 0;
@@ -42,6 +42,7 @@ export default function unit(_parameters, group, id) {
     if (Date.now() > meteredAt + INTERVALS_EVERY_MS) {
       meteredAt = Date.now();
       // With the database down, all else on this page is still live.
+      get(`${path}/ageing`).then((ageing) => show(wear, wearOf(ageing)), (error) => show(wear, h("p", { class: "attention" }, error.message)));
       get(`${path}/intervals`).then((rows) => showMetered(rows, shown.info), (error) => show(metered, h("p", { class: "attention" }, error.message)));
     }
   }
@@ -68,8 +69,15 @@ export default function unit(_parameters, group, id) {
       panel("State of charge, at each metered interval", "half", socs.element),
       panel("Limits", "half", limits),
       panel("Energy under lease", "half", metered),
+      panel("Wear", "", wear),
     ],
   };
+}
+
+function wearOf({ over_hours: hours, cycles, mean_depth: depth, capacity_lost: lost, life_years: years }) {
+  if (!cycles) return h("p", { class: "soft" }, "No cycle has been metered yet.");
+  const counted = `${count(cycles, "cycle")} of ${percent(depth)} mean depth in ${duration(3600 * hours)}`;
+  return h("p", {}, `${counted} cost an estimated ${(100 * lost).toPrecision(2)}% of its capacity. At that rate a new battery would last ${years.toFixed(1)} years.`);
 }
 
 function limitsOf(info, report) {

@@ -1,0 +1,21 @@
+from pathlib import Path
+
+from wattflock._options import Json
+from wattflock._output import print_result
+from wattflock._series_flags import SeriesFlags
+from wattflock_controller.feeds._summary import summarise
+
+
+def inspect(file: Path, /, *, flags: SeriesFlags | None = None, as_json: Json = False) -> None:
+    """Show what is understood of a file of prices, loads, signals or a trace. Values are in the file's own unit.
+
+    Example: `wattflock inspect 20171105damlbmp_zone.csv --select LONGIL`
+
+    Parameters
+    ----------
+    file
+        A CSV, a gzip or zip of them, a folder, or a workbook.
+    """
+    flags = flags or SeriesFlags()
+    summary = summarise(flags.whole(file).between(flags.first, flags.last))
+    print_result(summary.model_dump(exclude_none=not as_json), as_json=as_json)

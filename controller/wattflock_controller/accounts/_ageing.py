@@ -1,0 +1,41 @@
+"""Capacity lost to cycling, by rainflow counting and Table 3 of Mehmood and Arshad, IEEE Access, 2020."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import rainflow
+from numpy.typing import ArrayLike
+
+# The table loses 16% in 5,000 cycles of 20% depth, and in 1,000 of 80%. We draw straight lines through those,
+# from no loss at no depth and on to full depth.
+_DEPTHS = (0.0, 0.2, 0.8, 1.0)
+_LOSS_PER_CYCLE = (0.0, 0.16 / 5000, 0.16 / 1000, 0.16 / 1000 + (0.16 / 1000 - 0.16 / 5000) / 3)
+_LOSS_AT_END_OF_LIFE = 0.2
+_CALENDAR_LIFE_YEARS = 15.0  # the table knows nothing of age alone, and would give an idle battery for ever
+_YEAR_H = 8766
+
+
+@dataclass(frozen=True)
+class Ageing:
+    cycles: float
+    mean_depth: float
+    capacity_lost: float  # as a fraction of new
+
+    def life_years(self, over_hours: float) -> float:
+        """How long a new battery would take to fall to 80%, if it were always used as in those hours."""
+        if not self.capacity_lost:
+            return _CALENDAR_LIFE_YEARS
+        return min(_LOSS_AT_END_OF_LIFE / self.capacity_lost * over_hours / _YEAR_H, _CALENDAR_LIFE_YEARS)
+
+
+def age(soc: ArrayLike) -> Ageing:
+    """What a history of SOC did to a battery. Unknown values are passed over."""
+    history = np.asarray(soc, dtype=np.float64)
+    history = history[~np.isnan(history)]
+    # The last value is repeated because the counter needs three, to see even one swing.
+    counted = [cycle for cycle in rainflow.count_cycles([*history.tolist(), *history[-1:].tolist()]) if cycle[0]]
+    if not counted:
+        return Ageing(0.0, 0.0, 0.0)
+    depths, counts = np.array(counted).T
+    lost = (counts * np.interp(depths, _DEPTHS, _LOSS_PER_CYCLE)).sum()
+    return Ageing(float(counts.sum()), float(np.average(depths, weights=counts)), float(lost))

@@ -1,0 +1,206 @@
+"""From stored measurements and prices to the fleet's revenue and each owner's pay."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from pydantic import BaseModel
+
+from wattflock_controller._arrays import Floats
+from wattflock_controller.feeds import Series
+from wattflock_controller.feeds._series import price_per_mwh
+from wattflock_protocols import Info, InputError
+
+from ._ageing import age
+from ._fairness import entropy_index, jain_index
+from ._owners import share_out
+from ._rules import RULES, RulesName
+from ._score import mileage
+
+Basis: TypeAlias = Literal["contribution", "power", "capacity"]
+
+_PAY_INTERVAL_S = 300
+_ARRIVES_WITHIN_S = 60
+
+
+class Intervals(NamedTuple):
+    """One unit's, in order. The energy is what it moved under a lease."""
+
+    start_s: Floats
+    duration_s: Floats
+    charged_wh: Floats
+    discharged_wh: Floats
+    soc: Floats
+    clock_trusted: Floats
+    received_s: Floats
+
+
+class Cycles(NamedTuple):
+    """The fleet's, while it regulated."""
+
+    time_s: Floats
+    span_s: Floats
+    signal_w: Floats
+    response_w: Floats
+    assigned_w: Floats
+
+
+@dataclass(frozen=True)
+class Terms:
+    start: datetime
+    end: datetime
+    share: float
+    basis: Basis = "contribution"
+    energy_prices: Series | None = None
+    regulation_prices: Series | None = None
+    rules: RulesName = "pjm-2025"
+    mileage_ratio: float = 1.0
+    owners: Mapping[str, str] = field(default_factory=dict)  # by unit; any other unit is its own owner
+
+
+class UnitLine(BaseModel):
+    unit: str
+    charged_kwh: float
+    discharged_kwh: float
+    energy_value: float  # at market prices
+    held_back_kwh: float  # not counted, because nothing vouches for its clock
+    weight: float
+    cycles: float
+    capacity_lost: float
+    life_years: float
+
+
+class Statement(BaseModel):
+    owner: str
+    pay_cents: int
+    units: list[UnitLine]
+
+
+class Settlement(BaseModel):
+    """Stored as it is, so a field that is added needs a default."""
+
+    start: datetime
+    end: datetime
+    currency: str
+    share: float
+    basis: Basis
+    rules: RulesName
+    energy_cents: int
+    regulation_cents: int
+    owners_cents: int
+    jain: float | None
+    entropy: float | None
+    statements: list[Statement]
+
+    @property
+    def revenue_cents(self) -> int:
+        return self.energy_cents + self.regulation_cents
+
+
+def settle(terms: Terms, units: Iterable[tuple[str, Info, Intervals]], regulation_cents: int) -> Settlement:
+    lines, use = [], []
+    for name, info, intervals in units:
+        lines.append(line := _unit_line(terms, name, info, intervals))
+        if line.weight:
+            use.append((line.charged_kwh + line.discharged_kwh) / info.capacity_wh)
+    by_owner = defaultdict[str, list[UnitLine]](list)
+    for line in lines:
+        by_owner[terms.owners.get(line.unit, line.unit)].append(line)
+    owners = sorted(by_owner)
+
+    energy_cents = round(100 * sum(line.energy_value for line in lines))
+    pool_cents = max(round(terms.share * (energy_cents + regulation_cents)), 0)  # owners never pay for a loss
+    pay_cents = share_out(pool_cents, [sum(line.weight for line in by_owner[owner]) for owner in owners])
+    jain, entropy = jain_index(use), entropy_index(use)
+    return Settlement(
+        start=terms.start,
+        end=terms.end,
+        currency=_currency(terms),
+        share=terms.share,
+        basis=terms.basis,
+        rules=terms.rules,
+        energy_cents=energy_cents,
+        regulation_cents=regulation_cents,
+        owners_cents=sum(pay_cents),
+        jain=jain and round(jain, 6),
+        entropy=entropy and round(entropy, 6),
+        statements=[Statement(owner=o, pay_cents=c, units=by_owner[o]) for o, c in zip(owners, pay_cents, strict=True)],
+    )
+
+
+def regulation_revenue_cents(terms: Terms, cycles: Cycles) -> int:
+    """Each five minutes is paid at the score of the period that it falls in."""
+    if terms.regulation_prices is None or not len(cycles.time_s):
+        return 0
+    rules, total = RULES[terms.rules], 0.0
+    for period in _groups(cycles, rules.scoring_period_s):
+        score = rules.score(period.time_s, period.signal_w, period.response_w, period.assigned_w) or 0.0
+        spans = []
+        for part in _groups(period, _PAY_INTERVAL_S):
+            start_s, served_s = (
+                part.time_s[0] // _PAY_INTERVAL_S * _PAY_INTERVAL_S,
+                min(part.span_s.sum(), _PAY_INTERVAL_S),
+            )
+            hourly_mileage = mileage(part.signal_w / part.assigned_w) * 3600 / served_s
+            assigned_w = part.assigned_w.mean() * served_s / _PAY_INTERVAL_S
+            factor = terms.mileage_ratio if rules.pays_on_ratio else hourly_mileage
+            spans.append((start_s, start_s + _PAY_INTERVAL_S, assigned_w, score, factor))
+        columns = np.array(spans).T
+        total += _priced(rules.credits(terms.regulation_prices, *columns), columns[0], terms.regulation_prices).sum()
+    return round(100 * total)
+
+
+def _groups(cycles: Cycles, length_s: float) -> list[Cycles]:
+    edges = np.flatnonzero(np.diff(cycles.time_s // length_s)) + 1
+    return [Cycles(*part) for part in np.split(np.array(cycles), edges, axis=1)]
+
+
+def _unit_line(terms: Terms, name: str, info: Info, intervals: Intervals) -> UnitLine:
+    end_s, moved_wh = intervals.start_s + intervals.duration_s, intervals.charged_wh + intervals.discharged_wh
+    # An interval that arrived just as it says it ended has a right clock, whatever its agent knew.
+    timed = (intervals.clock_trusted > 0) | (np.abs(intervals.received_s - end_s) <= _ARRIVES_WITHIN_S)
+    counted = timed & (moved_wh > 0)
+    charged_wh, discharged_wh, value = intervals.charged_wh[counted], intervals.discharged_wh[counted], 0.0
+    if prices := terms.energy_prices:
+        per_mwh = prices.mean_over(intervals.start_s[counted], end_s[counted], price_per_mwh(prices))
+        value = float((_priced(per_mwh, intervals.start_s[counted], prices) * (discharged_wh - charged_wh)).sum()) / 1e6
+    weight = {
+        "contribution": moved_wh[counted].sum(),
+        "power": (info.max_charge_w + info.max_discharge_w) / 2,
+        "capacity": info.capacity_wh,
+    }[terms.basis]
+    ageing = age(intervals.soc)
+    return UnitLine(
+        unit=name,
+        charged_kwh=round(charged_wh.sum() / 1000, 6),
+        discharged_kwh=round(discharged_wh.sum() / 1000, 6),
+        energy_value=round(value, 6),
+        held_back_kwh=round(moved_wh[~timed].sum() / 1000, 6),
+        weight=round(weight, 3) if counted.any() else 0.0,
+        cycles=ageing.cycles,
+        capacity_lost=round(ageing.capacity_lost, 10),
+        life_years=round(ageing.life_years(intervals.duration_s.sum() / 3600), 1),
+    )
+
+
+def _priced(amounts: Floats, start_s: Floats, prices: Series) -> Floats:
+    if np.isnan(amounts).any():
+        when = np.datetime64(int(start_s[np.isnan(amounts)][0]), "s")
+        raise InputError(
+            f"{prices.source} has no price at {when} UTC, when the fleet was working. Give one that covers it"
+        )
+    return amounts
+
+
+def _currency(terms: Terms) -> str:
+    given = [prices for prices in (terms.energy_prices, terms.regulation_prices) if prices]
+    for prices in given:
+        if not (prices.dated and prices.clock_known):
+            raise InputError(f"{prices.source} does not say what clock its times are on. Give --timezone")
+    currencies = {prices.currency for prices in given if prices.currency}
+    if len(currencies) > 1:
+        raise InputError(f"the prices are in {' and '.join(sorted(currencies))}. Give them in one currency")
+    return currencies.pop() if currencies else ""

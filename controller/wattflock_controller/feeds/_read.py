@@ -1,0 +1,237 @@
+"""The one way in for time series: signals, prices, loads and traces."""
+
+import math
+import os
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timezone, tzinfo
+from pathlib import Path
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from wattflock_controller._arrays import Floats
+from wattflock_protocols import InputError
+
+from ._files import read_tables
+from ._layouts import Layout, find_layout, kind_of, unit_in
+from ._series import Series
+from ._stamps import Moments, StampError, evident_day_first, find_zone, read_stamps
+from ._table import Row, Table
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    *,
+    select: str | None = None,
+    timezone: str | None = None,
+    day_first: bool | None = None,
+) -> Series:
+    """Read a market's export, or any plain table of time and value.
+
+    `select` picks a zone, a node or a column, or one of each with a comma between. `timezone` says where days
+    begin, and is also the clock of stamps that name none, unless their publisher's is known. `day_first` settles
+    a date such as 01/02/2024.
+    """
+    parts = [_Part(table, *find_layout(table)) for table in read_tables(Path(path))]
+    reading = _Reading(str(path), parts[0].layout, timezone)
+    if other := next(
+        (
+            part
+            for part in parts
+            if (part.layout.name, part.layout.kind) != (parts[0].layout.name, parts[0].layout.kind)
+        ),
+        None,
+    ):
+        raise InputError(f"{other.table.name} is laid out unlike {parts[0].table.name}. Give them one at a time")
+    reading.choose(parts, select)
+    texts = [part.stamps() for part in parts]
+    order = reading.day_order([text for part_texts in texts for text in part_texts], day_first)
+    for part, part_texts in zip(parts, texts, strict=True):
+        if part.rows:
+            reading.add(part, part_texts, order)
+    return reading.series()
+
+
+@dataclass
+class _Part:
+    """One file or sheet."""
+
+    table: Table
+    layout: Layout
+    rows: list[Row]
+
+    def stamps(self) -> list[str]:
+        time, tidy = self.layout.time, self.layout.tidy
+        if len(time) == 1:
+            return [row.cell(time[0]) for row in self.rows]
+        return [tidy(" ".join(map(row.cell, time))) for row in self.rows]
+
+
+@dataclass
+class _Reading:
+    source: str
+    layout: Layout
+    timezone: str | None
+    column: str = ""
+    key: str | None = None
+    moments: Moments = field(default_factory=lambda: Moments([]))
+    offsets_s: set[float] = field(default_factory=set)
+    samples: dict[float, tuple[float, ...]] = field(default_factory=dict)  # the value, and then the extras
+    notes: list[str] = field(default_factory=list)
+    by_days: bool = False
+
+    def choose(self, parts: list[_Part], select: str | None) -> None:
+        """Settle on one key and one column, and drop the other rows."""
+        layout = self.layout
+        for part in parts:
+            if only := part.layout.only:
+                part.rows = [row for row in part.rows if row.cell(only[0]).lower() == only[1].lower()]
+        keys = {row.cell(part.layout.key) for part in parts if part.layout.key is not None for row in part.rows} - {""}
+        column, self.key = layout.default, min(keys) if len(keys) == 1 or (keys and layout.same_everywhere) else None
+        if select:
+            for wanted in [select] if _matches(select, {*keys, *layout.values}) else select.split(","):
+                found = _matches(wanted.strip(), {*keys, *layout.values})
+                if len(found) != 1:
+                    options = _listed(found or {*keys, *layout.values})
+                    raise InputError(f"{self.source}: --select {wanted!r} fits {len(found) or 'none'} of: {options}")
+                column, self.key = (column, found[0]) if found[0] in keys else (found[0], self.key)
+        self.by_days = layout.name == "PJM signal" and column is None
+        if keys and self.key is None:
+            raise InputError(f"{self.source} has {len(keys)} zones or nodes. Pick one with --select: {_listed(keys)}")
+        if column is None and len(layout.values) > 1 and not self.by_days:
+            count = len(layout.values)
+            raise InputError(
+                f"{self.source} has {count} value columns. Pick one with --select: {_listed(layout.values)}"
+            )
+        self.column = column or next(iter(layout.values))
+        for part in parts:
+            if part.layout.key is not None and keys:
+                part.rows = [row for row in part.rows if row.cell(part.layout.key) == self.key]
+
+    def day_order(self, texts: list[str], asked: bool | None) -> bool:
+        texts = list(self.layout.values) if self.layout.name == "PJM signal" else texts
+        for order in (asked, evident_day_first(texts), self.layout.day_first):
+            if order is not None:
+                return order
+        raise InputError(
+            f"{self.source}: in {texts[-1]!r}, is the day or the month first? Give --day-first or --month-first"
+        )
+
+    def add(self, part: _Part, texts: list[str], day_first: bool) -> None:
+        table, layout = part.table, part.layout
+        if not self.by_days and self.column not in layout.values:
+            raise InputError(f"{table.name} has no column {self.column!r}")
+        for title in layout.values if self.by_days else [self.column]:
+            place = layout.values[title]
+            values = [table.number(row, place, title) for row in part.rows]
+            try:
+                seconds = self._seconds(texts, values, title, day_first)
+            except StampError as error:
+                raise table.error(part.rows[error.index], str(error)) from None
+            for row, text, moment_s, value in zip(part.rows, texts, seconds, values, strict=True):
+                extras = (table.number(row, place, name) for name, place in layout.extras.items())
+                sample = tuple(math.nan if number is None else number for number in (value, *extras))
+                known = self.samples.get(moment_s, sample) if moment_s is not None else sample
+                # One day's closing midnight is the next day's first row, and exports overlap.
+                if known[0] != value and value is not None and not math.isnan(known[0]) and not self.by_days:
+                    hint = (
+                        "" if self._clock_name or not self.moments.dated else " If its clock changes, give --timezone."
+                    )
+                    raise table.error(row, f"{text} comes twice, with {known[0]:g} and {value:g}.{hint}")
+                if moment_s is not None and (value is not None or moment_s not in self.samples):
+                    self.samples[moment_s] = sample
+
+    def series(self) -> Series:
+        stamps_s = np.array(sorted(self.samples))
+        table = np.array([self.samples[moment_s] for moment_s in stamps_s.tolist()]).reshape(
+            len(stamps_s), -1 if len(stamps_s) else 1
+        )
+        present = ~np.isnan(table[:, 0])
+        if present.sum() < 2:
+            raise InputError(f"{self.source}: {self.column} needs at least two rows of a time and a value")
+        layout, kind = self.layout, self.layout.kind
+        # NYISO's real-time files, which are finer than an hour, stamp each interval's end.
+        ends = layout.stamps_are_ends or (layout.name == "NYISO" and np.median(np.diff(stamps_s)) < 3600)
+        duration_s = _durations_s(-stamps_s[::-1])[::-1] if ends else _durations_s(stamps_s)
+        unit = layout.unit if layout.unit and (self.column != "TOTALDEMAND") else unit_in(self.column)
+        if layout.name == "AEMO" and self.column.upper() == "TOTALDEMAND":
+            kind, unit = "load", "MW"
+        elif kind == "series":
+            kind = kind_of(self.column, unit)
+        if kind == "series" and not self.moments.dated and np.abs(table[present, 0]).max() <= 1.05:
+            kind = "signal"
+        clock_known = bool(self._clock_name or self.moments.zone_given or not self.moments.dated)
+        if not clock_known:
+            self.notes.append("Its stamps name no zone, and are taken as UTC. Give --timezone if they are local.")
+        return Series(
+            source=self.source,
+            layout=layout.name,
+            kind=kind,
+            name="signal" if self.by_days else ", ".join(filter(None, (self.key, self.column))),
+            unit=unit,
+            start_s=(stamps_s - duration_s * ends)[present],
+            duration_s=duration_s[present],
+            values=table[present, 0],
+            dated=self.moments.dated,
+            timezone=self.timezone or layout.days or layout.clock or self._fixed_offset(),
+            clock_known=clock_known,
+            extras={name: table[present, 1 + place] for place, name in enumerate(layout.extras)},
+            notes=tuple(dict.fromkeys(self.notes)),
+        )
+
+    @property
+    def _clock_name(self) -> str | None:
+        return self.layout.clock or self.timezone
+
+    def _seconds(self, texts: list[str], values: list[float | None], title: str, day_first: bool) -> list[float | None]:
+        zone = find_zone(self.timezone or "UTC") and find_zone(self._clock_name or "UTC")
+        self.moments = read_stamps(texts, zone, day_first=day_first)
+        if self.layout.name == "PJM signal" and not self.moments.dated:
+            (midnight_s,) = read_stamps([title], zone, day_first=day_first).seconds
+            self.moments = Moments([(midnight_s or 0) + (moment_s or 0) for moment_s in self.moments.seconds])
+        if any(
+            moment_s is None and value is not None for moment_s, value in zip(self.moments.seconds, values, strict=True)
+        ):
+            self.notes.append(
+                "It has values in an hour that summer time skips, so it is read in standard time all year."
+            )
+            self.moments = read_stamps(texts, _standard_time(zone), day_first=day_first)
+        self.offsets_s |= self.moments.offsets_s
+        return self.moments.seconds
+
+    def _fixed_offset(self) -> str | None:
+        if len(self.offsets_s) != 1:
+            return None
+        minutes = round(next(iter(self.offsets_s)) / 60)
+        return f"UTC{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
+
+
+def _standard_time(zone: tzinfo) -> tzinfo:
+    offsets = [datetime(2020, month, 1, tzinfo=UTC).astimezone(zone).utcoffset() for month in (1, 7)]
+    return timezone(min(offset for offset in offsets if offset is not None))
+
+
+def _durations_s(starts_s: Floats) -> Floats:
+    """Each lasts until the next, unless that is well beyond the usual step there. Then the rest is a gap."""
+    steps_s = np.diff(starts_s)
+    nearby_s = np.median(sliding_window_view(np.pad(steps_s, 4, "reflect" if len(steps_s) > 1 else "edge"), 5), axis=1)
+    before_s, after_s = nearby_s[:-4], nearby_s[4:]
+    usual_s = np.sort(steps_s)[(len(steps_s) - 1) // 2]
+    widest_s = np.maximum(np.maximum(before_s, after_s), usual_s)
+    durations_s = np.where(steps_s < 1.5 * widest_s, steps_s, np.minimum(np.maximum(before_s, usual_s), widest_s))
+    return np.append(durations_s, max(before_s[-1], min(usual_s, durations_s[-1])))
+
+
+def _matches(wanted: str, names: Collection[str]) -> list[str]:
+    """The exact name, or else those that start so, or else those that contain it, in any case."""
+    wanted = wanted.casefold()
+    for fits in (str.__eq__, str.startswith, str.__contains__):
+        if found := [name for name in sorted(names) if fits(name.casefold(), wanted)]:
+            return found
+    return []
+
+
+def _listed(names: Collection[str]) -> str:
+    shown = sorted(names)[:30]
+    return ", ".join(shown) + (f", and {len(names) - len(shown)} more" if len(names) > len(shown) else "")

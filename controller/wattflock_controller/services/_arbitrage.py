@@ -1,0 +1,96 @@
+"""Arbitrage, live: plan from measured SOC in another process, and follow the last good plan meanwhile."""
+
+import math
+from concurrent.futures import Future
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from wattflock_controller._arrays import Floats
+from wattflock_controller._workshop import Workshop
+from wattflock_controller.dispatch import Fleet
+from wattflock_controller.dispatch._table import FleetTable
+from wattflock_controller.dispatch._target import IDLE, Target
+from wattflock_controller.feeds import Series
+from wattflock_controller.feeds._series import price_per_mwh
+from wattflock_controller.planning import Battery, plan_arbitrage
+from wattflock_protocols import InputError
+
+from ._programs import ArbitrageService
+
+_RETRY_S = 5.0
+
+
+class _Schedule(NamedTuple):
+    start_s: Floats
+    end_s: Floats
+    power_w: Floats
+
+
+class Arbitrage:
+    def __init__(self, service: ArbitrageService, end_s: float, workshop: Workshop) -> None:
+        self.problem: str | None = None
+        self._service = service
+        self._end_s = end_s
+        self._workshop = workshop
+        self._schedule: _Schedule | None = None
+        self._solving: Future[_Schedule] | None = None
+        self._due_at = -math.inf
+        self._planned_on: Series | None = None
+
+    def target(self, prices: Series | None, table: FleetTable, now: float, wall_s: float) -> Target:
+        try:
+            if self._solving and self._solving.done():
+                solved, self._solving = self._solving, None
+                self._schedule, self.problem = solved.result(), None
+            if not self._solving and (now >= self._due_at or prices is not self._planned_on):
+                self._due_at, self._planned_on = now + self._service.replan_s, prices
+                self._solving = self._replan(prices, table, now, wall_s)
+        except Exception as error:  # whatever goes wrong in a planner, dispatch goes on
+            self.problem, self._due_at = str(error) or type(error).__name__, now + _RETRY_S
+        if self._schedule is None:
+            return IDLE
+        start_s, end_s, power_w = self._schedule
+        step = int(start_s.searchsorted(wall_s, "right")) - 1
+        if step < 0 or wall_s >= end_s[step]:  # no price, so nothing to earn
+            return IDLE
+        return Target(float(power_w[step]), sustained_w=float(power_w[step]))
+
+    def _replan(self, prices: Series | None, table: FleetTable, now: float, wall_s: float) -> Future[_Schedule]:
+        service = self._service
+        until_s = min(wall_s + 3600 * service.horizon_h, self._end_s)
+        ahead = (prices.end_s > wall_s + 1e-3) & (prices.start_s < until_s - 1e-3) if prices else np.zeros(0, bool)
+        if prices is None or not ahead.any():
+            raise InputError(f"{service.prices} has no price for the time ahead. Upload newer ones under that name")
+        start_s, end_s = np.maximum(prices.start_s[ahead], wall_s), np.minimum(prices.end_s[ahead], until_s)
+        end_soc = service.end_soc if end_s[-1] >= self._end_s else None
+        battery = Battery.of_fleet(_usable(table, now))
+        job = partial(_solve, battery, start_s, end_s, price_per_mwh(prices)[ahead], service.wear_cost_per_mwh, end_soc)
+        return self._workshop.submit(job)
+
+
+def _usable(table: FleetTable, now: float) -> Fleet:
+    """By their ratings, because the plan keeps SOC itself. A stepped unit gives only what its house takes."""
+    units = table.usable(now) & (table.continuous | table.stepped)
+    fleet = table.fleet(units)
+    fleet.charge_w = np.where(table.stepped, table.highest_w, np.minimum(table.max_charge_w, table.trusted_w))[units]
+    fleet.discharge_w = np.where(table.stepped, -table.lowest_w, np.minimum(table.max_discharge_w, table.trusted_w))[
+        units
+    ]
+    return fleet
+
+
+def _solve(
+    battery: Battery, start_s: Floats, end_s: Floats, prices: Floats, wear: float, end_soc: float | None
+) -> _Schedule:
+    hours = (end_s - start_s) / 3600
+    if end_soc is not None:  # as near as there is still time for
+        per_w = hours.sum() / battery.capacity_wh
+        highest = battery.soc + per_w * battery.charge_w * battery.charge_efficiency
+        lowest = battery.soc - per_w * battery.discharge_w / battery.discharge_efficiency
+        end_soc = min(max(min(max(end_soc, battery.soc_min), battery.soc_max), lowest), highest)
+        end_soc = end_soc if battery.soc_min <= end_soc <= battery.soc_max else None
+    return _Schedule(
+        start_s, end_s, plan_arbitrage(battery, prices, hours, wear_cost_per_mwh=wear, end_soc=end_soc).power_w
+    )

@@ -1,0 +1,35 @@
+"""What a study is given, and what it hands to the report."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from wattflock_controller._reports import svg
+
+
+class Inputs(NamedTuple):
+    runs: int
+    seed: int
+    long_island: Path | None = None
+    zones: Path | None = None
+    signal: Path | None = None
+    regulation_prices: Path | None = None
+
+
+@dataclass
+class Finding:
+    title: str
+    method: str
+    tables: dict[str, list[dict[str, object]]] = field(default_factory=dict)  # by caption
+    not_reproduced: list[str] = field(default_factory=list)
+    figures: list[Figure] = field(default_factory=list)
+
+    def plot(self, **labels: str) -> Axes:
+        self.figures.append(Figure(figsize=(9, 3.3), layout="constrained"))
+        return self.figures[-1].add_subplot(**labels)
+
+    def drawings(self) -> list[str]:
+        return [svg(figure) for figure in self.figures]

@@ -1,0 +1,161 @@
+"""Settling hand-made measurements, on SQLite and on PostgreSQL."""
+
+import csv
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from alembic import command
+from sqlalchemy import func, select
+
+from tests.support.fleet import info
+from tests.support.plant import client, opened, token_for
+from tests.support.prices import prices_from
+from wattflock_controller.accounts._settlement import Terms
+from wattflock_controller.store import _database
+from wattflock_controller.store import _schema as schema
+from wattflock_controller.store._database import open_database
+from wattflock_controller.store._settlements import settle_stored
+from wattflock_protocols import InputError
+
+DAY = datetime(2026, 3, 1, tzinfo=UTC)
+DAY_MS = schema.to_ms(DAY.timestamp())
+TERMS = Terms(DAY, DAY + timedelta(days=1), 0.5, energy_prices=prices_from(DAY, 3600, [100, 1100]))
+
+
+def meter(engine, unit, minute, charged_kwh=0, discharged_kwh=0, **changes):
+    start_ms = DAY_MS + 60_000 * minute
+    row = {
+        "unit": unit,
+        "journal_id": "j",
+        "counter": minute + 100,
+        "start_ms": start_ms,
+        "duration_s": 600,
+        "soc": 0.5,
+    }
+    row |= {
+        "leased_charged_wh": 1000 * charged_kwh,
+        "leased_discharged_wh": 1000 * discharged_kwh,
+        "clock_trusted": True,
+    }
+    with engine.begin() as connection:
+        connection.execute(
+            schema.intervals.insert(), row | {"charged_wh": 9999, "discharged_wh": 9999, "received_ms": 0} | changes
+        )
+
+
+@pytest.fixture
+def engine(database_url, tmp_path):
+    """Unit a buys 10 kWh at 100 and sells 10 at 1,100. Unit b sells 5 across the change, at 600. That earns 13.00."""
+    engine = open_database(database_url, tmp_path)
+    ratings = {
+        "g/a": info(),
+        "g/b": info(capacity_wh=30_000, max_charge_w=1000, max_discharge_w=1000),
+        "g/idle": info(),
+    }
+    with engine.begin() as connection:
+        connection.execute(
+            schema.units.insert(), [{"unit": unit, "info": i.model_dump()} for unit, i in ratings.items()]
+        )
+    meter(engine, "g/a", -10, discharged_kwh=99)  # the day before
+    meter(engine, "g/a", 0, charged_kwh=10, soc=0.9)
+    meter(engine, "g/a", 60, discharged_kwh=10, soc=0.1)
+    meter(engine, "g/b", 55, discharged_kwh=5)
+    meter(engine, "g/idle", 500)
+    yield engine
+    engine.dispose()
+
+
+def pay(revision):
+    return {statement.owner: statement.pay_cents for statement in revision.statements}
+
+
+@pytest.mark.parametrize(
+    ("basis", "cents"), [("contribution", [520, 130]), ("power", [542, 108]), ("capacity", [163, 487])]
+)
+def test_revenue_is_shared_to_the_cent_among_those_that_worked(engine, basis, cents):
+    revision, _ = settle_stored(engine, replace(TERMS, basis=basis), "me")
+    assert revision.settlement.revenue_cents == 1300
+    assert pay(revision) == {"g/a": cents[0], "g/b": cents[1], "g/idle": 0}
+    assert revision.statements[0].units[0].capacity_lost == pytest.approx(0.5 * 0.16 / 1000)
+
+
+def test_running_again_changes_nothing_and_late_data_is_a_visible_correction(engine):
+    first, _ = settle_stored(engine, TERMS, "me")
+    assert settle_stored(engine, TERMS, "me") == (first, False)
+    meter(engine, "g/b", 70, discharged_kwh=15)
+    second, changed = settle_stored(engine, TERMS, "me")
+    assert (changed, second.number, pay(second)) == (True, 2, {"g/a": 738, "g/b": 737, "g/idle": 0})
+    assert "Correction: +6.07 USD" in second.html(second.statements[1])
+    rows = list(csv.DictReader(second.csv().splitlines()))
+    assert [(row["pay"], row["correction"]) for row in rows] == [("7.38", "2.18"), ("7.37", "6.07"), ("0.0", "0.0")]
+
+    merged, _ = settle_stored(engine, replace(TERMS, owners={"g/a": "=family", "g/b": "=family"}), "me")
+    assert [merged.correction_cents(statement) for statement in merged.statements] == [1475, 0, -738, -737]
+    assert "'=family,14.75" in merged.csv()
+    with pytest.raises(InputError, match="would pay twice"):
+        settle_stored(engine, replace(TERMS, end=DAY + timedelta(days=2)), "me")
+
+
+def test_energy_is_held_back_unless_something_vouches_for_its_clock(engine):
+    meter(engine, "g/b", 70, discharged_kwh=1, clock_trusted=False)
+    meter(engine, "g/b", 80, discharged_kwh=2, clock_trusted=False, received_ms=DAY_MS + 90 * 60_000 + 500)
+    line = settle_stored(engine, TERMS, "me")[0].statements[1].units[0]
+    assert (line.discharged_kwh, line.held_back_kwh) == (7, 1)
+
+
+def test_a_missing_price_is_an_error_and_a_loss_costs_the_owners_nothing(engine):
+    with pytest.raises(InputError, match="no price at 2026-03-01T01:00"):
+        settle_stored(engine, replace(TERMS, energy_prices=prices_from(DAY, 1800, [1, 1])), "me")
+    revision, _ = settle_stored(engine, replace(TERMS, energy_prices=prices_from(DAY, 3600, [1000, 0])), "me")
+    assert (revision.settlement.revenue_cents, set(pay(revision).values())) == (-750, {0})
+
+
+def test_regulation_is_paid_at_each_half_hour_s_score(engine):
+    """2 MW for an hour: perfect for the first half, and then with an error that scores 0.6."""
+    zeros = dict.fromkeys(("up_w", "down_w", "stored_wh", "units_online"), 0) | {
+        "span_s": 10,
+        "base_w": 7,
+        "assigned_w": 2e6,
+    }
+    rows = [
+        {"time_ms": DAY_MS + 10_000 * i, "target_w": 1e6 + 7, "delivered_w": (1e6 if i < 180 else 0.4e6) + 7}
+        for i in range(360)
+    ]
+    with engine.begin() as connection:
+        connection.execute(schema.history.insert(), [zeros | row for row in rows])
+    with pytest.raises(InputError, match="--regulation-prices"):
+        settle_stored(engine, TERMS, "me")
+    terms = replace(
+        TERMS, regulation_prices=prices_from(DAY, 3600, [30, 0], "USD/MW", performance=[2, 0]), mileage_ratio=5
+    )
+    assert settle_stored(engine, terms, "me")[0].settlement.regulation_cents == round(
+        100 * 2 * 40 * (0.5 * 1 + 0.5 * 0.6)
+    )
+
+
+async def test_statements_and_uploads_are_in_the_control_room_and_outlast_a_restart(engine, database_url, tmp_path):
+    settle_stored(engine, replace(TERMS, owners={"g/b": "<b>shop"}), "me")
+    token, signal = token_for(tmp_path, "operator", database_url), b"time_s,value\n0,0.5\n2,1\n"
+    async with opened(tmp_path, database={"url": database_url}) as plant, client(plant.url, token) as api:
+        (row,) = (await api.get("settlements")).json()
+        page = (await api.get(f"settlements/{row['id']}/statement-1.html")).text
+        assert (row["revenue_cents"], "&lt;b&gt;shop" in page, "1.30 USD" in page) == (1300, True, True)
+        assert (await api.get(f"settlements/{row['id']}/statement-9.csv")).status_code == 404
+        assert (await api.put("series/mine", content=signal)).json()["kind"] == "signal"
+        refused = await api.put("series/load", content=b"t,kW\n2024-01-01T00:00Z,1\n2024-01-01T01:00Z,2")
+        assert (refused.status_code, "energy prices are needed" in refused.text) == (422, True)
+    async with opened(tmp_path, database={"url": database_url}) as plant:
+        assert list(plant.controller.runner.library.recordings["mine"].values) == [0.5, 1]
+
+
+def test_a_database_from_before_settlements_is_upgraded_whole(database_url, tmp_path, monkeypatch):
+    upgrade = command.upgrade
+    with monkeypatch.context() as patch:
+        patch.setattr(_database.command, "upgrade", lambda config, _head: upgrade(config, "0001"))
+        meter(open_database(database_url, tmp_path), "g/a", 0)
+    with open_database(database_url, tmp_path).connect() as connection:
+        counts = [
+            connection.scalar(select(func.count()).select_from(table)) for table in (schema.intervals, schema.uploads)
+        ]
+    assert counts == [1, 0]

@@ -1,0 +1,86 @@
+"""A price file drives a live fleet, and its owners are paid."""
+
+import asyncio
+import csv
+import time
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import pytest
+
+from tests.support import command
+from tests.support.plant import client, cycling, plan, token_for, until_accepted
+from tests.support.waiting import until
+from wattflock_simulator._homes import Home
+from wattflock_simulator._street import Street
+
+STEP_S = 5
+HOMES = [
+    Home(capacity_wh=kwh * 1000, max_charge_w=kwh * 500, max_discharge_w=kwh * 500, lag_s=0.3) for kwh in (4, 6, 10)
+]
+
+
+async def test_statements_match_the_batteries_true_energy(tmp_path):
+    token, street = token_for(tmp_path), Street(HOMES)
+    street.meter_interval_s, physics = 1.0, street.physics
+    soc_seen = []
+    async with (
+        cycling(tmp_path, dispatch={"cycle_s": 0.2}) as plant,
+        street.running(plant.broker, range(3), 0.1, lambda: soc_seen.append(physics.soc)),
+        client(plant.url, token) as api,
+    ):
+        # Cheap until the fleet is seen to charge, however long the planner takes to start. Then dear.
+        began = datetime.now(UTC).replace(microsecond=0) - timedelta(seconds=2)
+        times = [began + timedelta(seconds=STEP_S * step) for step in range(60)]
+
+        async def upload(dear_from):
+            rows = [f"{at.isoformat()},{900 if step >= dear_from else -50}" for step, at in enumerate(times)]
+            (tmp_path / "prices.csv").write_text("\n".join(["time,price (PKR/kWh)", *rows]))
+            assert (await api.put("series/spot", content=(tmp_path / "prices.csv").read_bytes())).status_code == 200
+
+        await upload(dear_from=59)
+        await until_accepted(api, plan({"kind": "arbitrage", "prices": "spot", "replan_s": 1}, lasts_s=230))
+        await until(lambda: physics.delivered_w() > 9900, timeout_s=60)
+        dear_from = int((time.time() - began.timestamp()) // STEP_S) + 3
+        await upload(dear_from)
+        await until(lambda: physics.delivered_w() < -9900)
+        await until(lambda: time.time() > times[dear_from].timestamp() + 2 * STEP_S)
+        # Hold them still, so that they come to rest under a lease, where the meter counts it.
+        await api.post("programs/1/stop")
+        await until_accepted(api, plan({"kind": "fixed", "power_w": 0}))
+        await until(lambda: abs(physics.power_w).max() < 20)
+        rested_at = datetime.now(UTC)
+        for home in range(1, 4):
+            while (
+                datetime.fromisoformat((await api.get(f"units/feeder-1/home-{home}/intervals")).json()[0]["start"])
+                < rested_at
+            ):
+                await asyncio.sleep(0.2)
+
+    (tmp_path / "controller.toml").write_text("data_dir = '.'")
+    flags = [
+        "--config",
+        tmp_path / "controller.toml",
+        "--prices",
+        tmp_path / "prices.csv",
+        "--share",
+        0.6,
+        "--out",
+        tmp_path,
+    ]
+    period = ["--from", began.date(), "--to", datetime.now(UTC).date()]
+    result, again = (command.result("settle", *flags, *period) for _ in range(2))
+    assert (result["changed"], again) == (True, result | {"changed": False})
+
+    rows = list(csv.DictReader(Path(result["statements"], "index.csv").read_text().splitlines()))  # noqa: ASYNC240
+    peak = max(soc_seen, key=sum)
+    capacity_kwh = physics.fleet.capacity_wh / 1000
+    charged_kwh, discharged_kwh = (peak - 0.6) * capacity_kwh / 0.95, (peak - physics.soc) * capacity_kwh * 0.95
+    assert [float(row["charged_kwh"]) for row in rows] == pytest.approx(charged_kwh, rel=0.01)
+    assert [float(row["discharged_kwh"]) for row in rows] == pytest.approx(discharged_kwh, rel=0.01)
+    assert (
+        sum(round(100 * float(row["pay"])) for row in rows)
+        == round(100 * result["to_owners"])
+        == round(60 * result["revenue"])
+        > 0
+    )
