@@ -86,7 +86,7 @@ def column_name(cell: str) -> str:
 
 
 def unit_in(text: str) -> str | None:
-    text = text.lower().replace("_per_", "/").replace(" per ", "/")
+    text = re.sub(r"\b([km])[ _]w", r"\1w", text.lower()).replace("_per_", "/").replace(" per ", "/")
     if price := re.search(r"(\$|€|£|(?<![a-z])(?:rs|[a-z]{3}))\s*/\s*([mk])wh", text):
         per = "kWh" if price[2] == "k" else "MWh"
         return f"{_CURRENCIES.get(price[1], price[1].upper())}/{per}"

@@ -2,6 +2,7 @@
 
 import math
 import os
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timezone, tzinfo
@@ -84,10 +85,14 @@ class _Reading:
     def choose(self, parts: list[_Part], select: str | None) -> None:
         """Settle on one key and one column, and drop the other rows."""
         layout = self.layout
+        if not any(part.rows for part in parts):
+            raise InputError(f"{self.source} has a header, and no rows")
         for part in parts:
             if only := part.layout.only:
                 part.rows = [row for row in part.rows if row.cell(only[0]).lower() == only[1].lower()]
-        keys = {row.cell(part.layout.key) for part in parts if part.layout.key is not None for row in part.rows} - {""}
+        keys = {row.cell(part.layout.key) for part in parts if part.layout.key is not None for row in part.rows}
+        spellings = {key: _folded(key) for key in sorted(keys, reverse=True) if key}
+        keys = set({folded: key for key, folded in spellings.items()}.values())
         column, self.key = layout.default, min(keys) if len(keys) == 1 or (keys and layout.same_everywhere) else None
         if select:
             for wanted in [select] if _matches(select, {*keys, *layout.values}) else select.split(","):
@@ -104,10 +109,11 @@ class _Reading:
             raise InputError(
                 f"{self.source} has {count} value columns. Pick one with --select: {_listed(layout.values)}"
             )
+        chosen = _folded(self.key or "")
         self.column = column or next(iter(layout.values))
         for part in parts:
             if part.layout.key is not None and keys:
-                part.rows = [row for row in part.rows if row.cell(part.layout.key) == self.key]
+                part.rows = [row for row in part.rows if spellings.get(row.cell(part.layout.key)) == chosen]
 
     def day_order(self, texts: list[str], asked: bool | None) -> bool:
         texts = list(self.layout.values) if self.layout.name == "PJM signal" else texts
@@ -150,6 +156,8 @@ class _Reading:
         present = ~np.isnan(table[:, 0])
         if present.sum() < 2:
             raise InputError(f"{self.source}: {self.column} needs at least two rows of a time and a value")
+        if not present.all():
+            self.notes.append(f"{(~present).sum()} of its rows have no value.")
         layout, kind = self.layout, self.layout.kind
         # NYISO's real-time files, which are finer than an hour, stamp each interval's end.
         ends = layout.stamps_are_ends or (layout.name == "NYISO" and np.median(np.diff(stamps_s)) < 3600)
@@ -230,6 +238,11 @@ def _matches(wanted: str, names: Collection[str]) -> list[str]:
         if found := [name for name in sorted(names) if fits(name.casefold(), wanted)]:
             return found
     return []
+
+
+def _folded(key: str) -> str:
+    """So that one zone, typed in two ways, is not taken for two."""
+    return unicodedata.normalize("NFKC", key).casefold().rstrip(". ")
 
 
 def _listed(names: Collection[str]) -> str:

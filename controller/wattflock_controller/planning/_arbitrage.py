@@ -123,12 +123,7 @@ class _Solver:
     def _model(self, steps: int) -> highspy.Highs:
         """Row t: soc[t] - soc[t-1] - charge[t] * efficiency + discharge[t] / efficiency = 0 (Eq. 34)."""
         model = highspy.Highs()  # type: ignore[no-untyped-call]
-        for option, value in {
-            "output_flag": False,
-            "threads": 1,
-            "time_limit": _TIME_LIMIT_S,
-            "mip_rel_gap": _GAP,
-        }.items():
+        for option, value in _OPTIONS.items():
             model.setOptionValue(option, value)
         model.addVars(3 * steps, np.zeros(3 * steps), np.ones(3 * steps))
         step, battery = np.arange(steps, dtype=np.int32), self._battery
