@@ -32,9 +32,15 @@ class SeriesFlags:
     def __post_init__(self) -> None:
         if self.first and self.last and self.first > self.last:
             raise InputError("--from is after --to")
+        if any(day and not 1900 < day.year < 3000 for day in (self.first, self.last)):
+            raise InputError("--from and --to must lie between the years 1901 and 2999")
 
-    def whole(self, path: Path) -> Series:
-        return read_series(path, select=self.select, timezone=self.timezone, day_first=self.day_first)
+    def whole(self, path: Path, *, quietly: bool = False) -> Series:
+        """With a warning of whatever had to be assumed."""
+        series = read_series(path, select=self.select, timezone=self.timezone, day_first=self.day_first)
+        for note in () if quietly else series.notes:
+            _log.warning("%s: %s", path, note)
+        return series
 
     def read(self, path: Path) -> Series:
         """Within the dates, and with a warning of any gap."""

@@ -198,7 +198,7 @@ class Controller:
             if known is None or known.info != info:
                 self.inbox.take_info(address, info)
                 self.writer.put(schema.units, {"unit": str(address), "info": info.model_dump()})
-        elif address in self.inbox.by_address:
-            self.writer.add_energy(address, Metered.decode(payload))
+        elif unit := self.inbox.by_address.get(address):
+            self.writer.add_energy(address, unit.info, Metered.decode(payload))
         else:
             raise BadMessageError("unexpected", "energy from a unit that has sent no info")

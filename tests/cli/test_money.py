@@ -60,6 +60,10 @@ def test_credits_from_nyiso_s_day_ahead_prices(data):
     path = data / "nyiso/20240413damasp.csv"
     by_hand = sum(float(row[-1]) for row in csv.reader(path.read_text().splitlines()) if row[2] == "WEST")
     result = command.result("credits", path, "--kw", 2000, "--score", 0.9, "--mileage", 10, "--rules", "paper-nyiso")
+    flags = "--kw", 1, "--score", 1, "--mileage", 1
+    assert "--rules paper-nyiso" in command.refusal("credits", path, *flags)
+    path = data / "pjm_prices/regulation_market_results_2022-07.xlsx"
+    assert "not the price of regulation capacity" in command.refusal("credits", path, *flags, "--select", "mcp")
     assert (result["credits"], result["hours"]) == (pytest.approx(2 * by_hand), 24)
 
 

@@ -88,11 +88,12 @@ def zipped(content):
     return packed.getvalue()
 
 
+@pytest.mark.parametrize("content", [b"0" * 3 * 2**19, b"1,1\n" * 40_000], ids=["bytes", "rows"])
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, zipped])
-def test_a_file_that_unpacks_past_the_limit_is_refused(saved, monkeypatch, pack):
+def test_a_file_that_unpacks_past_the_limit_is_refused(saved, monkeypatch, pack, content):
     monkeypatch.setattr(_files, "MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="over 1 MB unpacked"):
-        read_fleet(saved(pack(b"0" * 3 * 2**19)))
+        read_fleet(saved(pack(content)))
 
 
 @pytest.mark.parametrize(

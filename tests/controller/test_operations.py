@@ -116,6 +116,22 @@ def test_trouble_everywhere_is_one_alarm_and_a_lost_broker_blames_no_unit():
     assert find_conditions(view, WELL._replace(listening_for_s=5)) == {}
 
 
+def test_a_slow_unit_does_not_hide_that_another_is_offline():
+    view = view_of({"a": [None, None]})
+    view.table.poll_s[0] = 3600
+    assert find_conditions(view, WELL._replace(listening_for_s=60)) == {("offline", "a"): "1 unit not heard from"}
+
+
+def test_a_leased_unit_that_changes_class_is_left_out_until_it_reports():
+    fleet = Reporting(2)
+    for now in (0, 2):
+        fleet.report(0, now)
+        fleet.report(1, now)
+        fleet.step(Target(2000), now)
+    fleet.describe(0, device_class="stepped")
+    assert list(fleet.step(Target(-2000, sustained_w=-2000), 3)) == [1]
+
+
 def test_a_low_score_a_stale_signal_and_late_cycles_are_alarms(fleet):
     recorder, program = Recorder(), Program(**plan(regulation(1000, 1000)), id=1, created_by="me")
     for now in range(0, 40, 2):

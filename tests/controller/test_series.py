@@ -8,6 +8,7 @@ import openpyxl
 import pytest
 
 from wattflock_controller.feeds import read_series
+from wattflock_controller.feeds._series import price_per_mwh
 from wattflock_controller.feeds._summary import summarise, utc_text
 from wattflock_protocols import InputError
 
@@ -189,3 +190,96 @@ def test_nyiso_real_time_through_the_autumn_change_with_an_extra_interval(read):
         [],
     )
     assert list(series.values) == list(range(len(stamps)))
+
+
+@pytest.mark.parametrize("heading", ["Price (ct/kWh)", "p/kWh", "cents per kWh", "price_c_per_kwh", "öre/kWh"])
+def test_prices_in_cents(read, heading):
+    assert list(price_per_mwh(read(f"time,{heading}\n2024-01-01 00:00,12.5\n2024-01-01 01:00,2"))) == [125, 20]
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Date,Hour Ending,Price", "2024-03-10,{:02}:00,1"),
+        ("Date,HE,Price", "2024-03-10,{},1"),
+        ("Date,Hour,Price", "2024-03-10,{},1"),
+        ("DeliveryDate,HourEnding,SettlementPoint,SettlementPointPrice,DSTFlag", "03/10/2024,{:02}:00,HB_WEST,1,N"),
+    ],
+)
+def test_hours_that_end_on_a_day_of_23(read, header, row):
+    series = read(
+        "\n".join([header, *(row.format(hour) for hour in range(1, 25) if hour != 3)]), timezone="America/Chicago"
+    )
+    assert (starts(series)[0], starts(series)[-1], series.gaps(), series.notes) == (
+        "03-10T06:00",
+        "03-11T04:00",
+        [],
+        (),
+    )
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time (UTC+05:00),price\n2024-01-15 05:00,1\n2024-01-15 06:00,2",
+        "Zeit (GMT+1),price\n2024-01-15 01:00,1\n2024-01-15 02:00,2",
+        "time,price\n2024-01-15 00:00 (UTC),1\n15.01.2024 01:00 (UTC),2",
+        "time,price\n2024011505,1\n2024011506,2",
+        '"MTU (UTC)","Area","Sequence","Day-ahead Price (EUR/MWh)"\n'
+        + "\n".join(f"15/01/2024 0{hour}:00,DE-LU,Sequence Sequence {n},{n}" for hour in (0, 1) for n in (1, 2)),
+    ],
+)
+def test_a_zone_that_the_file_names_comes_before_the_flag(read, content):
+    assert starts(read(content, timezone="Asia/Karachi")) == ["01-15T00:00", "01-15T01:00"]
+
+
+def test_bare_numbers_count_what_their_heading_says(read):
+    assert list(read("hour,price\n0,5\n1,6\n2,7").duration_s) == [3600] * 3
+    with pytest.raises(InputError, match="read as seconds"):
+        price_per_mwh(read("period,price\n1,5\n2,6\n3,7"))
+
+
+def test_gaps_close_together_are_all_gaps(read):
+    series = read(
+        "t,price\n" + "\n".join(f"2024-01-01 {hour:02}:00,5" for hour in range(24) if hour not in (8, 10, 12, 14))
+    )
+    assert ([end - start for start, end in series.gaps()], set(series.duration_s)) == ([3600] * 4, {3600})
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        [
+            f"Elspot Prices in {money}/MWh\n,Hours,SYS,SE1\n0{day}/01/2017,00 - 01,1,1\n0{day}/01/2017,01 - 02,1,1"
+            for day, money in ((1, "EUR"), (2, "NOK"))
+        ],
+        [
+            f"Time Stamp,Name,PTID,LBMP ($/MWHr)\n01/0{day}/2017 00:00,WEST,1,1\n01/0{day}/2017 {then},WEST,1,1"
+            for day, then in ((1, "01:00"), (2, "00:05"))
+        ],
+    ],
+)
+def test_files_that_differ_in_currency_or_in_their_stamps_are_not_merged(tmp_path, files):
+    for number, content in enumerate(files):
+        (tmp_path / f"{number}.csv").write_text(content)
+    with pytest.raises(InputError, match="one at a time"):
+        read_series(tmp_path, select="SYS" if "SYS" in files[0] else None)
+
+
+def test_standard_time_found_in_one_file_holds_for_all(tmp_path):
+    for number, day in enumerate(("03-10", "07-01")):
+        (tmp_path / f"{number}.csv").write_text(f"t,price\n2024-{day} 01:00,1\n2024-{day} 02:00,1")
+    assert starts(read_series(tmp_path, timezone="America/Chicago"))[2] == "07-01T07:00"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ";Hours;;;\n01/01/2017;00 - 01;1;2;3",
+        "t,v\nJan 1 2024 00:00,1\nJan 1 2024 00:00 +9999,1",
+        f"t,v\n0,1\n{'9' * 400},1",
+    ],
+)
+def test_nonsense_is_refused_in_words(read, content):
+    with pytest.raises(InputError, match=r"file\.csv"):
+        read(content)

@@ -4,6 +4,7 @@ import csv
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
+import numpy as np
 import pytest
 from alembic import command
 from sqlalchemy import func, select
@@ -11,7 +12,7 @@ from sqlalchemy import func, select
 from tests.support.fleet import info
 from tests.support.plant import client, opened, token_for
 from tests.support.prices import prices_from
-from wattflock_controller.accounts._settlement import Terms
+from wattflock_controller.accounts._settlement import Cycles, Terms, regulation_revenue_cents
 from wattflock_controller.store import _database
 from wattflock_controller.store import _schema as schema
 from wattflock_controller.store._database import open_database
@@ -40,7 +41,7 @@ def meter(engine, unit, minute, charged_kwh=0, discharged_kwh=0, **changes):
     }
     with engine.begin() as connection:
         connection.execute(
-            schema.intervals.insert(), row | {"charged_wh": 9999, "discharged_wh": 9999, "received_ms": 0} | changes
+            schema.intervals.insert(), row | {"charged_wh": 99_999, "discharged_wh": 0, "received_ms": 0} | changes
         )
 
 
@@ -49,8 +50,8 @@ def engine(database_url, tmp_path):
     """Unit a buys 10 kWh at 100 and sells 10 at 1,100. Unit b sells 5 across the change, at 600. That earns 13.00."""
     engine = open_database(database_url, tmp_path)
     ratings = {
-        "g/a": info(),
-        "g/b": info(capacity_wh=30_000, max_charge_w=1000, max_discharge_w=1000),
+        "g/a": info(max_charge_w=250_000, max_discharge_w=250_000),
+        "g/b": info(capacity_wh=30_000, max_charge_w=50_000, max_discharge_w=50_000),
         "g/idle": info(),
     }
     with engine.begin() as connection:
@@ -104,8 +105,40 @@ def test_energy_is_held_back_unless_something_vouches_for_its_clock(engine):
     assert (line.discharged_kwh, line.held_back_kwh) == (7, 1)
 
 
+@pytest.mark.parametrize("claim", [{"discharged_kwh": 17}, {"discharged_kwh": 1, "charged_wh": 900}])
+def test_energy_beyond_a_unit_s_rating_or_its_own_total_is_held_back(engine, claim):
+    meter(engine, "g/b", 70, **claim)  # twice 50 kW for ten minutes is 16.7 kWh
+    revision, _ = settle_stored(engine, TERMS, "me")
+    assert revision.settlement.revenue_cents == 1300
+    assert revision.statements[1].units[0].held_back_kwh == claim["discharged_kwh"]
+
+
+def test_a_new_battery_does_not_change_old_pay(engine):
+    with engine.begin() as connection:
+        connection.execute(schema.intervals.update().values(capacity_wh=4000))
+    assert pay(settle_stored(engine, replace(TERMS, basis="capacity"), "me")[0]) == {
+        "g/a": 325,
+        "g/b": 325,
+        "g/idle": 0,
+    }
+
+
+def test_a_short_interval_may_end_just_after_the_last_price(engine):
+    meter(engine, "g/b", 119, discharged_kwh=0.1, start_ms=DAY_MS + 7_180_000, duration_s=22)
+    assert settle_stored(engine, TERMS, "me")[0].settlement.revenue_cents == 1311
+
+
+def test_a_few_minutes_of_regulation_are_paid_under_the_classic_rules_too():
+    """A perfect 1 MW for 9 minutes either side of an hour, at 100 a MW."""
+    time_s = DAY.timestamp() + 3600 + np.arange(-540, 540, 10.0)
+    signal_w = 1e6 * np.sin(time_s / 50)
+    terms = replace(TERMS, regulation_prices=prices_from(DAY, 3600, [100, 100], "USD/MW"), rules="pjm-classic")
+    cycles = Cycles(time_s, np.full(108, 10.0), signal_w, signal_w, np.full(108, 1e6))
+    assert regulation_revenue_cents(replace(terms, mileage_ratio=3), cycles) == 3000
+
+
 def test_a_missing_price_is_an_error_and_a_loss_costs_the_owners_nothing(engine):
-    with pytest.raises(InputError, match="no price at 2026-03-01T01:00"):
+    with pytest.raises(InputError, match="interval from 2026-03-01T01:00"):
         settle_stored(engine, replace(TERMS, energy_prices=prices_from(DAY, 1800, [1, 1])), "me")
     revision, _ = settle_stored(engine, replace(TERMS, energy_prices=prices_from(DAY, 3600, [1000, 0])), "me")
     assert (revision.settlement.revenue_cents, set(pay(revision).values())) == (-750, {0})
@@ -129,6 +162,10 @@ def test_regulation_is_paid_at_each_half_hour_s_score(engine):
     terms = replace(
         TERMS, regulation_prices=prices_from(DAY, 3600, [30, 0], "USD/MW", performance=[2, 0]), mileage_ratio=5
     )
+    with pytest.raises(InputError, match="--mileage-ratio"):
+        settle_stored(engine, replace(terms, mileage_ratio=None), "me")
+    with pytest.raises(InputError, match="--rules paper-nyiso"):
+        settle_stored(engine, replace(terms, regulation_prices=replace(terms.regulation_prices, layout="NYISO")), "me")
     assert settle_stored(engine, terms, "me")[0].settlement.regulation_cents == round(
         100 * 2 * 40 * (0.5 * 1 + 0.5 * 0.6)
     )

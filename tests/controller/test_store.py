@@ -72,7 +72,7 @@ async def test_an_interval_is_stored_once_and_confirmed_only_once_it_is(engine):
     writer.confirm = lambda acks: confirmed.append((acks, scalar(engine, total)))
     with writer.running():
         for count, batch in enumerate([metered(1, 2), metered(1, 2, 3), metered(1, journal_id="next boot")], 1):
-            writer.add_energy(HOME, batch)
+            writer.add_energy(HOME, info(), batch)
             await until(lambda count=count: len(confirmed) == count)
     acks = [Ack(journal_id="j", counter=2), Ack(journal_id="j", counter=3), Ack(journal_id="next boot", counter=1)]
     assert confirmed == [([(HOME, ack)], total_wh) for ack, total_wh in zip(acks, [3, 6, 7], strict=True)]
@@ -136,7 +136,7 @@ async def test_history_and_exports_come_back_through_the_api(engine, database_ur
         connection.execute(schema.history.insert(), [history_row(start_ms + 2000 * i, i) for i in range(1200)])
     token = token_for(tmp_path, "viewer", database_url)
     async with opened(tmp_path, database={"url": database_url}) as plant, client(plant.url, token) as api:
-        plant.controller.writer.add_energy(HOME, metered(*range(48)))
+        plant.controller.writer.add_energy(HOME, info(), metered(*range(48)))
         plant.controller.desk.audit("=cmd()", "typed", '@SUM(A1)\n"quoted"')
         await until(lambda: scalar(engine, select(func.count()).select_from(schema.intervals)))
         await asyncio.wrap_future(plant.controller.writer.flushed())

@@ -16,7 +16,7 @@ from wattflock_simulator._street import Street
 
 STEP_S = 5
 HOMES = [
-    Home(capacity_wh=kwh * 1000, max_charge_w=kwh * 500, max_discharge_w=kwh * 500, lag_s=0.3) for kwh in (4, 6, 10)
+    Home(capacity_wh=kwh * 1000, max_charge_w=kwh * 500, max_discharge_w=kwh * 500, lag_s=0.6) for kwh in (4, 6, 10)
 ]
 
 
@@ -26,29 +26,29 @@ async def test_statements_match_the_batteries_true_energy(tmp_path):
     soc_seen = []
     async with (
         cycling(tmp_path, dispatch={"cycle_s": 0.2}) as plant,
-        street.running(plant.broker, range(3), 0.1, lambda: soc_seen.append(physics.soc)),
+        street.running(plant.broker, range(3), 0.2, lambda: soc_seen.append(physics.soc)),
         client(plant.url, token) as api,
     ):
-        # Cheap until the fleet is seen to charge, however long the planner takes to start. Then dear.
+        # Cheap until the fleet is seen to charge, however long the planner takes to start. Then dear. Then
+        # worth nothing, so that they come to rest under their lease, where the meter counts it.
         began = datetime.now(UTC).replace(microsecond=0) - timedelta(seconds=2)
         times = [began + timedelta(seconds=STEP_S * step) for step in range(60)]
 
         async def upload(dear_from):
-            rows = [f"{at.isoformat()},{900 if step >= dear_from else -50}" for step, at in enumerate(times)]
+            prices = [-50] * dear_from + [900] * 2 + [0] * len(times)
+            rows = [f"{at.isoformat()},{price}" for at, price in zip(times, prices, strict=False)]
             (tmp_path / "prices.csv").write_text("\n".join(["time,price (PKR/kWh)", *rows]))
             assert (await api.put("series/spot", content=(tmp_path / "prices.csv").read_bytes())).status_code == 200
 
-        await upload(dear_from=59)
-        await until_accepted(api, plan({"kind": "arbitrage", "prices": "spot", "replan_s": 1}, lasts_s=230))
+        await upload(dear_from=58)
+        await until_accepted(
+            api, plan({"kind": "arbitrage", "prices": "spot", "replan_s": 1, "wear_cost_per_mwh": 1}, lasts_s=230)
+        )
         await until(lambda: physics.delivered_w() > 9900, timeout_s=60)
         dear_from = int((time.time() - began.timestamp()) // STEP_S) + 3
         await upload(dear_from)
-        await until(lambda: physics.delivered_w() < -9900)
-        await until(lambda: time.time() > times[dear_from].timestamp() + 2 * STEP_S)
-        # Hold them still, so that they come to rest under a lease, where the meter counts it.
-        await api.post("programs/1/stop")
-        await until_accepted(api, plan({"kind": "fixed", "power_w": 0}))
-        await until(lambda: abs(physics.power_w).max() < 20)
+        await until(lambda: physics.delivered_w() < -9000, timeout_s=60)
+        await until(lambda: abs(physics.power_w).max() < 10, timeout_s=60)
         rested_at = datetime.now(UTC)
         for home in range(1, 4):
             while (

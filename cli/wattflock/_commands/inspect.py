@@ -17,5 +17,5 @@ def inspect(file: Path, /, *, flags: SeriesFlags | None = None, as_json: Json = 
         A CSV, a gzip or zip of them, a folder, or a workbook.
     """
     flags = flags or SeriesFlags()
-    summary = summarise(flags.whole(file).between(flags.first, flags.last))
+    summary = summarise(flags.whole(file, quietly=True).between(flags.first, flags.last))
     print_result(summary.model_dump(exclude_none=not as_json), as_json=as_json)

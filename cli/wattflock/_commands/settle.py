@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +10,6 @@ from wattflock._series_flags import SeriesFlags
 from wattflock_controller.accounts._rules import RulesName
 from wattflock_controller.accounts._settlement import Basis, Terms
 from wattflock_controller.accounts._statements import Revision
-from wattflock_controller.feeds import read_series
 from wattflock_controller.feeds._fleet_file import read_owners
 from wattflock_controller.feeds._stamps import find_zone
 from wattflock_controller.store._settlements import settle_stored
@@ -26,7 +26,7 @@ def settle(
     owners: Path | None = None,
     regulation_prices: Path | None = None,
     rules: RulesName = "pjm-2025",
-    mileage_ratio: Annotated[float, within(0)] = 1.0,
+    mileage_ratio: Annotated[float | None, within(0)] = None,
     out: Path = Path("statements"),
     as_json: Json = False,
 ) -> None:
@@ -53,7 +53,7 @@ def settle(
     rules
         The regulation market's rules.
     mileage_ratio
-        For PJM's rules, the signal's mileage over RegA's.
+        The signal's mileage over RegA's. Needed for regulation under PJM's rules.
     out
         The statements go in a folder under this one, named for the period and the revision.
     """
@@ -65,11 +65,7 @@ def settle(
     start, end = (
         datetime.combine(day, time(), find_zone(energy.timezone)) for day in (flags.first, flags.last + timedelta(1))
     )
-    regulation = (
-        read_series(regulation_prices, timezone=flags.timezone, day_first=flags.day_first)
-        if regulation_prices
-        else None
-    )
+    regulation = replace(flags, select=None).whole(regulation_prices) if regulation_prices else None
     terms = Terms(
         start, end, share, by, energy, regulation, rules, mileage_ratio, read_owners(owners) if owners else {}
     )

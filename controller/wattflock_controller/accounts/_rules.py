@@ -1,5 +1,6 @@
 """How each market scores and pays for regulation. docs/money.md says what each set rests on."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
@@ -17,6 +18,7 @@ RulesName: TypeAlias = Literal["pjm-2025", "pjm-classic", "paper-pjm", "paper-ny
 
 @dataclass(frozen=True)
 class Rules:
+    market: str
     score: Callable[[Floats, Floats, Floats, Floats], float | None]
     scoring_period_s: float
     score_scales_capacity_pay: bool = True
@@ -31,6 +33,12 @@ class Rules:
             raise InputError(
                 f"{prices.source} holds no regulation prices: they are PJM's reg_ccp, or NYISO's ancillary ones"
             )
+        if prices.layout in ("PJM", "NYISO"):
+            if prices.layout != self.market:
+                fitting = " or ".join(name for name, rules in RULES.items() if rules.market == prices.layout)
+                raise InputError(f"{prices.source} holds {prices.layout}'s prices. Give --rules {fitting}")
+            if not re.search("reg.ccp|regulation.capacity", prices.name, re.IGNORECASE):
+                raise InputError(f"{prices.source}: {prices.name} is not the price of regulation capacity")
         capacity = prices.mean_over(start_s, end_s)
         # NYISO's day-ahead file has no movement price, because movement is only settled in real time.
         performance = prices.mean_over(start_s, end_s, prices.extras["performance"]) if prices.extras else 0.0
@@ -45,10 +53,10 @@ def _classic(time_s: Floats, signal_w: Floats, response_w: Floats, assigned_w: F
 
 
 RULES: dict[RulesName, Rules] = {
-    "pjm-2025": Rules(score_pjm_2025, 1800, unpaid_below=0.25),
-    "pjm-classic": Rules(_classic, 3600),
-    "paper-pjm": Rules(_classic, 3600, score_scales_capacity_pay=False),
-    "paper-nyiso": Rules(_classic, 3600, score_scales_capacity_pay=False, pays_on_ratio=False),
+    "pjm-2025": Rules("PJM", score_pjm_2025, 1800, unpaid_below=0.25),
+    "pjm-classic": Rules("PJM", _classic, 3600),
+    "paper-pjm": Rules("PJM", _classic, 3600, score_scales_capacity_pay=False),
+    "paper-nyiso": Rules("NYISO", _classic, 3600, score_scales_capacity_pay=False, pays_on_ratio=False),
 }
 
 

@@ -9,33 +9,51 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from pydantic import BaseModel
 
-from wattflock_controller._arrays import Floats
+from wattflock_controller._arrays import Flags, Floats
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds._series import price_per_mwh
-from wattflock_protocols import Info, InputError
+from wattflock_protocols import InputError
 
 from ._ageing import age
 from ._fairness import entropy_index, jain_index
 from ._owners import share_out
 from ._rules import RULES, RulesName
-from ._score import mileage
+from ._score import mileage, score_pjm_2025
 
 Basis: TypeAlias = Literal["contribution", "power", "capacity"]
 
 _PAY_INTERVAL_S = 300
 _ARRIVES_WITHIN_S = 60
+_OVER_RATING = 2
+_ROUNDING_WH = 1
 
 
 class Intervals(NamedTuple):
-    """One unit's, in order. The energy is what it moved under a lease."""
+    """One unit's, in order."""
 
     start_s: Floats
-    duration_s: Floats
-    charged_wh: Floats
-    discharged_wh: Floats
-    soc: Floats
-    clock_trusted: Floats
     received_s: Floats
+    duration_s: Floats
+    clock_trusted: Floats
+    charged_wh: Floats  # under a lease
+    discharged_wh: Floats  # under a lease
+    total_wh: Floats  # both ways, with a lease or without
+    soc: Floats
+    capacity_wh: Floats
+    max_charge_w: Floats
+    max_discharge_w: Floats
+
+    def believable(self) -> Flags:
+        # An interval that arrived just as it says it ended has a right clock, whatever its agent knew.
+        timed = (self.clock_trusted > 0) | (
+            np.abs(self.received_s - self.start_s - self.duration_s) <= _ARRIVES_WITHIN_S
+        )
+        most_wh = _OVER_RATING * np.maximum(self.max_charge_w, self.max_discharge_w) * self.duration_s / 3600
+        possible: Flags = self.charged_wh + self.discharged_wh <= np.minimum(most_wh, self.total_wh) + _ROUNDING_WH
+        return timed & possible
+
+    def mean(self, column: Floats) -> float:
+        return float(np.average(column, weights=self.duration_s + 1e-9))
 
 
 class Cycles(NamedTuple):
@@ -57,7 +75,7 @@ class Terms:
     energy_prices: Series | None = None
     regulation_prices: Series | None = None
     rules: RulesName = "pjm-2025"
-    mileage_ratio: float = 1.0
+    mileage_ratio: float | None = None
     owners: Mapping[str, str] = field(default_factory=dict)  # by unit; any other unit is its own owner
 
 
@@ -66,7 +84,7 @@ class UnitLine(BaseModel):
     charged_kwh: float
     discharged_kwh: float
     energy_value: float  # at market prices
-    held_back_kwh: float  # not counted, because nothing vouches for its clock
+    held_back_kwh: float  # not counted, because of its clock or its size
     weight: float
     cycles: float
     capacity_lost: float
@@ -100,12 +118,12 @@ class Settlement(BaseModel):
         return self.energy_cents + self.regulation_cents
 
 
-def settle(terms: Terms, units: Iterable[tuple[str, Info, Intervals]], regulation_cents: int) -> Settlement:
+def settle(terms: Terms, units: Iterable[tuple[str, Intervals]], regulation_cents: int) -> Settlement:
     lines, use = [], []
-    for name, info, intervals in units:
-        lines.append(line := _unit_line(terms, name, info, intervals))
+    for name, intervals in units:
+        lines.append(line := _unit_line(terms, name, intervals))
         if line.weight:
-            use.append((line.charged_kwh + line.discharged_kwh) / info.capacity_wh)
+            use.append((line.charged_kwh + line.discharged_kwh) / intervals.mean(intervals.capacity_wh))
     by_owner = defaultdict[str, list[UnitLine]](list)
     for line in lines:
         by_owner[terms.owners.get(line.unit, line.unit)].append(line)
@@ -136,8 +154,12 @@ def regulation_revenue_cents(terms: Terms, cycles: Cycles) -> int:
     if terms.regulation_prices is None or not len(cycles.time_s):
         return 0
     rules, total = RULES[terms.rules], 0.0
+    if rules.pays_on_ratio and terms.mileage_ratio is None:
+        raise InputError(f"the fleet regulated in this period, and {terms.rules} pays on mileage. Give --mileage-ratio")
     for period in _groups(cycles, rules.scoring_period_s):
-        score = rules.score(period.time_s, period.signal_w, period.response_w, period.assigned_w) or 0.0
+        columns = period.time_s, period.signal_w, period.response_w, period.assigned_w
+        if (score := rules.score(*columns)) is None:  # too short or too flat to correlate, which precision never is
+            score = score_pjm_2025(*columns) or 0.0
         spans = []
         for part in _groups(period, _PAY_INTERVAL_S):
             start_s, served_s = (
@@ -148,8 +170,8 @@ def regulation_revenue_cents(terms: Terms, cycles: Cycles) -> int:
             assigned_w = part.assigned_w.mean() * served_s / _PAY_INTERVAL_S
             factor = terms.mileage_ratio if rules.pays_on_ratio else hourly_mileage
             spans.append((start_s, start_s + _PAY_INTERVAL_S, assigned_w, score, factor))
-        columns = np.array(spans).T
-        total += _priced(rules.credits(terms.regulation_prices, *columns), columns[0], terms.regulation_prices).sum()
+        table = np.array(spans).T
+        total += _priced(rules.credits(terms.regulation_prices, *table), table[0], terms.regulation_prices).sum()
     return round(100 * total)
 
 
@@ -158,19 +180,18 @@ def _groups(cycles: Cycles, length_s: float) -> list[Cycles]:
     return [Cycles(*part) for part in np.split(np.array(cycles), edges, axis=1)]
 
 
-def _unit_line(terms: Terms, name: str, info: Info, intervals: Intervals) -> UnitLine:
+def _unit_line(terms: Terms, name: str, intervals: Intervals) -> UnitLine:
     end_s, moved_wh = intervals.start_s + intervals.duration_s, intervals.charged_wh + intervals.discharged_wh
-    # An interval that arrived just as it says it ended has a right clock, whatever its agent knew.
-    timed = (intervals.clock_trusted > 0) | (np.abs(intervals.received_s - end_s) <= _ARRIVES_WITHIN_S)
-    counted = timed & (moved_wh > 0)
+    believable = intervals.believable()
+    counted = believable & (moved_wh > 0)
     charged_wh, discharged_wh, value = intervals.charged_wh[counted], intervals.discharged_wh[counted], 0.0
     if prices := terms.energy_prices:
         per_mwh = prices.mean_over(intervals.start_s[counted], end_s[counted], price_per_mwh(prices))
         value = float((_priced(per_mwh, intervals.start_s[counted], prices) * (discharged_wh - charged_wh)).sum()) / 1e6
     weight = {
         "contribution": moved_wh[counted].sum(),
-        "power": (info.max_charge_w + info.max_discharge_w) / 2,
-        "capacity": info.capacity_wh,
+        "power": intervals.mean(intervals.max_charge_w + intervals.max_discharge_w) / 2,
+        "capacity": intervals.mean(intervals.capacity_wh),
     }[terms.basis]
     ageing = age(intervals.soc)
     return UnitLine(
@@ -178,7 +199,7 @@ def _unit_line(terms: Terms, name: str, info: Info, intervals: Intervals) -> Uni
         charged_kwh=round(charged_wh.sum() / 1000, 6),
         discharged_kwh=round(discharged_wh.sum() / 1000, 6),
         energy_value=round(value, 6),
-        held_back_kwh=round(moved_wh[~timed].sum() / 1000, 6),
+        held_back_kwh=round(moved_wh[~believable].sum() / 1000, 6),
         weight=round(weight, 3) if counted.any() else 0.0,
         cycles=ageing.cycles,
         capacity_lost=round(ageing.capacity_lost, 10),
@@ -190,7 +211,8 @@ def _priced(amounts: Floats, start_s: Floats, prices: Series) -> Floats:
     if np.isnan(amounts).any():
         when = np.datetime64(int(start_s[np.isnan(amounts)][0]), "s")
         raise InputError(
-            f"{prices.source} has no price at {when} UTC, when the fleet was working. Give one that covers it"
+            f"{prices.source} lacks a price in the interval from {when} UTC, when the fleet was working. "
+            "Give a file that covers it"
         )
     return amounts
 

@@ -124,8 +124,11 @@ class FleetTable:
         for name in _RATINGS:
             getattr(self, name)[rows] = [getattr(info, name) for info in infos.values()]
         self.rating_w = np.maximum(self.max_charge_w, self.max_discharge_w)
-        self.continuous[rows] = [info.device_class == "continuous" for info in infos.values()]
-        self.stepped[rows] = [info.device_class == "stepped" for info in infos.values()]
+        for name in ("continuous", "stepped"):
+            of_class, now_is = getattr(self, name), [info.device_class == name for info in infos.values()]
+            # What a unit reported as one class says nothing of it as another.
+            self.heard_at[rows] = np.where(of_class[rows] == now_is, self.heard_at[rows], -np.inf)
+            of_class[rows] = now_is
 
     def record_levels(self, row: int, levels_w: tuple[float, ...], hold_until: float) -> None:
         reachable = sorted({0.0, *levels_w})  # a unit that is given back counts as 0

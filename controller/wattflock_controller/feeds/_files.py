@@ -13,11 +13,12 @@ from wattflock_protocols import InputError
 from ._table import Row, Table, parse_table
 
 MAX_BYTES = 256 * 2**20  # unpacked, for all that one path holds
+_LEAST_ROW_BYTES = 32  # a short row takes as much memory as one of this length
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx")
 
 
-def read_tables(path: Path) -> list[Table]:
-    reader = _Reader(path)
+def read_tables(path: Path, most_bytes: int | None = None) -> list[Table]:
+    reader = _Reader(path, most_bytes or MAX_BYTES)
     try:
         members = sorted(filter(_is_table, path.iterdir())) if path.is_dir() else [path]
         tables = [table for member in members for table in reader.tables(str(member), reader.take(member.open("rb")))]
@@ -39,10 +40,10 @@ def _is_table(path: PurePath) -> bool:
 
 
 class _Reader:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, most_bytes: int) -> None:
         self.packed = False
         self._path = path
-        self._left = MAX_BYTES
+        self._most = self._left = most_bytes
 
     def take(self, file: io.BufferedIOBase) -> bytes:
         with file:
@@ -52,6 +53,7 @@ class _Reader:
 
     def tables(self, name: str, data: bytes, depth: int = 0) -> Iterator[Table]:
         if not data.startswith((b"\x1f\x8b", b"PK\x03\x04")) or depth > 2:
+            self._spend(max(_LEAST_ROW_BYTES * max(data.count(b"\n"), data.count(b"\r")) - len(data), 0))
             if (table := parse_table(name, data)).rows:
                 yield table
             return
@@ -82,7 +84,8 @@ class _Reader:
     def _spend(self, size: int) -> None:
         self._left -= size
         if self._left < 0:
-            raise InputError(f"{self._path} is over {MAX_BYTES // 2**20} MB unpacked. Split it")
+            limit = f"{self._most // 2**20} MB unpacked, or {self._most // _LEAST_ROW_BYTES:,} rows"
+            raise InputError(f"{self._path} is over {limit}. Split it")
 
 
 def _sheets(name: str, data: bytes) -> Iterator[Table]:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -15,10 +16,13 @@ from wattflock_controller._arrays import Floats
 from wattflock_protocols import InputError
 
 from ._files import read_tables
-from ._layouts import Layout, find_layout, kind_of, unit_in
+from ._layouts import Layout, kind_of, unit_in
+from ._publishers import find_layout
 from ._series import Series
 from ._stamps import Moments, StampError, evident_day_first, find_zone, read_stamps
 from ._table import Row, Table
+
+_RUN = 6  # steps
 
 
 def read_series(
@@ -34,24 +38,36 @@ def read_series(
     begin, and is also the clock of stamps that name none, unless their publisher's is known. `day_first` settles
     a date such as 01/02/2024.
     """
-    parts = [_Part(table, *find_layout(table)) for table in read_tables(Path(path))]
-    reading = _Reading(str(path), parts[0].layout, timezone)
-    if other := next(
-        (
-            part
-            for part in parts
-            if (part.layout.name, part.layout.kind) != (parts[0].layout.name, parts[0].layout.kind)
-        ),
-        None,
-    ):
-        raise InputError(f"{other.table.name} is laid out unlike {parts[0].table.name}. Give them one at a time")
+    return series_of(read_tables(Path(path)), str(path), select, timezone, day_first)
+
+
+def series_of(
+    tables: list[Table], source: str, select: str | None, timezone: str | None, day_first: bool | None
+) -> Series:
+    parts = [_Part(table, *find_layout(table)) for table in tables]
+    _check_alike([(part.table, (part.layout.name, part.layout.kind, part.layout.unit)) for part in parts])
+    reading = _Reading(source, parts[0].layout, timezone)
     reading.choose(parts, select)
-    texts = [part.stamps() for part in parts]
-    order = reading.day_order([text for part_texts in texts for text in part_texts], day_first)
-    for part, part_texts in zip(parts, texts, strict=True):
-        if part.rows:
-            reading.add(part, part_texts, order)
+    stamped = [(part, part.stamps()) for part in parts if part.rows]
+    order = reading.day_order([text for _, texts in stamped for text in texts], day_first)
+    try:
+        reading.add_all(stamped, order)
+    except _NoSummerTimeError:
+        reading.use_standard_time()
+        reading.add_all(stamped, order)
     return reading.series()
+
+
+class _NoSummerTimeError(Exception):
+    """There is a value in an hour that summer time skips."""
+
+
+def _check_alike(traits: list[tuple[Table, object]]) -> None:
+    for table, trait in traits:
+        if trait != traits[0][1]:
+            raise InputError(
+                f"{table.name} differs from {traits[0][0].name} in layout or unit. Give them one at a time"
+            )
 
 
 @dataclass
@@ -65,7 +81,7 @@ class _Part:
     def stamps(self) -> list[str]:
         time, tidy = self.layout.time, self.layout.tidy
         if len(time) == 1:
-            return [row.cell(time[0]) for row in self.rows]
+            return [tidy(row.cell(time[0])) for row in self.rows]
         return [tidy(" ".join(map(row.cell, time))) for row in self.rows]
 
 
@@ -81,15 +97,20 @@ class _Reading:
     samples: dict[float, tuple[float, ...]] = field(default_factory=dict)  # the value, and then the extras
     notes: list[str] = field(default_factory=list)
     by_days: bool = False
+    standard_time: bool = False
+    stamps_are_ends: bool = False
 
     def choose(self, parts: list[_Part], select: str | None) -> None:
         """Settle on one key and one column, and drop the other rows."""
         layout = self.layout
         if not any(part.rows for part in parts):
             raise InputError(f"{self.source} has a header, and no rows")
+        if not layout.values:
+            raise InputError(f"{self.source} has no heading for its values")
         for part in parts:
             if only := part.layout.only:
-                part.rows = [row for row in part.rows if row.cell(only[0]).lower() == only[1].lower()]
+                wanted_cell = re.compile(only[1], re.IGNORECASE)
+                part.rows = [row for row in part.rows if wanted_cell.fullmatch(row.cell(only[0]))]
         keys = {row.cell(part.layout.key) for part in parts if part.layout.key is not None for row in part.rows}
         spellings = {key: _folded(key) for key in sorted(keys, reverse=True) if key}
         keys = set({folded: key for key, folded in spellings.items()}.values())
@@ -124,7 +145,22 @@ class _Reading:
             f"{self.source}: in {texts[-1]!r}, is the day or the month first? Give --day-first or --month-first"
         )
 
-    def add(self, part: _Part, texts: list[str], day_first: bool) -> None:
+    def use_standard_time(self) -> None:
+        self.notes.append("It has values in an hour that summer time skips, so it is read in standard time all year.")
+        self.standard_time, self.samples = True, {}
+
+    def add_all(self, stamped: list[tuple[_Part, list[str]]], day_first: bool) -> None:
+        conventions: list[tuple[Table, object]] = []
+        for part, texts in stamped:
+            self._add(part, texts, day_first)
+            steps_s = np.diff(sorted(set(filter(None, self.moments.seconds))))
+            # NYISO's real-time files, which are finer than an hour, stamp each interval's end.
+            real_time = part.layout.name == "NYISO" and len(steps_s) > 0 and bool(np.median(steps_s) < 3600)
+            self.stamps_are_ends = part.layout.stamps_are_ends or real_time
+            conventions.append((part.table, self.stamps_are_ends))
+            _check_alike([conventions[0], conventions[-1]])
+
+    def _add(self, part: _Part, texts: list[str], day_first: bool) -> None:
         table, layout = part.table, part.layout
         if not self.by_days and self.column not in layout.values:
             raise InputError(f"{table.name} has no column {self.column!r}")
@@ -158,9 +194,7 @@ class _Reading:
             raise InputError(f"{self.source}: {self.column} needs at least two rows of a time and a value")
         if not present.all():
             self.notes.append(f"{(~present).sum()} of its rows have no value.")
-        layout, kind = self.layout, self.layout.kind
-        # NYISO's real-time files, which are finer than an hour, stamp each interval's end.
-        ends = layout.stamps_are_ends or (layout.name == "NYISO" and np.median(np.diff(stamps_s)) < 3600)
+        layout, kind, ends = self.layout, self.layout.kind, self.stamps_are_ends
         duration_s = _durations_s(-stamps_s[::-1])[::-1] if ends else _durations_s(stamps_s)
         unit = layout.unit if layout.unit and (self.column != "TOTALDEMAND") else unit_in(self.column)
         if layout.name == "AEMO" and self.column.upper() == "TOTALDEMAND":
@@ -194,6 +228,7 @@ class _Reading:
 
     def _seconds(self, texts: list[str], values: list[float | None], title: str, day_first: bool) -> list[float | None]:
         zone = find_zone(self.timezone or "UTC") and find_zone(self._clock_name or "UTC")
+        zone = _standard_time(zone) if self.standard_time else zone
         self.moments = read_stamps(texts, zone, day_first=day_first)
         if self.layout.name == "PJM signal" and not self.moments.dated:
             (midnight_s,) = read_stamps([title], zone, day_first=day_first).seconds
@@ -201,10 +236,7 @@ class _Reading:
         if any(
             moment_s is None and value is not None for moment_s, value in zip(self.moments.seconds, values, strict=True)
         ):
-            self.notes.append(
-                "It has values in an hour that summer time skips, so it is read in standard time all year."
-            )
-            self.moments = read_stamps(texts, _standard_time(zone), day_first=day_first)
+            raise _NoSummerTimeError
         self.offsets_s |= self.moments.offsets_s
         return self.moments.seconds
 
@@ -223,12 +255,13 @@ def _standard_time(zone: tzinfo) -> tzinfo:
 def _durations_s(starts_s: Floats) -> Floats:
     """Each lasts until the next, unless that is well beyond the usual step there. Then the rest is a gap."""
     steps_s = np.diff(starts_s)
-    nearby_s = np.median(sliding_window_view(np.pad(steps_s, 4, "reflect" if len(steps_s) > 1 else "edge"), 5), axis=1)
-    before_s, after_s = nearby_s[:-4], nearby_s[4:]
     usual_s = np.sort(steps_s)[(len(steps_s) - 1) // 2]
-    widest_s = np.maximum(np.maximum(before_s, after_s), usual_s)
-    durations_s = np.where(steps_s < 1.5 * widest_s, steps_s, np.minimum(np.maximum(before_s, usual_s), widest_s))
-    return np.append(durations_s, max(before_s[-1], min(usual_s, durations_s[-1])))
+    # A longer step is the usual one only within a run of such, so that a few gaps in a row are still gaps.
+    shortest_s = sliding_window_view(np.pad(steps_s, _RUN - 1), _RUN).min(axis=1)
+    longest_s = np.maximum(sliding_window_view(shortest_s, _RUN).max(axis=1), usual_s)
+    before_s = np.append(usual_s, longest_s[:-1])
+    durations_s = np.where(steps_s < 1.5 * longest_s, steps_s, np.minimum(before_s, longest_s))
+    return np.append(durations_s, min(np.median(steps_s[-5:]), longest_s[-1]))
 
 
 def _matches(wanted: str, names: Collection[str]) -> list[str]:

@@ -15,6 +15,8 @@ from ._stamps import find_zone
 
 Kind: TypeAlias = Literal["price", "load", "signal", "trace", "mileage", "series"]
 
+_SLIVER_S = 15.0
+
 
 @dataclass(frozen=True)
 class Series:
@@ -43,7 +45,9 @@ class Series:
 
     @property
     def currency(self) -> str | None:
-        return self.unit.partition("/")[0] if self.kind == "price" and self.unit and "/" in self.unit else None
+        """None for cents, which do not say what of."""
+        money, slash, _ = (self.unit or "").partition("/")
+        return money if self.kind == "price" and slash and money != "cents" else None
 
     def gaps(self) -> list[tuple[float, float]]:
         """The start and end of each stretch with no value."""
@@ -83,7 +87,7 @@ class Series:
 
         covered_s = integral(1.0 * ~np.isnan(values))
         # A meter's interval ends a poll after the market's, so a sliver past the last price is let through.
-        whole = covered_s >= np.maximum(0.95 * (end_s - start_s), 1e-9)
+        whole = covered_s >= np.maximum(end_s - start_s - _SLIVER_S, 1e-9)
         means: Floats = np.divide(
             integral(np.nan_to_num(values)), covered_s, out=np.full(len(start_s), np.nan), where=whole
         )
@@ -111,4 +115,9 @@ def price_per_mwh(series: Series) -> Floats:
     if series.kind not in ("price", "series") or "performance" in series.extras or (series.unit or "").endswith("/MW"):
         what = "regulation prices" if series.kind == "price" else f"a {series.kind}"
         raise InputError(f"{series.source} holds {what} ({series.name}), and energy prices are needed here")
-    return series.values * (1000 if (series.unit or "").endswith("/kWh") else 1)
+    if not series.dated and np.median(series.duration_s) < 60:
+        raise InputError(
+            f"{series.source}: its times are read as seconds. Head that column hour or minute, or give dates"
+        )
+    unit = series.unit or ""
+    return series.values * (1000 if unit.endswith("/kWh") else 1) / (100 if unit.startswith("cents/") else 1)

@@ -14,7 +14,8 @@ _TIME_OF_DAY = re.compile(rf"(?=\d+:){_CLOCK}", re.IGNORECASE)
 _NUMERIC = re.compile(
     rf"(\d{{1,4}})([-/.])(\d\d?)\2(\d{{1,4}})(?:[\sT,]+{_CLOCK})?\s*(Z|UTC|GMT|[+-]\d\d:?\d\d)?", re.I
 )
-_SECONDS = re.compile(r"\d+(?:[.,]\d+)?")
+_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?")  # 2024033113
+_SECONDS = re.compile(r"\d{1,15}(?:[.,]\d+)?")
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d?)(?::?(\d\d))?")
 _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001
@@ -53,6 +54,8 @@ def is_date(text: str) -> bool:
 
 def read_stamps(texts: Sequence[str], zone: tzinfo, *, day_first: bool) -> Moments:
     """`zone` is for stamps that name none. Within an hour that repeats, they must be in the order of the clock."""
+    if all(map(_COMPACT.fullmatch, texts)):
+        texts = list(map(_spelt_out, texts))
     if (first_s := _elapsed_s(texts[0])) is not None and not _is_serial(first_s, texts[0]):
         return Moments(list(_elapsed(texts)), dated=False)
     stamps = []
@@ -79,9 +82,16 @@ def evident_day_first(texts: Sequence[str]) -> bool | None:
     return None if undecided else True
 
 
+def _spelt_out(compact: str) -> str:
+    digits = compact.ljust(14, "0")
+    return f"{digits[:4]}-{digits[4:6]}-{digits[6:8]} {digits[8:10]}:{digits[10:12]}:{digits[12:]}"
+
+
 def _first(text: str) -> str:
     """Of "start - end", the start. A mark such as (CEST) says no more than the order of the rows does."""
-    return text.partition(" - ")[0].partition(" (")[0] if " " in text else text
+    if " " not in text:
+        return text
+    return text.partition(" - ")[0].partition(" (")[0] + ("Z" if text.endswith(("(UTC)", "(GMT)")) else "")
 
 
 def _localise(stamps: list[datetime], zone: tzinfo) -> list[float | None]:
@@ -166,4 +176,6 @@ def _from_words(text: str) -> datetime | None:
         return None
     from dateutil import parser
 
-    return parser.parse(text, default=_EPOCH)
+    stamp = parser.parse(text, default=_EPOCH)
+    stamp.utcoffset()  # raises for one such as +9999, which the parser lets through
+    return stamp

@@ -59,13 +59,13 @@ def find_conditions(view: View, health: Health) -> Conditions:
     if health.late_recently:
         found["late_cycles", FLEET] = f"{_count(health.late_recently, 'late cycle')} in the last minute"
 
-    trouble = {
-        state: Counter(view.units[row].address.group for row in np.flatnonzero(view.states == UNIT_STATES.index(state)))
-        for state in _UNIT_TROUBLE
-    }
+    troubled = {state: view.states == UNIT_STATES.index(state) for state in _UNIT_TROUBLE}
     # Silence says nothing of a unit until it has had time to reconnect and report.
-    if health.broker_problem or health.listening_for_s < 20 + view.table.poll_s.max(initial=0):
-        trouble["offline"].clear()
+    troubled["offline"] &= (health.listening_for_s >= 20 + view.table.poll_s) & (not health.broker_problem)
+    trouble = {
+        state: Counter(view.units[row].address.group for row in np.flatnonzero(units))
+        for state, units in troubled.items()
+    }
     # A power cut takes some routers with it.
     also_silent = {group: trouble["offline"].pop(group, 0) for group in trouble["power_cut"]}
     for state, (kind, words) in _UNIT_TROUBLE.items():

@@ -42,6 +42,8 @@ history = Table(
     Column("units_online", Double, nullable=False),
 )
 
+RATINGS = ("capacity_wh", "max_charge_w", "max_discharge_w")
+
 intervals = Table(
     "intervals",
     metadata,
@@ -57,6 +59,7 @@ intervals = Table(
     Column("leased_discharged_wh", Double, nullable=False),
     Column("soc", Double),
     Column("received_ms", BigInteger, nullable=False),
+    *(Column(rating, Double) for rating in RATINGS),  # as it arrived, so that a new battery does not change old pay
     Index("intervals_by_start", "start_ms"),
     Index("intervals_by_unit", "unit", "start_ms"),
 )

@@ -80,29 +80,22 @@ def load_revision(connection: Connection, revision_id: int) -> Revision | None:
     )
 
 
-def unit_intervals(connection: Connection, unit: str, start_ms: int, end_ms: int) -> Intervals:
-    """An interval belongs to the period in which it begins."""
+def unit_intervals(connection: Connection, unit: str, info: Info, start_ms: int, end_ms: int) -> Intervals:
+    """An interval belongs to the period in which it begins. `info` is for those stored with no ratings."""
     c = schema.intervals.c
-    columns = (
-        c.start_ms,
-        c.duration_s,
-        c.leased_charged_wh,
-        c.leased_discharged_wh,
-        c.soc,
-        c.clock_trusted,
-        c.received_ms,
-    )
-    query = select(*columns).where(c.unit == unit, c.start_ms >= start_ms, c.start_ms < end_ms)
-    start, duration_s, charged_wh, discharged_wh, soc, trusted, received = _columns(
-        connection, query.order_by(c.start_ms, c.counter)
-    )
-    return Intervals(start / 1000, duration_s, charged_wh, discharged_wh, soc, trusted, received / 1000)
+    times = c.start_ms, c.received_ms, c.duration_s, c.clock_trusted
+    energy = c.leased_charged_wh, c.leased_discharged_wh, c.charged_wh + c.discharged_wh
+    ratings = (func.coalesce(c[rating], getattr(info, rating)) for rating in schema.RATINGS)
+    query = select(*times, *energy, c.soc, *ratings).where(c.unit == unit, c.start_ms >= start_ms, c.start_ms < end_ms)
+    start, received, *rest = _columns(connection, query.order_by(c.start_ms, c.counter))
+    return Intervals(start / 1000, received / 1000, *rest)
 
 
-def _units(connection: Connection, start_ms: int, end_ms: int) -> Iterator[tuple[str, Info, Intervals]]:
+def _units(connection: Connection, start_ms: int, end_ms: int) -> Iterator[tuple[str, Intervals]]:
     for unit, info in sorted(connection.execute(select(schema.units)).all(), key=lambda row: row.unit):
-        if len((intervals := unit_intervals(connection, unit, start_ms, end_ms)).start_s):
-            yield unit, Info.model_validate(info), intervals
+        intervals = unit_intervals(connection, unit, Info.model_validate(info), start_ms, end_ms)
+        if len(intervals.start_s):
+            yield unit, intervals
 
 
 def _regulation_cents(connection: Connection, terms: Terms, start_ms: int, end_ms: int, last: Revision | None) -> int:

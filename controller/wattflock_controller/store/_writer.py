@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 from sqlalchemy import Connection, Engine, Table
 from sqlalchemy.exc import SQLAlchemyError
 
-from wattflock_protocols import Ack, Metered
+from wattflock_protocols import Ack, Info, Metered
 from wattflock_protocols._topics import Address
 
 from . import _schema as schema
@@ -40,7 +40,7 @@ class Writer:
         self._engine = engine
         self._records: deque[tuple[Table, Row] | Future[None]] = deque()
         self._history: deque[Row] = deque(maxlen=_HISTORY_KEPT_ROWS)
-        self._energy: dict[Address, Metered] = {}
+        self._energy: dict[Address, tuple[Info, Metered]] = {}
         self._failure: str | None = None
         self._round_began = self._thin_at = time.monotonic()
         self._wake = threading.Event()
@@ -58,10 +58,10 @@ class Writer:
     def add_history(self, row: Row) -> None:
         self._history.append(row)
 
-    def add_energy(self, address: Address, metered: Metered) -> None:
+    def add_energy(self, address: Address, info: Info, metered: Metered) -> None:
         """This need not be kept: the agent sends it again until `confirm` has been called for it."""
         if len(self._energy) < _ENERGY_KEPT_MESSAGES:
-            self._energy[address] = metered
+            self._energy[address] = info, metered
 
     def flushed(self) -> Future[None]:
         """Done once all that has been `put` is stored."""
@@ -124,8 +124,9 @@ class Writer:
         for address in list(self._energy):
             if len(rows) >= _ENERGY_BATCH_ROWS:
                 break
-            metered = self._energy.pop(address)
+            info, metered = self._energy.pop(address)
             shared = {"unit": str(address), "journal_id": metered.journal_id, "received_ms": received_ms}
+            shared |= info.model_dump(include=set(schema.RATINGS))
             for interval in metered.intervals:
                 start = {"start_ms": schema.to_ms(interval.start.timestamp())}
                 rows.append(interval.model_dump(exclude={"start"}) | shared | start)

@@ -4,7 +4,6 @@ import asyncio
 import tempfile
 import time
 from concurrent.futures import BrokenExecutor
-from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -17,7 +16,9 @@ from sqlalchemy import select
 
 from wattflock_controller.accounts import age
 from wattflock_controller.accounts._statements import Revision
-from wattflock_controller.feeds import Series, read_series
+from wattflock_controller.feeds import Series
+from wattflock_controller.feeds._files import read_tables
+from wattflock_controller.feeds._read import series_of
 from wattflock_controller.feeds._summary import Summary, summarise
 from wattflock_controller.services._programs import LIVE
 from wattflock_controller.store import _schema as schema
@@ -27,6 +28,7 @@ from wattflock_protocols import InputError
 from wattflock_protocols._topics import Id
 
 from ._fleet import find_unit
+from ._guards import MAX_UPLOAD_BYTES
 from ._room import Operator, Room, TheRoom, problem
 from ._shapes import Limit, Offset, moment
 
@@ -79,7 +81,8 @@ async def upload_series(
         raise problem(409, "name", "A signal of the controller's own has that name")
     try:
         job = partial(_read_upload, name, await request.body(), pick, timezone, day_first)
-        series, summary = await asyncio.wrap_future(runner.workshop.submit(job))
+        async with room.one_upload:
+            series, summary = await asyncio.wrap_future(runner.workshop.submit(job))
         if name in library.uploads and (library.uploads[name].kind == "signal") != (series.kind == "signal"):
             raise problem(409, "name", f"That name is taken by a {library.uploads[name].kind}")
         library.add(name, series, summary)
@@ -124,9 +127,11 @@ def statement(settlement_id: _Number, number: _Number, form: _Format, room: TheR
 @router.get("/units/{group}/{unit}/ageing")
 def unit_ageing(group: str, unit: str, room: TheRoom) -> UnitAgeing:
     """From the SOC of its metered intervals in the last 30 days."""
-    name, now_ms = str(find_unit(room, group, unit, room.controller.view).address), schema.to_ms(time.time())
+    found, now_ms = find_unit(room, group, unit, room.controller.view), schema.to_ms(time.time())
     with room.engine.connect() as connection:
-        intervals = unit_intervals(connection, name, now_ms - _AGEING_DAYS * 86_400_000, now_ms)
+        intervals = unit_intervals(
+            connection, str(found.address), found.info, now_ms - _AGEING_DAYS * 86_400_000, now_ms
+        )
     ageing, hours = age(intervals.soc), intervals.duration_s.sum() / 3600
     return UnitAgeing(**vars(ageing), over_hours=hours, life_years=ageing.life_years(hours))
 
@@ -137,7 +142,7 @@ def _read_upload(
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, name)).write_bytes(data)
         try:
-            series = replace(read_series(path, select=pick, timezone=timezone, day_first=day_first), source=name)
+            series = series_of(read_tables(path, MAX_UPLOAD_BYTES), name, pick, timezone, day_first)
         except InputError as error:
             raise InputError(str(error).replace(str(path), name)) from None
     if series.kind != "signal" and not (series.dated and series.clock_known):

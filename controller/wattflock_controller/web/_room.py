@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, TypeAlias
 
 from fastapi import Depends, HTTPException, Request
@@ -27,6 +27,7 @@ class Room:
     access: Access
     config: WebConfig
     drills: Drills | None
+    one_upload: asyncio.Lock = field(default_factory=asyncio.Lock)  # so that a worker is always free to plan
 
     async def stored(self) -> None:
         """Wait for the database to take what was just decided. If it is down, the decision stands and waits."""

@@ -72,7 +72,7 @@ def fairness(inputs: Inputs) -> Finding:
             final = _run(scheme, units, inputs.runs, inputs.seed).indices[-1].round(3).tolist()
             names = ("Jain, charging", "Entropy, charging", "Jain, discharging", "Entropy, discharging")
             ours = dict(zip(names, final, strict=True))
-            rows.append({"Units": units, "Scheme": scheme, **ours, "The paper": paper.get(scheme, "very close to 1")})
+            rows.append({"Units": units, "Scheme": scheme, **ours, "The paper": paper.get(scheme, "near 1")})
     axes = finding.plot(title="Fairness of charging, 100 units", xlabel="Hours", ylabel="Jain's index", xscale="log")
     for scheme, line in zip(_SCHEMES, _LINES, strict=True):
         axes.plot(_CHECKED_AT, _run(scheme, 100, inputs.runs, inputs.seed).indices[:, 0], linestyle=line, label=scheme)

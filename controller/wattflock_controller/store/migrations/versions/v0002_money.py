@@ -1,13 +1,15 @@
-"""Uploaded series, and settlements."""
+"""Uploaded series, settlements, and the ratings that go with metered energy."""
 
 from alembic import op
-from sqlalchemy import JSON, BigInteger, Column, Integer, LargeBinary, Text, UniqueConstraint
+from sqlalchemy import JSON, BigInteger, Column, Double, Integer, LargeBinary, Text, UniqueConstraint
 
 revision = "0002"
 down_revision = "0001"
 
 
 def upgrade() -> None:
+    for rating in ("capacity_wh", "max_charge_w", "max_discharge_w"):
+        op.add_column("intervals", Column(rating, Double))
     op.create_table(
         "uploads",
         Column("name", Text, primary_key=True),
