@@ -11,10 +11,18 @@ from datetime import UTC, datetime
 
 from paho.mqtt.client import MQTTMessage
 
-from wattflock_protocols import Ack, BadMessageError, BasePoint, Info, Metered, Signal, Telemetry
+from wattflock_protocols import Ack, BadMessageError, BasePoint, Info, Metered, Signal, SiteMeter, Telemetry
 from wattflock_protocols._errors import DropReason
 from wattflock_protocols._link import Broker
-from wattflock_protocols._topics import BASE_POINT_TOPIC, EVERY_UNIT, SIGNAL_TOPIC, Address, parse_topic
+from wattflock_protocols._topics import (
+    BASE_POINT_TOPIC,
+    EVERY_UNIT,
+    METER_TOPICS,
+    SIGNAL_TOPIC,
+    Address,
+    meter_of,
+    parse_topic,
+)
 
 from ._inbox import Inbox
 from ._mqtt import Link
@@ -50,7 +58,7 @@ class Controller:
         self.cycles = 0
         self.cycles_late = 0
         self.cycle_took_s = 0.0
-        topics = [*map(EVERY_UNIT.topic, ("info", "telemetry", "energy")), SIGNAL_TOPIC]
+        topics = [*map(EVERY_UNIT.topic, ("info", "telemetry", "energy")), SIGNAL_TOPIC, METER_TOPICS]
         self.link = Link(broker, topics, self._receive)
         # The stored epoch keeps it rising if the clock has gone back, and the clock if the database has.
         self._epoch = max(stored.state.get("epoch", 0) + 1, schema.to_ms(time.time()))
@@ -112,7 +120,8 @@ class Controller:
         self._command(target, now)
         self._announce(wall_s - now)
 
-        self.view = view = self._recorder.record(self.table, self.inbox.units, program, target, now, wall_s)
+        site = self.runner.peak.state if self.runner.peak else None
+        self.view = view = self._recorder.record(self.table, self.inbox.units, program, target, now, wall_s, site)
         row = view.totals._asdict() | {"time_ms": schema.to_ms(wall_s), "span_s": self.settings.cycle_s}
         del row["time_s"]
         self.writer.add_history(row)
@@ -133,7 +142,8 @@ class Controller:
             database_problem=self.writer.problem,
             signal_stale=bool(self.runner.regulation and self.runner.regulation.stale),
             late_recently=sum(at > now - 60 for at in list(self._late_at)),
-            planner_problem=self.runner.arbitrage.problem if self.runner.arbitrage else None,
+            planner_problem=self.runner.planner_problem,
+            meter_problem=self.runner.peak.meter_problem if self.runner.peak else None,
             listening_for_s=now - self._deaf_at,
         )
 
@@ -186,10 +196,13 @@ class Controller:
                 _log.warning("dropped a message on %r (%d like it so far): %s", message.topic, count, error)
 
     def _take(self, topic: str, payload: bytes, *, retained: bool) -> None:
-        address, kind = (None, "signal") if topic == SIGNAL_TOPIC else parse_topic(topic)
+        site = meter_of(topic)
+        address, kind = (None, "reading") if site or topic == SIGNAL_TOPIC else parse_topic(topic)
         if retained and kind != "info":
             raise BadMessageError("unexpected", f"a retained {kind} is of unknown age")
-        if address is None:
+        if site:
+            self.runner.sites.hear(site, SiteMeter.decode(payload).power_w, time.monotonic())
+        elif address is None:
             self.runner.live.hear(Signal.decode(payload), time.monotonic())
         elif kind == "telemetry":
             self.inbox.take_telemetry(address, Telemetry.decode(payload), time.monotonic())

@@ -68,6 +68,7 @@ class Inbox:
             unit = self.units[row]
             assert unit.report is not None
             faults = unit.report.faults
+            table.load_w[row] = math.nan if unit.report.load_w is None else unit.report.load_w
             table.power_cut[row] = unit.report.grid_present is False
             table.not_following[row] = not_following = "not_following" in faults
             table.faulty[row] = len(faults) > not_following or unit.report.unavailable == "device unreachable"

@@ -19,6 +19,7 @@ from .feeds._signals import Recording
 from .operations._desk import Desk
 from .operations._drills import Drills
 from .services._runner import Runner
+from .services._sites import Sites
 from .store._database import open_database
 from .store._queries import load
 from .store._writer import Writer
@@ -52,7 +53,8 @@ async def open_plant(
         stack.enter_context(writer.running())
         library, workshop = Library(recordings, stored.uploads), stack.enter_context(closing(Workshop()))
         desk = Desk(stored, writer, config.data_dir, library)
-        controller = Controller(broker, config.dispatch, Runner(config.signal, library, workshop), desk, writer, stored)
+        runner = Runner(config.signal, library, workshop, Sites(stored.windows, writer.add_window))
+        controller = Controller(broker, config.dispatch, runner, desk, writer, stored)
         access = Access(engine)
         url = stack.enter_context(serving(create_app(Room(controller, engine, access, config.web, drills)), config.web))
         await stack.enter_async_context(controller.connected())

@@ -1,7 +1,7 @@
 """What an agent and a controller agree on. docs/protocol.md describes it for other languages."""
 
 from ._errors import BadMessageError, InputError
-from ._messages import Ack, BasePoint, Info, InForce, Interval, Metered, Setpoint, Signal, Telemetry
+from ._messages import Ack, BasePoint, Info, InForce, Interval, Metered, Setpoint, Signal, SiteMeter, Telemetry
 from ._version import __version__
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "Metered",
     "Setpoint",
     "Signal",
+    "SiteMeter",
     "Telemetry",
     "__version__",
 ]

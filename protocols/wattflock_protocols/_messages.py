@@ -155,6 +155,12 @@ class Signal(_Wire):
     seq: Count | None = None
 
 
+class SiteMeter(_Wire):
+    """What a site draws from the grid, with its batteries."""
+
+    power_w: Annotated[float, Field(ge=-1e12, le=1e12)]
+
+
 class BasePoint(_Wire):
     """The power that the fleet will regulate about, declared before its interval begins."""
 

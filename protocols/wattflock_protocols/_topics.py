@@ -10,9 +10,11 @@ from ._errors import BadMessageError
 _ROOT = "wattflock/v1"
 _ID = "[a-z0-9_-]{1,64}"
 _UNIT_TOPIC = re.compile(f"{_ROOT}/({_ID})/({_ID})/([a-z]+)")
+_METER_TOPIC = re.compile(f"{_ROOT}/meter/({_ID})")
 
 SIGNAL_TOPIC = f"{_ROOT}/signal"
 BASE_POINT_TOPIC = f"{_ROOT}/basepoint"
+METER_TOPICS = f"{_ROOT}/meter/+"
 
 
 class Address(NamedTuple):
@@ -37,6 +39,11 @@ def parse_topic(topic: str) -> tuple[Address, str]:
     if not match:
         raise BadMessageError("malformed", "ids in a topic are 1 to 64 of a-z, 0-9, _ and -")
     return Address(match[1], match[2]), match[3]
+
+
+def meter_of(topic: str) -> str | None:
+    """The site, if this is a meter's topic."""
+    return match[1] if (match := _METER_TOPIC.fullmatch(topic)) else None
 
 
 def _valid_id(text: str) -> str:

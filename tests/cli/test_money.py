@@ -76,7 +76,19 @@ def test_the_study_agrees_with_the_papers(data, tmp_path):
     ]
     files += ["--regulation-prices", data / "pjm_prices/regulation_market_results_2022-07.xlsx"]
     result = command.result(
-        "study", *files, "--runs", 2, "--signal", data / "pjm_signal/reg-d.CSV", "--out", tmp_path / "s.html"
+        "study",
+        "fairness",
+        "ageing",
+        "regulation",
+        "arbitrage",
+        "npv",
+        *files,
+        "--runs",
+        2,
+        "--signal",
+        data / "pjm_signal/reg-d.CSV",
+        "--out",
+        tmp_path / "s.html",
     )
 
     jain = {

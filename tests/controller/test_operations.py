@@ -19,6 +19,7 @@ from wattflock_controller.operations._recorder import Recorder
 from wattflock_controller.services._commitment import RefusedError, check_commitment
 from wattflock_controller.services._programs import Plan, Program
 from wattflock_controller.services._runner import Runner, SignalSettings
+from wattflock_controller.services._sites import Sites
 from wattflock_protocols._topics import Address
 
 WELL = Health(None, None, signal_stale=False, late_recently=0, listening_for_s=100)
@@ -73,7 +74,7 @@ def test_programs_run_by_the_wall_clock_so_a_resumed_one_picks_up_where_it_would
 
     def target(service, elapsed_s):
         program = Program(**plan(service), id=1, created_by="me")
-        runner = Runner(SignalSettings(), Library({"ramp": ramp}, {}), None)
+        runner = Runner(SignalSettings(), Library({"ramp": ramp}, {}), None, Sites())
         target = runner.target(program, fleet.table, 1, program.start.timestamp() + elapsed_s)
         return target.power_w - target.base_w
 

@@ -110,7 +110,7 @@ def test_live_arbitrage_plans_from_measured_soc_and_keeps_its_last_good_plan():
     assert target_w(0, soc=0.5) == pytest.approx(-5000)
     assert target_w(1800, soc=0.1) == pytest.approx(-2000)  # emptier than planned: 1 kWh in the half hour that is left
     workshop.broken = True
-    assert (target_w(3700, soc=0.0), service.problem) == (pytest.approx(5000), "MemoryError")
+    assert (target_w(3700, soc=0.0), service.planner.problem) == (pytest.approx(5000), "MemoryError")
     assert target_w(4 * 3600, soc=0.0) is None
 
 

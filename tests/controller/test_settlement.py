@@ -180,8 +180,8 @@ async def test_statements_and_uploads_are_in_the_control_room_and_outlast_a_rest
         assert (row["revenue_cents"], "&lt;b&gt;shop" in page, "1.30 USD" in page) == (1300, True, True)
         assert (await api.get(f"settlements/{row['id']}/statement-9.csv")).status_code == 404
         assert (await api.put("series/mine", content=signal)).json()["kind"] == "signal"
-        refused = await api.put("series/load", content=b"t,kW\n2024-01-01T00:00Z,1\n2024-01-01T01:00Z,2")
-        assert (refused.status_code, "energy prices are needed" in refused.text) == (422, True)
+        refused = await api.put("series/mine", content=b"t,kW\n2024-01-01T00:00Z,1\n2024-01-01T01:00Z,2")
+        assert (refused.status_code, "taken by a signal" in refused.text) == (409, True)
     async with opened(tmp_path, database={"url": database_url}) as plant:
         assert list(plant.controller.runner.library.recordings["mine"].values) == [0.5, 1]
 

@@ -19,7 +19,7 @@ from wattflock_simulator._homes import Home
 from wattflock_simulator._street import Street
 
 UNITS, PASSWORD = 4, "correct horse"
-VIEWS = ["", "fleet", "unit/feeder-1/home-1", "programs", "alarms", "history"]
+VIEWS = ["", "fleet", "unit/feeder-1/home-1", "programs", "alarms", "history", "money"]
 MARKUP = "<img src=x onerror=alert(1)>"
 
 expect.set_options(timeout=30_000)
@@ -103,6 +103,22 @@ async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everythin
     await expect(page.get_by_role("alert")).to_contain_text("Emergency stop, by operator")
     await page.get_by_role("button", name="Reset").click()
     await until(lambda: street.physics.delivered_w() < -11_000)
+
+
+async def test_an_operator_starts_peak_shaving_and_sees_the_site(page, plant):
+    await sign_in(page, plant, "operator")
+    await page.get_by_role("link", name="Programs").click()
+    await page.get_by_label("Name").last.fill("Shave")
+    await page.get_by_label("Service").select_option("peak")
+    await page.get_by_label("Threshold").fill("40")
+    await page.get_by_label("Meter").fill("mill")
+    await page.get_by_role("button", name="Add program").click()
+    await expect(page.get_by_role("row", name="Shave")).to_contain_text("Hold mill under 40.0")
+    plant.controller.runner.sites.hear("mill", 45_000, time.monotonic())
+    await page.get_by_role("link", name="Overview").click()
+    await expect(page.locator("dt:text-is('Threshold') + dd")).to_have_text(re.compile(r"40\.0\skW"))
+    await expect(page.locator("dt:text-is('Peak shaving') + dd")).to_contain_text("\N{MINUS SIGN}")
+    await expect(page.get_by_role("img", name="against its threshold")).to_be_visible()
 
 
 async def test_a_viewer_sees_everything_and_can_change_nothing(page, plant, street):

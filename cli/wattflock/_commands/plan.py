@@ -3,12 +3,13 @@ from typing import Annotated, Literal
 
 import numpy as np
 from cyclopts import App
-from rich.console import Console
-from rich.progress import track
 
 from wattflock._battery_flags import BatteryFlags
+from wattflock._commands._plan_joint import joint
+from wattflock._commands._plan_peak import peak
 from wattflock._options import Json, within
 from wattflock._output import print_result, write_csv
+from wattflock._progress import progress
 from wattflock._series_flags import SeriesFlags
 from wattflock_controller.feeds._series import price_per_mwh
 from wattflock_controller.feeds._signal_file import as_recording
@@ -20,8 +21,11 @@ _OFFER_STEP_KW = 100
 
 plan = App(
     name="plan",
-    help="Plan arbitrage, or a regulation bid.\n\nExample: `wattflock plan arbitrage prices.csv --kwh 2000 --kw 1000`",
+    help="Plan arbitrage, a regulation bid, or peak shaving.\n\n"
+    "Example: `wattflock plan arbitrage prices.csv --kwh 2000 --kw 1000`",
 )
+plan.command(peak)
+plan.command(joint)
 
 
 @plan.command
@@ -58,9 +62,9 @@ def arbitrage(
         Draw it, as .png, .svg or .pdf.
     """
     storage, series = (battery or BatteryFlags()).battery(), (flags or SeriesFlags()).read(prices)
-    per_mwh, hours, console = price_per_mwh(series), series.duration_s / 3600, Console(stderr=True)
+    per_mwh, hours = price_per_mwh(series), series.duration_s / 3600
     days = list(series.days()) if window == "day" else [slice(None)]
-    windows = track(days, "Planning", console=console, transient=True) if console.is_terminal else days
+    windows = progress(days, len(days))
     best = plan_arbitrage(storage, per_mwh, hours, wear_cost_per_mwh=wear_cost, end_soc=end_soc, windows=windows)
     if csv:
         times = {"start": map(utc_text, series.start_s), "end": map(utc_text, series.end_s)}

@@ -15,6 +15,7 @@ def study(
     zones: Path | None = None,
     signal: Path | None = None,
     regulation_prices: Path | None = None,
+    load: Path | None = None,
     runs: Annotated[int, within(1, 1000)] = 10,
     seed: Annotated[int, within(0)] = 1,
     out: Path = Path("study.html"),
@@ -38,18 +39,20 @@ def study(
         A RegD signal. Without it, a synthetic one.
     regulation_prices
         PJM's regulation prices, or NYISO's.
+    load
+        A site's load, for some months.
     runs
-        Random fleets for each size. The paper used 100.
+        Random fleets for each size, for which the paper used 100; and hours or days of signal.
     seed
         Picks them.
     out
         The report.
     """
-    inputs, findings = Inputs(runs, seed, long_island, zones, signal, regulation_prices), {}
+    inputs, findings = Inputs(runs, seed, long_island, zones, signal, regulation_prices, load), {}
     for name in names or STUDIES:
         print(f"Running {name}", file=sys.stderr)
         findings[name] = STUDIES[name](inputs)
-    with writing(out, long_island, zones, signal, regulation_prices):
+    with writing(out, long_island, zones, signal, regulation_prices, load):
         out.write_text(render("wattflock_simulator", "study.html", findings=findings.values()), encoding="utf-8")
     tables = {str(name): finding.tables for name, finding in findings.items()} if as_json else {}
     print_result({"report": str(out), **tables}, as_json=as_json)

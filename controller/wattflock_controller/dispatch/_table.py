@@ -82,6 +82,7 @@ class FleetTable:
     available_discharge_w: Floats = _column(0.0)
     offered: Flags = _column(False)
     in_force_w: Floats = _column()
+    load_w: Floats = _column()
 
     # From a stepped unit's last `telemetry`.
     levels_w: NDArray[np.object_] = _column(None)  # a sorted tuple each, looked at only to change a level

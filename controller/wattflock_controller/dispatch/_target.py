@@ -3,11 +3,21 @@
 from typing import NamedTuple
 
 
+class Shares(NamedTuple):
+    """What each rank of service adds to the fleet's power, highest first."""
+
+    safety_w: float = 0.0
+    grid_limit_w: float = 0.0
+    commitment_w: float = 0.0
+    earnings_w: float = 0.0
+
+
 class Target(NamedTuple):
     power_w: float | None  # None gives every unit back to its owner
     base_w: float = 0.0
     assigned_w: float = 0.0
     sustained_w: float = 0.0  # the part that will last, which stepped units may take
+    shares: Shares = Shares()
 
 
 IDLE = Target(None)

@@ -1,4 +1,4 @@
-"""The signals and prices that programs can name: recordings from the config, and uploads."""
+"""The signals, prices and loads that programs can name: recordings from the config, and uploads."""
 
 from collections.abc import Mapping
 
@@ -14,6 +14,7 @@ class Library:
     def __init__(self, recordings: Mapping[str, Recording], uploads: Mapping[str, Series]) -> None:
         self.recordings = dict(recordings)
         self.prices: dict[str, Series] = {}
+        self.loads: dict[str, Series] = {}
         self.uploads: dict[str, Summary] = {}
         for name, series in uploads.items():
             self.add(name, series, summarise(series))
@@ -21,6 +22,8 @@ class Library:
     def add(self, name: str, series: Series, summary: Summary) -> None:
         if series.kind == "signal":
             self.recordings = self.recordings | {name: as_recording(series)}
+        elif series.kind == "load":
+            self.loads = self.loads | {name: series}
         else:
             price_per_mwh(series)  # which refuses anything else
             self.prices = self.prices | {name: series}

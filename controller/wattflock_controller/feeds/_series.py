@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
+from itertools import groupby
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -62,7 +63,7 @@ class Series:
         end_s = self._midnight_s(last + timedelta(days=1)) if last and last < date.max else np.inf
         chosen = self._where((self.start_s >= start_s) & (self.start_s < end_s))
         if not len(chosen):
-            covers = " to ".join(str(self._local(moment).date()) for moment in self.start_s[[0, -1]])
+            covers = " to ".join(str(self.local(moment).date()) for moment in self.start_s[[0, -1]])
             raise InputError(
                 f"{self.source} has nothing from {first or 'its start'} to {last or 'its end'}. It covers {covers}"
             )
@@ -72,8 +73,14 @@ class Series:
         """The rows of each local day, which may have 23 or 25 hours."""
         row = 0
         while row < len(self):
-            tomorrow = self._local(self.start_s[row]).date() + timedelta(days=1)
+            tomorrow = self.local(self.start_s[row]).date() + timedelta(days=1)
             yield slice(row, row := max(int(self.start_s.searchsorted(self._midnight_s(tomorrow))), row + 1))
+
+    def months(self) -> Iterator[slice]:
+        """The rows of each local calendar month."""
+        for _, days in groupby(self.days(), key=lambda day: self.local(self.start_s[day.start]).strftime("%Y-%m")):
+            rows = list(days)
+            yield slice(rows[0].start, rows[-1].stop)
 
     def mean_over(self, start_s: Floats, end_s: Floats, values: Floats | None = None) -> Floats:
         """The time average over each span, of the values or of an extra. NaN where a span is not covered."""
@@ -99,7 +106,7 @@ class Series:
             self, start_s=self.start_s[rows], duration_s=self.duration_s[rows], values=self.values[rows], extras=extras
         )
 
-    def _local(self, moment_s: float) -> datetime:
+    def local(self, moment_s: float) -> datetime:
         if not self.dated:
             raise InputError(f"{self.source} has times but no dates")
         if self.timezone is None and self.clock_known:
@@ -107,7 +114,7 @@ class Series:
         return datetime.fromtimestamp(moment_s, find_zone(self.timezone) if self.timezone else UTC)
 
     def _midnight_s(self, day: date) -> float:
-        return datetime.combine(day, time(), self._local(self.start_s[0]).tzinfo).timestamp()
+        return datetime.combine(day, time(), self.local(self.start_s[0]).tzinfo).timestamp()
 
 
 def price_per_mwh(series: Series) -> Floats:
@@ -121,3 +128,12 @@ def price_per_mwh(series: Series) -> Floats:
         )
     unit = series.unit or ""
     return series.values * (1000 if unit.endswith("/kWh") else 1) / (100 if unit.startswith("cents/") else 1)
+
+
+def load_w(series: Series) -> Floats:
+    """Power, from power or from the energy of each interval. A series with no unit is taken to be in kW."""
+    if series.kind not in ("load", "series"):
+        raise InputError(f"{series.source} holds a {series.kind} ({series.name}), and a load is needed here")
+    unit = series.unit or "kW"
+    amounts = series.values * {"k": 1e3, "M": 1e6}.get(unit[0], 1.0)
+    return amounts * 3600 / series.duration_s if unit.endswith("h") else amounts

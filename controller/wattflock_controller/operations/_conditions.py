@@ -18,11 +18,13 @@ AlarmKind: TypeAlias = Literal[
     "database",
     "broker",
     "planner",
+    "meter",
 ]
 Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group or FLEET): what to say
 
 FLEET = ""
 LOW_SCORE = 0.75  # what PJM asks of a resource to qualify
+_RECONNECTING_S = 20
 _MOST_GROUPS = 5  # beyond this, one kind of trouble is one alarm for the fleet
 
 _UNIT_TROUBLE: dict[UnitState, tuple[AlarmKind, str]] = {
@@ -42,6 +44,7 @@ class Health(NamedTuple):
     late_recently: int
     listening_for_s: float  # since the broker was last reached
     planner_problem: str | None = None
+    meter_problem: str | None = None
 
 
 def find_conditions(view: View, health: Health) -> Conditions:
@@ -52,8 +55,10 @@ def find_conditions(view: View, health: Health) -> Conditions:
         found["database", FLEET] = f"The database fails, and dispatch goes on without it: {health.database_problem}"
     if health.planner_problem:
         found["planner", FLEET] = f"No new plan, so the last good one stays in force: {health.planner_problem}"
+    if health.meter_problem and health.listening_for_s > _RECONNECTING_S:
+        found["meter", FLEET] = health.meter_problem
     if health.signal_stale:
-        found["stale_signal", FLEET] = "The regulation signal is stale, so the fleet goes to idle"
+        found["stale_signal", FLEET] = "The regulation signal is stale, so the fleet stops following it"
     if view.score is not None and view.score < LOW_SCORE:
         found["low_score", FLEET] = f"The score is {view.score:.2f}, below {LOW_SCORE}"
     if health.late_recently:
@@ -61,7 +66,7 @@ def find_conditions(view: View, health: Health) -> Conditions:
 
     troubled = {state: view.states == UNIT_STATES.index(state) for state in _UNIT_TROUBLE}
     # Silence says nothing of a unit until it has had time to reconnect and report.
-    troubled["offline"] &= (health.listening_for_s >= 20 + view.table.poll_s) & (not health.broker_problem)
+    troubled["offline"] &= (health.listening_for_s >= _RECONNECTING_S + view.table.poll_s) & (not health.broker_problem)
     trouble = {
         state: Counter(view.units[row].address.group for row in np.flatnonzero(units))
         for state, units in troubled.items()

@@ -12,7 +12,14 @@ from pathlib import Path
 from wattflock_controller.feeds._library import Library
 from wattflock_controller.feeds._summary import utc_text
 from wattflock_controller.services._commitment import RefusedError, check_commitment
-from wattflock_controller.services._programs import LIVE, ArbitrageService, Plan, Program, RegulationService
+from wattflock_controller.services._programs import (
+    LIVE,
+    ArbitrageService,
+    PeakService,
+    Plan,
+    Program,
+    RegulationService,
+)
 from wattflock_controller.store import _schema as schema
 from wattflock_controller.store._queries import Stored
 from wattflock_controller.store._writer import Writer
@@ -67,14 +74,7 @@ class Desk:
         wall = datetime.now(UTC)
         if plan.end <= wall:
             raise RefusedError("end", "It would already be over")
-        if isinstance(plan.service, RegulationService) and plan.service.signal not in self.signals:
-            raise RefusedError("service.signal", f"There is no such signal. There are: {', '.join(self.signals)}")
-        if isinstance(plan.service, ArbitrageService):
-            if (prices := self._library.prices.get(plan.service.prices)) is None:
-                raise RefusedError("service.prices", "No prices have been uploaded under that name")
-            if not ((prices.end_s > plan.start.timestamp()) & (prices.start_s < plan.end.timestamp())).any():
-                covers = f"{utc_text(prices.start_s[0])} to {utc_text(prices.end_s[-1])}"
-                raise RefusedError("service.prices", f"They are for another time: {covers}")
+        self._check_names(plan)
         if view:
             check_commitment(plan, view.table, view.now, wall)
         with self._lock:
@@ -88,6 +88,24 @@ class Desk:
             self._store(program)
         self.audit(actor, f"added program {program.id}", program.name)
         return program
+
+    def _check_names(self, plan: Plan) -> None:
+        service, library = plan.service, self._library
+        if isinstance(service, RegulationService | PeakService) and service.signal not in self.signals:
+            raise RefusedError("service.signal", f"There is no such signal. There are: {', '.join(self.signals)}")
+        if isinstance(service, ArbitrageService):
+            if (prices := library.prices.get(service.prices)) is None:
+                raise RefusedError("service.prices", "No prices have been uploaded under that name")
+            if not ((prices.end_s > plan.start.timestamp()) & (prices.start_s < plan.end.timestamp())).any():
+                covers = f"{utc_text(prices.start_s[0])} to {utc_text(prices.end_s[-1])}"
+                raise RefusedError("service.prices", f"They are for another time: {covers}")
+        if isinstance(service, PeakService) and (daily := service.daily_plan):
+            if daily.load and daily.load not in library.loads:
+                raise RefusedError("service.daily_plan.load", "No load has been uploaded under that name")
+            if service.capacity_w and daily.signals not in library.recordings:
+                raise RefusedError("service.daily_plan.signals", "To plan a capacity, name an upload of past signals")
+            if service.window_s % 300:
+                raise RefusedError("service.window_s", "A daily plan needs windows that are a multiple of 5 minutes")
 
     def stop_program(self, program_id: int, actor: str) -> Program:
         with self._lock:

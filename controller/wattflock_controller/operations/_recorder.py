@@ -9,6 +9,7 @@ from wattflock_controller._inbox import Unit
 from wattflock_controller.accounts import entropy_index, jain_index, score_pjm_2025
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._target import Target
+from wattflock_controller.services._peak import SiteState
 from wattflock_controller.services._programs import Program
 
 from ._view import Totals, UnitPowers, View, add_up
@@ -21,16 +22,25 @@ _FEWEST_SCORED_CYCLES = 15
 class Recorder:
     def __init__(self) -> None:
         self._recent = deque[Totals](maxlen=_FLEET_CYCLES)
+        self._recent_site = deque[SiteState | None](maxlen=_FLEET_CYCLES)
         self._recent_units = deque[UnitPowers](maxlen=_UNIT_CYCLES)
         self._scored = deque[tuple[float, float, float, float]](maxlen=_FLEET_CYCLES)
         self._use_w = np.zeros(0)
         self._program_id: int | None = None
 
     def record(
-        self, table: FleetTable, units: list[Unit], program: Program | None, target: Target, now: float, wall_s: float
+        self,
+        table: FleetTable,
+        units: list[Unit],
+        program: Program | None,
+        target: Target,
+        now: float,
+        wall_s: float,
+        site: SiteState | None = None,
     ) -> View:
         totals = add_up(table, target, now, wall_s)
         self._recent.append(totals)
+        self._recent_site.append(site)
         setpoint_w = np.where(table.leased(now), table.sent_w, np.nan).astype(np.float32)
         power_w = np.where(table.online(now), table.power_w, np.nan).astype(np.float32)
         self._recent_units.append(UnitPowers(wall_s, setpoint_w, power_w))
@@ -50,6 +60,7 @@ class Recorder:
             entropy_index(use),
             tuple(self._recent),
             tuple(self._recent_units),
+            tuple(self._recent_site),
         )
 
     def _use(self, table: FleetTable, now: float) -> Floats:
@@ -62,6 +73,6 @@ class Recorder:
 
     def _score(self, totals: Totals, now: float) -> float | None:
         if totals.target_w is not None and totals.assigned_w:
-            base_w = totals.base_w
-            self._scored.append((now, totals.target_w - base_w, totals.delivered_w - base_w, totals.assigned_w))
+            base_w, asked_w = totals.base_w, totals.target_w - totals.grid_limit_w
+            self._scored.append((now, asked_w - base_w, totals.delivered_w - base_w, totals.assigned_w))
         return score_pjm_2025(*np.array(self._scored).T) if len(self._scored) >= _FEWEST_SCORED_CYCLES else None

@@ -11,6 +11,7 @@ from wattflock_controller._arrays import Rows
 from wattflock_controller._inbox import Unit
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._target import Target
+from wattflock_controller.services._peak import SiteState
 from wattflock_controller.services._programs import Program
 
 # A unit is in the first of these that fits it.
@@ -28,6 +29,7 @@ class Totals(NamedTuple):
     delivered_w: float
     base_w: float
     assigned_w: float
+    grid_limit_w: float  # how far a limit moved the target from what a market asked
     up_w: float
     down_w: float
     stored_wh: float
@@ -52,6 +54,7 @@ class View:
     entropy: float | None
     recent: tuple[Totals, ...]  # ending with this cycle's
     recent_units: tuple[UnitPowers, ...]
+    recent_site: tuple[SiteState | None, ...]  # beside `recent`
 
     @property
     def totals(self) -> Totals:
@@ -85,6 +88,7 @@ def add_up(table: FleetTable, target: Target, now: float, wall_s: float) -> Tota
         delivered_w=table.measured_w(now),
         base_w=target.base_w,
         assigned_w=target.assigned_w,
+        grid_limit_w=target.shares.grid_limit_w,
         up_w=float(continuous.discharge_w.sum() - table.lowest_w.sum(where=stepped)),
         down_w=float(continuous.charge_w.sum() + table.highest_w.sum(where=stepped)),
         stored_wh=float(np.nansum((table.capacity_wh * table.soc)[online])),

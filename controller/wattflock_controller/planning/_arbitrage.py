@@ -65,9 +65,7 @@ def plan_arbitrage(
     for window in ([slice(None)] if windows is None else windows) if len(prices) else ():
         soc[window], window_gap = solver.solve(prices[window], steps_h[window], now_soc)
         now_soc, gap = soc[window][-1], gap + window_gap
-    # Only the change of SOC is kept of each step, which nets a charge against a discharge (Eq. 37).
-    stored_wh = battery.capacity_wh * np.diff(soc, prepend=battery.soc)
-    energy_wh = np.where(stored_wh > 0, stored_wh / battery.charge_efficiency, stored_wh * battery.discharge_efficiency)
+    energy_wh = battery.energy_wh(soc)
     wear_cost = wear_cost_per_mwh * float(np.abs(energy_wh).sum()) / 1e6
     profit = -float((prices * energy_wh).sum()) / 1e6 - wear_cost
     return ArbitragePlan(energy_wh / steps_h, soc, profit + 0.0, wear_cost, gap * battery.capacity_wh / 1e6)

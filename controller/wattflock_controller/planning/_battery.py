@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wattflock_controller._arrays import Floats
 from wattflock_controller.dispatch import Fleet
 from wattflock_protocols import InputError
 
@@ -22,6 +23,11 @@ class Battery:
 
     def __post_init__(self) -> None:
         Fleet(**vars(self))  # which checks every field
+
+    def energy_wh(self, soc: Floats) -> Floats:
+        """At the AC side, to reach each SOC in turn. That nets any charge against a discharge in one step (Eq. 37)."""
+        stored_wh = self.capacity_wh * np.diff(soc, prepend=self.soc)
+        return np.where(stored_wh > 0, stored_wh / self.charge_efficiency, stored_wh * self.discharge_efficiency)
 
     @classmethod
     def of_fleet(cls, fleet: Fleet) -> "Battery":

@@ -1,7 +1,6 @@
 """Arbitrage, live: plan from measured SOC in another process, and follow the last good plan meanwhile."""
 
-import math
-from concurrent.futures import Future
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,14 +8,13 @@ import numpy as np
 
 from wattflock_controller._arrays import Floats
 from wattflock_controller._workshop import Workshop
-from wattflock_controller.dispatch import Fleet
 from wattflock_controller.dispatch._table import FleetTable
-from wattflock_controller.dispatch._target import IDLE, Target
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds._series import price_per_mwh
 from wattflock_controller.planning import Battery, plan_arbitrage
 from wattflock_protocols import InputError
 
+from ._planner import Planner
 from ._programs import ArbitrageService
 
 _RETRY_S = 5.0
@@ -30,34 +28,21 @@ class _Schedule(NamedTuple):
 
 class Arbitrage:
     def __init__(self, service: ArbitrageService, end_s: float, workshop: Workshop) -> None:
-        self.problem: str | None = None
+        self.planner = Planner[_Schedule](workshop, service.replan_s, _RETRY_S)
         self._service = service
         self._end_s = end_s
-        self._workshop = workshop
-        self._schedule: _Schedule | None = None
-        self._solving: Future[_Schedule] | None = None
-        self._due_at = -math.inf
-        self._planned_on: Series | None = None
 
-    def target(self, prices: Series | None, table: FleetTable, now: float, wall_s: float) -> Target:
-        try:
-            if self._solving and self._solving.done():
-                solved, self._solving = self._solving, None
-                self._schedule, self.problem = solved.result(), None
-            if not self._solving and (now >= self._due_at or prices is not self._planned_on):
-                self._due_at, self._planned_on = now + self._service.replan_s, prices
-                self._solving = self._replan(prices, table, now, wall_s)
-        except Exception as error:  # whatever goes wrong in a planner, dispatch goes on
-            self.problem, self._due_at = str(error) or type(error).__name__, now + _RETRY_S
-        if self._schedule is None:
-            return IDLE
-        start_s, end_s, power_w = self._schedule
+    def power_w(self, prices: Series | None, table: FleetTable, now: float, wall_s: float) -> float | None:
+        schedule = self.planner.latest(now, (prices,), lambda: self._job(prices, table, now, wall_s))
+        if schedule is None:
+            return None
+        start_s, end_s, power_w = schedule
         step = int(start_s.searchsorted(wall_s, "right")) - 1
         if step < 0 or wall_s >= end_s[step]:  # no price, so nothing to earn
-            return IDLE
-        return Target(float(power_w[step]), sustained_w=float(power_w[step]))
+            return None
+        return float(power_w[step])
 
-    def _replan(self, prices: Series | None, table: FleetTable, now: float, wall_s: float) -> Future[_Schedule]:
+    def _job(self, prices: Series | None, table: FleetTable, now: float, wall_s: float) -> Callable[[], _Schedule]:
         service = self._service
         until_s = min(wall_s + 3600 * service.horizon_h, self._end_s)
         ahead = (prices.end_s > wall_s + 1e-3) & (prices.start_s < until_s - 1e-3) if prices else np.zeros(0, bool)
@@ -65,12 +50,13 @@ class Arbitrage:
             raise InputError(f"{service.prices} has no price for the time ahead. Upload newer ones under that name")
         start_s, end_s = np.maximum(prices.start_s[ahead], wall_s), np.minimum(prices.end_s[ahead], until_s)
         end_soc = service.end_soc if end_s[-1] >= self._end_s else None
-        battery = Battery.of_fleet(_usable(table, now))
-        job = partial(_solve, battery, start_s, end_s, price_per_mwh(prices)[ahead], service.wear_cost_per_mwh, end_soc)
-        return self._workshop.submit(job)
+        battery = usable_battery(table, now)
+        return partial(
+            _solve, battery, start_s, end_s, price_per_mwh(prices)[ahead], service.wear_cost_per_mwh, end_soc
+        )
 
 
-def _usable(table: FleetTable, now: float) -> Fleet:
+def usable_battery(table: FleetTable, now: float) -> Battery:
     """By their ratings, because the plan keeps SOC itself. A stepped unit gives only what its house takes."""
     units = table.usable(now) & (table.continuous | table.stepped)
     fleet = table.fleet(units)
@@ -78,7 +64,7 @@ def _usable(table: FleetTable, now: float) -> Fleet:
     fleet.discharge_w = np.where(table.stepped, -table.lowest_w, np.minimum(table.max_discharge_w, table.trusted_w))[
         units
     ]
-    return fleet
+    return Battery.of_fleet(fleet)
 
 
 def _solve(

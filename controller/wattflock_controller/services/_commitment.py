@@ -7,7 +7,7 @@ import numpy as np
 
 from wattflock_controller.dispatch._table import FleetTable
 
-from ._programs import ArbitrageService, FixedService, Plan, RegulationService, ScheduleStep
+from ._programs import ArbitrageService, FixedService, PeakService, Plan, RegulationService, ScheduleStep
 
 _SOON = timedelta(minutes=15)
 
@@ -31,10 +31,14 @@ def check_commitment(plan: Plan, table: FleetTable, now: float, wall: datetime) 
     discharge_w = np.minimum(table.available_discharge_w, table.max_discharge_w) if soon else table.max_discharge_w
     charge_w = np.minimum(table.available_charge_w, table.max_charge_w) if soon else table.max_charge_w
     up_w, down_w = discharge_w.sum(where=continuous), charge_w.sum(where=continuous)
+    units = f"the {continuous.sum()} continuous units in service"
+    if isinstance(service, PeakService):
+        _require_power("service.capacity_w", "discharge", service.capacity_w, up_w, units)
+        _require_power("service.capacity_w", "charge", service.capacity_w, down_w, units)
+        return
     if isinstance(service, RegulationService):
         if service.up_w == service.down_w == 0:
             raise RefusedError("service.up_w", "Regulation needs some capacity, up or down")
-        units = f"the {continuous.sum()} continuous units in service"
         _require_power("service.up_w", "discharge", service.up_w, up_w, units)
         _require_power("service.down_w", "charge", service.down_w, down_w, units)
         return

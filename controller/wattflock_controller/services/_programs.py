@@ -7,7 +7,10 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
+from wattflock_controller.feeds._stamps import find_zone
+from wattflock_protocols import InputError
 from wattflock_protocols._messages import Label
+from wattflock_protocols._topics import Id
 
 LIVE = "live"
 _LONGEST = timedelta(days=366)
@@ -22,6 +25,7 @@ def _believable(moment: datetime) -> datetime:
 Moment: TypeAlias = Annotated[AwareDatetime, AfterValidator(_believable)]
 _Power: TypeAlias = Annotated[float, Field(ge=-1e12, le=1e12, strict=True, description="Positive charges")]
 _Capacity: TypeAlias = Annotated[float, Field(ge=0, le=1e12, strict=True)]
+_Price: TypeAlias = Annotated[float, Field(ge=0, le=1e9, strict=True)]
 
 
 class Strict(BaseModel):
@@ -72,14 +76,59 @@ class ArbitrageService(Strict):
 
     kind: Literal["arbitrage"]
     prices: Label = Field(description="The name of an upload")
-    wear_cost_per_mwh: Annotated[float, Field(ge=0, le=1e9, strict=True)] = 0.0
+    wear_cost_per_mwh: _Price = 0.0
     end_soc: Annotated[float | None, Field(ge=0, le=1, description="Where to leave the fleet")] = None
     horizon_h: Annotated[float, Field(gt=0, le=168)] = 24.0
     replan_s: Annotated[float, Field(ge=1, le=86_400)] = 300.0
 
 
+def _known_zone(name: str) -> str:
+    try:
+        find_zone(name)
+    except InputError:
+        raise ValueError("should be a time zone, such as Asia/Karachi or UTC+05:00") from None
+    return name
+
+
+class DailyPlan(Strict):
+    """Plan the threshold and the capacity anew for each day, as `wattflock plan joint` does."""
+
+    load: Label | None = Field(default=None, description="An upload of past load. What is measured later is added")
+    signals: Label | None = Field(default=None, description="Past days of signal. Needed if there is a capacity")
+    demand_charge_per_kw: _Price
+    energy_price_per_mwh: _Price = 0.0
+    wear_cost_per_mwh: _Price = 0.0
+    capacity_price_per_mwh: _Price = 0.0
+    mismatch_penalty_per_mwh: _Price = 0.0
+
+
+class PeakService(Strict):
+    """Hold each demand window of a site under a threshold, and regulate as well if there is a capacity."""
+
+    kind: Literal["peak"]
+    threshold_w: _Capacity
+    site: Id | None = Field(
+        default=None, description="A meter with the whole fleet behind it, or null for the agents' sum"
+    )
+    window_s: Annotated[int, Field(ge=5, le=3600, strict=True)] = 900
+    timezone: Annotated[Label, AfterValidator(_known_zone)] = "UTC"
+    billing_day: Annotated[
+        int, Field(ge=1, le=28, strict=True, description="Of the month, on which a period begins")
+    ] = 1
+    capacity_w: _Capacity = Field(default=0.0, description="For regulation, each way")
+    signal: Label = LIVE
+    daily_plan: DailyPlan | None = None
+
+    @field_validator("window_s")
+    @classmethod
+    def _fits_the_clock(cls, window_s: int) -> int:
+        if 3600 % window_s:
+            raise ValueError("should divide an hour, as 900 and 1800 do")
+        return window_s
+
+
 Service: TypeAlias = Annotated[
-    RegulationService | FixedService | ScheduleService | ArbitrageService, Field(discriminator="kind")
+    RegulationService | FixedService | ScheduleService | ArbitrageService | PeakService, Field(discriminator="kind")
 ]
 
 

@@ -12,8 +12,11 @@ from wattflock_controller.feeds._signals import STALE_AFTER_S, LiveSignal, Signa
 from wattflock_protocols._config import Section
 
 from ._arbitrage import Arbitrage
-from ._programs import LIVE, ArbitrageService, FixedService, Program, RegulationService
+from ._peak import REGULATING_SOC, PeakShaving
+from ._programs import LIVE, ArbitrageService, FixedService, PeakService, Program, RegulationService
 from ._regulation import RAMP_S, Regulation
+from ._sites import Sites
+from ._stack import Claims, Offer, stack, with_shares
 
 
 class SignalSettings(Section):
@@ -22,36 +25,58 @@ class SignalSettings(Section):
 
 
 class Runner:
-    def __init__(self, settings: SignalSettings, library: Library, workshop: Workshop) -> None:
+    def __init__(self, settings: SignalSettings, library: Library, workshop: Workshop, sites: Sites) -> None:
         self.live = LiveSignal(settings.stale_after_s)
         self.library = library
         self.workshop = workshop
+        self.sites = sites
         self.regulation: Regulation | None = None
-        self.arbitrage: Arbitrage | None = None
+        self.peak: PeakShaving | None = None
+        self._arbitrage: Arbitrage | None = None
         self._ramp_s = settings.ramp_s
         self._program_id: int | None = None
+
+    @property
+    def planner_problem(self) -> str | None:
+        planning = self._arbitrage or self.peak
+        return planning.planner.problem if planning else None
 
     def target(self, program: Program | None, table: FleetTable, now: float, wall_s: float) -> Target:
         """Programs run by the wall clock, so one that is resumed picks up where it would have been."""
         if program is None or program.id != self._program_id:
-            self.regulation = self.arbitrage = None
+            self.regulation = self._arbitrage = self.peak = None
             self._program_id = program.id if program else None
         if program is None:
             return IDLE
         elapsed_s = wall_s - program.start.timestamp()
+
+        def regulate(signal: str, up_w: float, down_w: float, **options: float) -> Regulation:
+            source = self._source(signal, now - elapsed_s)
+            return Regulation(source, up_w, down_w, ramp_s=self._ramp_s, phase_s=wall_s - now, **options)
+
         match program.service:
+            case PeakService(signal=signal, capacity_w=capacity_w) as service:
+                if self.peak is None:
+                    self.regulation = (
+                        regulate(signal, capacity_w, capacity_w, resting_soc=REGULATING_SOC) if capacity_w else None
+                    )
+                    self.peak = PeakShaving(service, self.regulation, self.sites, self.library, self.workshop)
+                return self.peak.target(table, now, wall_s)
             case RegulationService(signal=signal, up_w=up_w, down_w=down_w):
-                if self.regulation is None:
-                    source = self._source(signal, now - elapsed_s)
-                    self.regulation = Regulation(source, up_w, down_w, ramp_s=self._ramp_s, phase_s=wall_s - now)
-                return self.regulation.target(table, now)
+                self.regulation = self.regulation or regulate(signal, up_w, down_w)
+                target = self.regulation.target(table, now)
             case ArbitrageService() as service:
-                self.arbitrage = self.arbitrage or Arbitrage(service, program.end.timestamp(), self.workshop)
-                return self.arbitrage.target(self.library.prices.get(service.prices), table, now, wall_s)
+                self._arbitrage = self._arbitrage or Arbitrage(service, program.end.timestamp(), self.workshop)
+                power_w = self._arbitrage.power_w(self.library.prices.get(service.prices), table, now, wall_s)
+                target = Target(power_w, sustained_w=power_w or 0.0)
             case FixedService(power_w=power_w):
-                return Target(power_w, sustained_w=power_w)
+                target = Target(power_w, sustained_w=power_w)
             case schedule:
-                return Target(power_w := schedule.power_at_w(elapsed_s), sustained_w=power_w)
+                target = Target(power_w := schedule.power_at_w(elapsed_s), sustained_w=power_w)
+        if target.power_w is None:
+            return IDLE
+        claims = Claims(earning_w=target.power_w) if self._arbitrage else Claims(committed_w=target.power_w)
+        return with_shares(target, stack(Offer.of(table, now), claims))
 
     def _source(self, name: str, start: float) -> SignalSource:
         if name == LIVE:

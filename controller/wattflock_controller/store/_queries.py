@@ -7,6 +7,7 @@ from sqlalchemy import BigInteger, Engine, Select, case, func, literal_column, o
 
 from wattflock_controller.feeds import Series
 from wattflock_controller.services._programs import Program
+from wattflock_controller.services._sites import KEPT_DAYS, Window
 from wattflock_protocols import Info
 from wattflock_protocols._topics import Address
 
@@ -26,6 +27,7 @@ class Stored:
     last_alarm_id: int
     state: dict[str, Any]
     uploads: dict[str, Series]
+    windows: list[Window]
 
 
 def load(engine: Engine, now_s: float) -> Stored:
@@ -34,6 +36,8 @@ def load(engine: Engine, now_s: float) -> Stored:
         last_program_id = connection.scalar(select(func.max(programs.c.id))) or 0
         wanted = or_(programs.c.over_ms > schema.to_ms(now_s), programs.c.id > last_program_id - _PAST_PROGRAMS_LOADED)
         still_open = or_(alarms.c.cleared_ms.is_(None), alarms.c.acknowledged_ms.is_(None))
+        since_ms = schema.to_ms(now_s - KEPT_DAYS * 86_400)
+        lately = select(schema.windows).where(schema.windows.c.start_ms >= since_ms).order_by(schema.windows.c.start_ms)
         return Stored(
             units={
                 Address(*unit.split("/")): Info.model_validate(info)
@@ -47,6 +51,7 @@ def load(engine: Engine, now_s: float) -> Stored:
             last_alarm_id=connection.scalar(select(func.max(alarms.c.id))) or 0,
             state={key: value for key, value in connection.execute(select(schema.state))},  # noqa: C416
             uploads={row["name"]: from_row(row) for row in connection.execute(select(schema.uploads)).mappings()},
+            windows=[Window(site, start_ms / 1000, *rest) for site, start_ms, *rest in connection.execute(lately)],
         )
 
 

@@ -40,6 +40,17 @@ history = Table(
     Column("down_w", Double, nullable=False),
     Column("stored_wh", Double, nullable=False),
     Column("units_online", Double, nullable=False),
+    Column("grid_limit_w", Double, nullable=False, server_default="0"),
+)
+
+windows = Table(
+    "windows",
+    metadata,
+    Column("site", Text, primary_key=True),
+    Column("start_ms", BigInteger, primary_key=True, autoincrement=False),
+    Column("span_s", Double, nullable=False),
+    Column("load_w", Double, nullable=False),
+    Column("grid_w", Double, nullable=False),
 )
 
 RATINGS = ("capacity_wh", "max_charge_w", "max_discharge_w")

@@ -110,9 +110,9 @@ def _regulation_cents(connection: Connection, terms: Terms, start_ms: int, end_m
         if last is None:
             raise InputError("this period's history has been thinned, so its regulation can no longer be scored")
         return last.settlement.regulation_cents
-    query = select(c.time_ms, c.span_s, c.target_w - c.base_w, c.delivered_w - c.base_w, c.assigned_w).where(
-        *regulating
-    )
+    query = select(
+        c.time_ms, c.span_s, c.target_w - c.grid_limit_w - c.base_w, c.delivered_w - c.base_w, c.assigned_w
+    ).where(*regulating)
     time_ms, *rest = _columns(connection, query.order_by(c.time_ms))
     return regulation_revenue_cents(terms, Cycles(time_ms / 1000, *rest))
 

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 from sqlalchemy import Connection, Engine, Table
 from sqlalchemy.exc import SQLAlchemyError
 
+from wattflock_controller.services._sites import Window
 from wattflock_protocols import Ack, Info, Metered
 from wattflock_protocols._topics import Address
 
@@ -57,6 +58,10 @@ class Writer:
 
     def add_history(self, row: Row) -> None:
         self._history.append(row)
+
+    def add_window(self, window: Window) -> None:
+        row = window._asdict()
+        self.put(schema.windows, {"start_ms": schema.to_ms(row.pop("start_s")), **row})
 
     def add_energy(self, address: Address, info: Info, metered: Metered) -> None:
         """This need not be kept: the agent sends it again until `confirm` has been called for it."""

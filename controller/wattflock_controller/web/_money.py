@@ -74,7 +74,7 @@ async def upload_series(
     timezone: Annotated[str | None, Query(max_length=64)] = None,
     day_first: bool | None = None,
 ) -> Summary:
-    """Energy prices or a signal, in any form that `wattflock inspect` reads. It replaces one of the same name."""
+    """Prices, a load or a signal, in any form that `wattflock inspect` reads. It replaces one of that name."""
     runner = room.controller.runner
     library = runner.library
     if name == LIVE or (name in library.recordings and name not in library.uploads):
@@ -83,7 +83,7 @@ async def upload_series(
         job = partial(_read_upload, name, await request.body(), pick, timezone, day_first)
         async with room.one_upload:
             series, summary = await asyncio.wrap_future(runner.workshop.submit(job))
-        if name in library.uploads and (library.uploads[name].kind == "signal") != (series.kind == "signal"):
+        if name in library.uploads and _use(library.uploads[name].kind) != _use(series.kind):
             raise problem(409, "name", f"That name is taken by a {library.uploads[name].kind}")
         library.add(name, series, summary)
     except InputError as error:
@@ -134,6 +134,10 @@ def unit_ageing(group: str, unit: str, room: TheRoom) -> UnitAgeing:
         )
     ageing, hours = age(intervals.soc), intervals.duration_s.sum() / 3600
     return UnitAgeing(**vars(ageing), over_hours=hours, life_years=ageing.life_years(hours))
+
+
+def _use(kind: str) -> str:
+    return "price" if kind == "series" else kind
 
 
 def _read_upload(

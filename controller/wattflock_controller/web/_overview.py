@@ -16,6 +16,23 @@ from ._shapes import AlarmOut, ProgramOut, known, moment
 router = APIRouter(tags=["Overview"])
 
 
+class SiteOut(BaseModel):
+    load_w: float = Field(description="Without the fleet")
+    grid_w: float = Field(description="With it")
+    threshold_w: float = Field(description="The plan's, or the billing period's peak if that is higher")
+    window_w: float = Field(description="The mean of `grid_w` so far in this demand window")
+    peak_w: float = Field(description="The billing period's highest window")
+
+
+class SharesOut(BaseModel):
+    """They add up to the power that the fleet can give of its target."""
+
+    safety_w: float
+    grid_limit_w: float
+    commitment_w: float
+    earnings_w: float
+
+
 class Status(BaseModel):
     time: datetime = Field(description="Of the last cycle, which all the figures are from")
     age_s: float
@@ -23,6 +40,8 @@ class Status(BaseModel):
     target_w: float | None = Field(description="null while the fleet is idle")
     delivered_w: float = Field(description="The sum of the last reports of the units that hold a lease")
     base_w: float
+    shares: SharesOut
+    site: SiteOut | None = Field(description="While a peak program runs and knows the load")
     score: float | None = Field(description="pjm-2025, over the running regulation's last 900 cycles")
     jain: float | None = Field(description="How evenly the continuous units have been used in this program; 1 is even")
     entropy: float | None
@@ -38,6 +57,7 @@ class Status(BaseModel):
     alarms: list[AlarmOut] = Field(description="Those that have not both cleared and been acknowledged")
     signals: list[str]
     prices: list[str]
+    loads: list[str]
     demo: bool
 
 
@@ -47,6 +67,9 @@ class Recent(BaseModel):
     time_s: list[float]
     target_w: list[float | None]
     delivered_w: list[float | None]
+    load_w: list[float | None]
+    grid_w: list[float | None]
+    threshold_w: list[float | None]
 
 
 @router.get("/status")
@@ -64,6 +87,8 @@ async def status(room: TheRoom) -> Status:
         target_w=totals.target_w,
         delivered_w=totals.delivered_w,
         base_w=totals.base_w,
+        shares=SharesOut(**view.target.shares._asdict()),
+        site=SiteOut(**site._asdict()) if (site := view.recent_site[-1]) else None,
         score=view.score,
         jain=view.jain,
         entropy=view.entropy,
@@ -79,6 +104,7 @@ async def status(room: TheRoom) -> Status:
         alarms=list(map(AlarmOut.of, desk.alarms())),
         signals=desk.signals,
         prices=list(controller.runner.library.prices),
+        loads=list(controller.runner.library.loads),
         demo=room.drills is not None,
     )
 
@@ -86,9 +112,13 @@ async def status(room: TheRoom) -> Status:
 @router.get("/recent")
 async def recent(room: TheRoom, cycles: Annotated[int, Query(ge=1, le=900)] = 300) -> Recent:
     """The last cycles, from memory."""
-    rows = room.controller.view.recent[-cycles:]
+    view = room.controller.view
+    rows, sites = view.recent[-cycles:], view.recent_site[-cycles:]
     return Recent(
         time_s=[round(row.time_s, 2) for row in rows],
         target_w=[known(row.target_w) for row in rows],
         delivered_w=[known(row.delivered_w) for row in rows],
+        load_w=[known(site.load_w) if site else None for site in sites],
+        grid_w=[known(site.grid_w) if site else None for site in sites],
+        threshold_w=[known(site.threshold_w) if site else None for site in sites],
     )

@@ -24,6 +24,7 @@ _LONGEST_RANGE = timedelta(days=400)
 _EXPORTS = {
     "history": schema.history.c.time_ms,
     "energy": schema.intervals.c.start_ms,
+    "demand": schema.windows.c.start_ms,
     "alarms": schema.alarms.c.raised_ms,
     "audit": schema.audit.c.time_ms,
 }
@@ -113,7 +114,9 @@ def audit_log(room: TheRoom, limit: Limit = 100, offset: Offset = 0) -> list[Aud
 
 @router.get("/exports/{record}.csv", response_class=StreamingResponse, responses={200: {"content": {"text/csv": {}}}})
 def export(
-    record: Literal["history", "energy", "alarms", "audit"], room: TheRoom, span: Annotated[Range, Depends(_range)]
+    record: Literal["history", "energy", "demand", "alarms", "audit"],
+    room: TheRoom,
+    span: Annotated[Range, Depends(_range)],
 ) -> StreamingResponse:
     """Every stored row in the range, with times in UTC."""
     time_column = _EXPORTS[record]

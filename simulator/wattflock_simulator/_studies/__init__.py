@@ -1,13 +1,24 @@
-"""The experiments of Mehmood and Arshad's two papers of 2020, in IEEE Access and at ACM e-Energy."""
+"""The papers' experiments, run again."""
 
 from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 from .finding import Finding, Inputs
 from .markets import arbitrage, npv, regulation
+from .peaks import peak_durations, peak_shape, price_sensitivity, saving_and_life
 from .scheduling import ageing, fairness
 
-StudyName: TypeAlias = Literal["fairness", "ageing", "regulation", "arbitrage", "npv"]
+StudyName: TypeAlias = Literal[
+    "fairness",
+    "ageing",
+    "regulation",
+    "arbitrage",
+    "npv",
+    "peak-shape",
+    "peak-durations",
+    "price-sensitivity",
+    "battery-life",
+]
 
 STUDIES: dict[StudyName, Callable[[Inputs], Finding]] = {
     "fairness": fairness,
@@ -15,4 +26,8 @@ STUDIES: dict[StudyName, Callable[[Inputs], Finding]] = {
     "regulation": regulation,
     "arbitrage": arbitrage,
     "npv": npv,
+    "peak-shape": peak_shape,
+    "peak-durations": peak_durations,
+    "price-sensitivity": price_sensitivity,
+    "battery-life": saving_and_life,
 }

@@ -8,6 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wattflock_controller._reports import svg
+from wattflock_controller.feeds._signal_file import read_signal
+from wattflock_controller.feeds._signals import Recording
+from wattflock_simulator._synthetic import synthetic_signal
 
 
 class Inputs(NamedTuple):
@@ -17,6 +20,10 @@ class Inputs(NamedTuple):
     zones: Path | None = None
     signal: Path | None = None
     regulation_prices: Path | None = None
+    load: Path | None = None
+
+    def recording(self) -> Recording:
+        return read_signal(self.signal) if self.signal else synthetic_signal(self.seed)
 
 
 @dataclass

@@ -11,11 +11,8 @@ from wattflock_controller.accounts._rules import RULES, RulesName, hourly_credit
 from wattflock_controller.accounts._score import mileage
 from wattflock_controller.feeds import Series, read_series
 from wattflock_controller.feeds._series import price_per_mwh
-from wattflock_controller.feeds._signal_file import read_signal
-from wattflock_controller.feeds._signals import Recording
 from wattflock_controller.planning import Battery, plan_arbitrage
 from wattflock_controller.planning._bid import STEP_S, follow, life_years
-from wattflock_simulator._synthetic import synthetic_signal
 
 from .finding import Finding, Inputs
 
@@ -50,10 +47,6 @@ def _battery(mwh: float, mw: float, soc: float) -> Battery:
     )
 
 
-def _signal(inputs: Inputs) -> Recording:
-    return read_signal(inputs.signal) if inputs.signal else synthetic_signal(inputs.seed)
-
-
 def _profit(prices: Series, mwh: float) -> float:
     return plan_arbitrage(
         _battery(mwh, 1, 0.9), price_per_mwh(prices), prices.duration_s / 3600, windows=prices.days()
@@ -61,7 +54,7 @@ def _profit(prices: Series, mwh: float) -> float:
 
 
 def regulation(inputs: Inputs) -> Finding:
-    signal, battery = _signal(inputs), _battery(0.5, 1, 0.5)
+    signal, battery = inputs.recording(), _battery(0.5, 1, 0.5)
     finding = Finding(
         "Regulation revenue",
         f"1 MW with half an hour of storage, all of it assigned, follows the signal ({signal.name}) 2 s late. "
@@ -154,7 +147,7 @@ def _by_zone(finding: Finding, path: Path) -> None:
 
 
 def npv(inputs: Inputs) -> Finding:
-    signal = _signal(inputs)
+    signal = inputs.recording()
     life = life_years(_battery(0.5, 1, 0.5), signal, 1.0)
     finding = Finding(
         "The owners' net present value",

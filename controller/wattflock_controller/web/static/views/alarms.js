@@ -13,6 +13,7 @@ const KINDS = {
   database: "Database",
   broker: "Broker",
   planner: "Planner",
+  meter: "Site meter",
 };
 
 const COLUMNS = [

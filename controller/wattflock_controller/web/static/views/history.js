@@ -4,7 +4,7 @@ import { choice, field, h, panel, show, table } from "../dom.js";
 import { duration, energy, power, when } from "../format.js";
 
 const SPANS = [[1, "1 hour"], [8, "8 hours"], [24, "1 day"], [168, "7 days"], [744, "31 days"]];
-const EXPORTS = { history: "Fleet history", energy: "Metered energy", alarms: "Alarms", audit: "Audit log" };
+const EXPORTS = { history: "Fleet history", energy: "Metered energy", demand: "Site demand", alarms: "Alarms", audit: "Audit log" };
 const AUDIT_COLUMNS = [
   { title: "When", kind: "tight", cell: (entry) => when(entry.time) },
   { title: "Who", cell: (entry) => h("strong", {}, entry.actor) },

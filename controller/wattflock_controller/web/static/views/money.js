@@ -61,5 +61,5 @@ export default function moneyView() {
     );
   }
 
-  return { update, parts: [panel("Settlements", "", settlements), panel("Prices and signals for programs", "", uploads, form)] };
+  return { update, parts: [panel("Settlements", "", settlements), panel("Prices, loads and signals for programs", "", uploads, form)] };
 }

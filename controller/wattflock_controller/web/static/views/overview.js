@@ -11,10 +11,12 @@ const MOST_DRILL_GROUPS = 6;
 export default function overview() {
   const figures = h("div", { class: "figures" });
   const tracking = chart("Target against delivered power", [["Target", "wanted"], ["Delivered", "main"]], power, { height: 250 });
-  const [alarms, soc, states, plan, drills] = Array.from({ length: 5 }, () => h("div", { class: "stack" }));
+  const siteChart = chart("The site's load against its threshold", [["From the grid", "main"], ["Threshold", "wanted"], ["Load", "faint"]], rating, { span: [0, 1000] });
+  const [alarms, soc, states, plan, drills, site] = Array.from({ length: 6 }, () => h("div", { class: "stack" }));
   const alarmPanel = panel("Alarms", "", alarms);
   const drillPanel = panel("Try a fault", "", h("p", { class: "soft" }, "These homes are simulated. Break a group, and watch the others make up for it. Press again to mend it."), drills);
-  alarmPanel.hidden = drillPanel.hidden = true;
+  const sitePanels = [panel("The site", "two-thirds", siteChart.element), panel("Peak and services", "third", site)];
+  for (const part of [alarmPanel, drillPanel, ...sitePanels]) part.hidden = true;
 
   let settled = null;
   get("settlements", { limit: 1 }).then(([latest]) => (settled = latest), () => {}); // the database's alarm says the rest
@@ -32,6 +34,10 @@ export default function overview() {
     if (status.demo) show(drills, drillButtons(await get("demo/faults")));
     const recent = await get("recent");
     tracking.draw([recent.time_s, recent.target_w, recent.delivered_w], 3 * status.cycle_s);
+    for (const part of sitePanels) part.hidden = !status.site;
+    if (!status.site) return;
+    show(site, siteFacts(status));
+    siteChart.draw([recent.time_s, recent.grid_w, recent.threshold_w, recent.load_w], 3 * status.cycle_s);
   }
 
   return {
@@ -40,6 +46,7 @@ export default function overview() {
       figures,
       alarmPanel,
       panel("Target and delivered", "", tracking.element),
+      ...sitePanels,
       drillPanel,
       panel("State of charge, in units", "third", soc),
       panel("Units", "third", states),
@@ -50,7 +57,7 @@ export default function overview() {
 
 function headline(status) {
   const { target_w: target, score } = status;
-  const regulating = status.running?.service.kind === "regulation" && target != null;
+  const regulating = (status.running?.service.kind === "regulation" || status.running?.service.capacity_w > 0) && target != null;
   return [
     figure("Target", target == null ? "Idle" : power(target), regulating ? `base point ${power(status.base_w)}` : target == null ? "no target" : direction(target)),
     figure("Delivered", power(status.delivered_w), `${direction(status.delivered_w)}, as measured`),
@@ -59,6 +66,12 @@ function headline(status) {
     figure("Available down", rating(status.down_w), "to charge"),
     figure("Stored", energy(status.stored_wh), `${energy(status.above_reserve_wh)} above reserves`),
   ];
+}
+
+function siteFacts({ site, shares }) {
+  const demand = [["Threshold", site.threshold_w], ["This window so far", site.window_w], ["This period's peak", site.peak_w]];
+  const services = [["Held back for safety", shares.safety_w], ["Peak shaving", shares.grid_limit_w], ["Regulation", shares.commitment_w], ["Refilling", shares.earnings_w]];
+  return facts([...demand.map(([label, watts]) => [label, rating(watts)]), ...services.map(([label, watts]) => [label, power(watts)])]);
 }
 
 function histogram(counts) {

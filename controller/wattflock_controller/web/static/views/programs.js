@@ -3,7 +3,7 @@ import { action, choice, field, h, panel, show, table } from "../dom.js";
 import { rating, service, when } from "../format.js";
 
 const STATUS = { running: "● Running", scheduled: "Scheduled", finished: "Finished", stopped: "Stopped" };
-const INPUTS = { "service.up_w": "up", "service.down_w": "down", "service.power_w": "power", "service.steps": "steps", "service.signal": "signal", "service.prices": "prices", start: "start", end: "minutes", name: "name" };
+const INPUTS = { "service.up_w": "up", "service.down_w": "down", "service.power_w": "power", "service.steps": "steps", "service.signal": "signal", "service.prices": "prices", "service.capacity_w": "capacity", "service.site": "site", start: "start", end: "minutes", name: "name" };
 
 const COLUMNS = [
   { title: "Program", cell: (program) => h("strong", {}, `${program.id}. ${program.name}`) },
@@ -28,7 +28,7 @@ export default function programs() {
     "form",
     { class: "row", onsubmit: submit, onchange: showKind },
     field("Name", h("input", { name: "name", maxlength: 64, required: true })),
-    field("Service", choice({ name: "kind" }, [["fixed", "Fixed target"], ["regulation", "Regulation"], ["schedule", "Schedule"], ["arbitrage", "Arbitrage"]])),
+    field("Service", choice({ name: "kind" }, [["fixed", "Fixed target"], ["regulation", "Regulation"], ["schedule", "Schedule"], ["arbitrage", "Arbitrage"], ["peak", "Peak shaving"]])),
     only("fixed", field("Power (kW, + charges)", number("power"))),
     only("regulation", field("Up (kW)", number("up", { min: 0 })), field("Down (kW)", number("down", { min: 0 })), field("Signal", h("select", { name: "signal" }))),
     only("schedule", field("Steps, one a line: minutes from the start, and kW", h("textarea", { name: "steps", rows: 4, required: true, placeholder: "0 -100\n15 50" }))),
@@ -37,6 +37,15 @@ export default function programs() {
       field("Prices (upload them under Money)", h("select", { name: "prices", required: true })),
       field("Wear cost (per MWh)", number("wear", { min: 0, value: 0 })),
       field("End SOC (%, or empty)", number("endSoc", { min: 0, max: 100, required: false })),
+    ),
+    only(
+      "peak",
+      field("Threshold (kW)", number("threshold", { min: 0 })),
+      field("Meter (empty for the agents' sum)", h("input", { name: "site" })),
+      field("Demand window", choice({ name: "window" }, [["900", "15 minutes"], ["1800", "30 minutes"]])),
+      field("Billing starts on day", number("billingDay", { min: 1, max: 28, step: 1, value: 1 })),
+      field("Regulation (kW, each way)", number("capacity", { min: 0, value: 0 })),
+      field("Signal", h("select", { name: "peakSignal" })),
     ),
     field("Start (empty for now)", h("input", { name: "start", type: "datetime-local" })),
     field("Length (minutes)", number("minutes", { value: 30, min: 0.1, max: 527040 })),
@@ -73,7 +82,7 @@ export default function programs() {
   async function update(status) {
     clockAheadMs = Date.parse(status.time) + 1000 * status.age_s - Date.now();
     show(offer, `The fleet offers ${rating(status.up_w)} of discharge and ${rating(status.down_w)} of charge now. Only continuous units can regulate.`);
-    show(form.elements.signal, status.signals.map((name) => h("option", { value: name }, name)));
+    for (const select of [form.elements.signal, form.elements.peakSignal]) show(select, status.signals.map((name) => h("option", { value: name }, name)));
     show(form.elements.prices, status.prices.map((name) => h("option", { value: name }, name)));
     show(list, table(COLUMNS, await get("programs"), "There is no program yet, so every unit is with its owner.", "cards"));
   }
@@ -82,7 +91,11 @@ export default function programs() {
   return { update, parts: [panel("Programs", "", list), panel("New program", "", offer, form)] };
 }
 
-function serviceOf({ kind, power, up, down, signal, steps, prices, wear, endSoc }) {
+function serviceOf({ kind, power, up, down, signal, steps, prices, wear, endSoc, threshold, site, window, billingDay, capacity, peakSignal }) {
+  if (kind === "peak") {
+    const billing = { window_s: Number(window), billing_day: Number(billingDay), timezone: Intl.DateTimeFormat().resolvedOptions().timeZone };
+    return { kind, threshold_w: 1000 * threshold, site: site || null, capacity_w: 1000 * capacity, signal: peakSignal, ...billing };
+  }
   if (kind === "arbitrage") return { kind, prices, wear_cost_per_mwh: Number(wear), end_soc: endSoc ? endSoc / 100 : null };
   if (kind === "fixed") return { kind, power_w: 1000 * power };
   if (kind === "regulation") return { kind, up_w: 1000 * up, down_w: 1000 * down, signal };

@@ -1,0 +1,74 @@
+"""Peak shaving beside regulation on real days: the online bill against perfect foresight, and what planning costs.
+
+Usage: python benchmarks/joint.py LOAD REGD_DAYS
+
+Every third day after the load's first two months is planned without its own load or signal, and then run on them.
+"""
+
+import json
+import math
+import resource
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from wattflock_controller.feeds import read_series
+from wattflock_controller.feeds._signal_file import read_signal
+from wattflock_controller.planning import Battery
+from wattflock_controller.planning._bill import Tariff
+from wattflock_controller.planning._comparison import Bills, past_days, plan_day
+from wattflock_controller.planning._forecast import Forecaster
+from wattflock_controller.planning._joint import Market, Site
+from wattflock_controller.planning._scenarios import signal_days
+from wattflock_controller.planning._threshold import respond
+
+TARIFF = Tariff(energy_price_per_mwh=47, demand_charge_per_kw=12, wear_cost_per_mwh=41.7)
+MARKET = Market(capacity_price_per_mwh=50, mismatch_penalty_per_mwh=130)
+BATTERIES = {"2 hours": (0.25, 2.0, 0.1), "3 minutes": (1.0, 0.05, 0.2)}  # power over the peak load, hours, SOC margin
+
+
+def site_for(peak_w: float, share: float, hours: float, margin: float) -> Site:
+    power_w, losses = share * peak_w, dict.fromkeys(("charge_efficiency", "discharge_efficiency"), math.sqrt(0.9))
+    limits = {"soc": 0.5, "soc_min": margin, "soc_max": 1 - margin}
+    return Site(
+        Battery(capacity_wh=hours * power_w, charge_w=power_w, discharge_w=power_w, **limits, **losses), TARIFF, MARKET
+    )
+
+
+def main(load: Path, regd: Path) -> None:
+    loads, signals = Forecaster(read_series(load), TARIFF.window_s), signal_days(read_signal(regd))
+    dates = loads.dates[61 : loads.dates.index(loads.next_day()) : 3]
+    for name, shape in BATTERIES.items():
+        site, began = site_for(float(np.nanmax(loads.load_w)), *shape), time.perf_counter()
+        plan_day(site, loads.forecast_w(dates[0]), signals, 10)
+        plan_s = time.perf_counter() - began
+        bills = [day.bills for day in past_days(site, loads, dates, signals, 10, "budget")]
+        mean = Bills.mean(bills)
+        figures = {
+            "days": len(bills),
+            "bills": {kind: round(bill.total, 2) for kind, bill in mean._asdict().items()},
+            "over_foresight": round(mean.joint.total / mean.joint_foreseen.total - 1, 4),
+            "q": round(mean.q(), 4),
+            "superlinear": sum(day.superlinear() for day in bills),
+            "superlinear_foreseen": sum(day._replace(joint=day.joint_foreseen).superlinear() for day in bills),
+            "plan_s": round(plan_s, 2),
+            "peak_rss_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
+        }
+        print(json.dumps({"battery": name} | figures), flush=True)
+
+    no_load = np.zeros(96)
+    for penalty in (130, 780, 900, 1500):
+        site = replace(site_for(1e6, *BATTERIES["3 minutes"]), market=replace(MARKET, mismatch_penalty_per_mwh=penalty))
+        gaps = []
+        for signal in signals:
+            responses = site.plan_regulation(96, signal, 5e5).responses[0], respond(site, no_load, signal, 5e5)
+            best, policy = (bill.wear - bill.regulation for bill in (site.bill(no_load, one, 5e5) for one in responses))
+            gaps.append(policy - best)
+        print(json.dumps({"penalty": penalty, "theorem_1_gap_a_day": round(float(np.mean(gaps)), 6)}))
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:3]))

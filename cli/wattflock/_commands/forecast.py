@@ -1,0 +1,42 @@
+from dataclasses import replace
+from pathlib import Path
+
+from wattflock._options import Json
+from wattflock._output import print_result, write_csv
+from wattflock._series_flags import SeriesFlags
+from wattflock._site_flags import ForecastFlags
+from wattflock_controller.feeds._summary import utc_text
+
+_WINDOW_S = 900
+
+
+def forecast(
+    load: Path,
+    /,
+    *,
+    flags: SeriesFlags | None = None,
+    model: ForecastFlags | None = None,
+    csv: Path | None = None,
+    as_json: Json = False,
+) -> None:
+    """Measure how well a site's load can be forecast a day ahead, beside taking the same day last week.
+
+    Errors are mean absolute percentage errors, as fractions.
+
+    Example: `wattflock forecast load.csv --temperature OAT --csv tomorrow.csv`
+
+    Parameters
+    ----------
+    load
+        The site's past load: three weeks at least.
+    csv
+        Write the forecast for the day after it ends.
+    """
+    flags = flags or SeriesFlags()
+    loads = (model or ForecastFlags()).forecaster(load, flags.read(load), replace(flags, last=None), _WINDOW_S)
+    errors = {name: error and round(error, 5) for name, error in loads.errors()._asdict().items()}
+    if csv:
+        day = loads.next_day()
+        starts = map(utc_text, loads.start_s[loads.dates.index(day)])
+        write_csv(csv, {"start": starts, "load_w": loads.forecast_w(day).round(1)}, load)
+    print_result(errors, as_json=as_json)

@@ -1,0 +1,128 @@
+"""The peak program, cycle by cycle, on units that obey at once."""
+
+from concurrent.futures import Future
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+
+from tests.support.fleet import Reporting
+from tests.support.prices import prices_from
+from wattflock_controller.feeds._library import Library
+from wattflock_controller.feeds._signals import Recording
+from wattflock_controller.feeds._summary import summarise
+from wattflock_controller.services._programs import Program
+from wattflock_controller.services._runner import Runner, SignalSettings
+from wattflock_controller.services._sites import Sites, Window
+from wattflock_controller.services._stack import Claims, Offer, stack
+
+START = datetime(2026, 3, 20, tzinfo=UTC)
+CYCLE_S = 4
+
+
+class AtOnce:
+    def submit(self, job):
+        future = Future()
+        try:
+            future.set_result(job())
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+class Street:
+    """Four units of 5 kW."""
+
+    def __init__(self, past=(), **service):
+        seconds = np.arange(0.0, 2 * 86_400, CYCLE_S)
+        library = Library({"wave": Recording("wave", seconds, np.sin(seconds / 40))}, {})
+        self.runner, self.fleet, self.now = Runner(SignalSettings(), library, AtOnce(), Sites(past)), Reporting(4), 0
+        service = {"kind": "peak", "threshold_w": 20_000, "site": "mill", "signal": "wave"} | service
+        self.program = Program(name="p", service=service, start=START, end=START + timedelta(2), id=1, created_by="me")
+
+    def run(self, seconds, load_w, *, metered=True, by_agents=False):
+        """The mean drawn from the grid."""
+        drawn_w = []
+        for _ in range(seconds // CYCLE_S):
+            for unit in range(4):
+                self.fleet.report(unit, self.now, load_w=load_w / 4 if by_agents else None)
+            if metered:
+                self.runner.sites.hear("mill", load_w + np.nansum(self.fleet.table.sent_w), self.now)
+            self.target = self.runner.target(self.program, self.fleet.table, self.now, START.timestamp() + self.now)
+            drawn_w.append(load_w + np.nansum(list(self.fleet.step(self.target, self.now).values())))
+            self.now += CYCLE_S
+        return np.mean(drawn_w)
+
+
+@pytest.mark.parametrize(
+    ("claims", "shares"),
+    [
+        (Claims(committed_w=60, earning_w=70), (0, 0, 60, 40)),
+        (Claims(committed_w=-30, earning_w=-70), (0, 0, -30, -20)),
+        (Claims(ceiling_w=20, committed_w=60, earning_w=70), (0, -40, 60, 0)),
+        (Claims(ceiling_w=-40, committed_w=-30), (0, -10, -30, 0)),
+        (Claims(ceiling_w=-80, committed_w=10, earning_w=5), (30, -90, 10, 0)),
+    ],
+)
+def test_services_stack_by_priority_and_no_power_is_promised_twice(claims, shares):
+    assert stack(Offer(up_w=50, down_w=100), claims) == shares
+
+
+@pytest.mark.parametrize("capacity_w", [0, 8000])
+def test_each_window_is_held_just_under_the_threshold(capacity_w):
+    street = Street(capacity_w=capacity_w)
+    means_w = [street.run(900, load_w) for load_w in (15_000, 28_000, 28_000, 19_000)]
+    assert 19_000 < min(means_w[1:3]) <= max(means_w) <= 20_000
+    assert [window.grid_w for window in street.runner.sites.windows["mill"]] == pytest.approx(means_w[:3], rel=0.005)
+
+
+def test_lasting_shaving_goes_into_the_base_point_but_never_the_power_on_offer():
+    street = Street(capacity_w=8000)
+    street.run(400, 28_000)
+    assert street.target.base_w == pytest.approx(-8100, abs=10)
+    street.run(600, 36_000)
+    assert street.target.base_w == -12_000
+
+
+def test_the_agents_loads_stand_in_for_a_meter():
+    street = Street(site=None)
+    street.run(8, 0, metered=False)
+    assert (street.target.power_w, "cannot be held" in street.runner.peak.meter_problem) == (None, True)
+    assert street.run(892, 24_000, metered=False, by_agents=True) == pytest.approx(19_900, abs=50)
+
+
+@pytest.mark.parametrize(("billing_day", "threshold_w"), [(1, 26_000), (15, 23_000), (25, 30_000)])
+def test_a_peak_set_earlier_in_the_billing_period_is_not_defended_against(billing_day, threshold_w):
+    peaks = {22: 30_000, 10: 26_000, 2: 23_000}  # by days ago
+    past = [Window("mill", START.timestamp() - 86_400 * ago, 900, 0, peak_w) for ago, peak_w in peaks.items()]
+    street = Street([*past, past[0]._replace(site="other", grid_w=1e9)], billing_day=billing_day)
+    assert street.run(900, 32_000) == pytest.approx(threshold_w, rel=0.01)
+
+
+def test_a_silent_meter_is_reported_and_its_last_load_is_assumed():
+    street = Street()
+    street.run(900, 28_000)
+    assert street.run(1800, 28_000, metered=False) == pytest.approx(20_000, rel=0.01)
+    assert "mill is silent" in street.runner.peak.meter_problem
+    assert len(street.runner.sites.windows["mill"]) == 1  # what is only assumed is not remembered
+
+
+def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_failure():
+    prices = {"demand_charge_per_kw": 100, "capacity_price_per_mwh": 500, "mismatch_penalty_per_mwh": 300}
+    street = Street(capacity_w=3000, daily_plan={"load": "past", "signals": "wave", **prices})
+
+    def upload(days):
+        day_kw = [10] * 18 + [50] + [10] * 5
+        load = replace(prices_from(START - timedelta(days), 3600, day_kw * days, "kW"), kind="load")
+        street.runner.library.add("past", load, summarise(load))
+        street.run(8, 10_000)
+        return street.runner.peak.state.threshold_w, street.runner.planner_problem
+
+    threshold_w, problem = upload(days=5)
+    assert (threshold_w, "too little history" in problem) == (20_000, True)
+    planned_w = pytest.approx(30_000, abs=50)  # 50 kW less the fleet's 20
+    assert upload(days=30) == (planned_w, None)
+    assert upload(days=5) == (planned_w, problem)
+    street.run(400, 10_000)
+    assert street.target.assigned_w == 3000
