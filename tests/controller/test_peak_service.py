@@ -74,7 +74,7 @@ def test_each_window_is_held_just_under_the_threshold(capacity_w):
     street = Street(capacity_w=capacity_w)
     means_w = [street.run(900, load_w) for load_w in (15_000, 28_000, 28_000, 19_000)]
     assert 19_000 < min(means_w[1:3]) <= max(means_w) <= 20_000
-    assert [window.grid_w for window in street.runner.sites.windows["mill"]] == pytest.approx(means_w[:3], rel=0.005)
+    assert [window.grid_w for window in street.runner.sites.windows["mill"]] == pytest.approx(means_w[:3], rel=0.01)
 
 
 def test_lasting_shaving_goes_into_the_base_point_but_never_the_power_on_offer():

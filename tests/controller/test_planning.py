@@ -105,7 +105,7 @@ def test_live_arbitrage_plans_from_measured_soc_and_keeps_its_last_good_plan():
 
     def target_w(now, soc):
         fleet.report(0, now, soc=soc)
-        return [service.target(prices, fleet.table, now, now) for _ in range(2)][-1].power_w
+        return [service.power_w(prices, fleet.table, now, now) for _ in range(2)][-1]
 
     assert target_w(0, soc=0.5) == pytest.approx(-5000)
     assert target_w(1800, soc=0.1) == pytest.approx(-2000)  # emptier than planned: 1 kWh in the half hour that is left
