@@ -23,14 +23,14 @@ from ._output import writing
 def plot_arbitrage(path: Path, prices: Series, plan: ArbitragePlan, start_soc: float) -> None:
     title = f"Arbitrage on {prices.name}: a profit of {plan.profit:,.2f} {prices.currency or ''}"
     top = f"Price ({prices.unit or 'per MWh'})", {"Price": prices.values}
-    _save(_schedule(title, prices, top, plan.power_w, np.append(start_soc, plan.soc)), path)
+    save(_schedule(title, prices, top, plan.power_w, np.append(start_soc, plan.soc)), path)
 
 
 def plot_peak(path: Path, load: Series, power_w: Floats, soc: Floats, start_soc: float) -> None:
     demand_w = load_w(load)
     prefix, scale = _prefix(demand_w)
     top = f"Load ({prefix}W)", {"Without": demand_w / scale, "With the battery": (demand_w + power_w) / scale}
-    _save(_schedule(f"Peak shaving on {load.name}", load, top, power_w, np.append(start_soc, soc)), path)
+    save(_schedule(f"Peak shaving on {load.name}", load, top, power_w, np.append(start_soc, soc)), path)
 
 
 def _schedule(title: str, series: Series, top: tuple[str, dict[str, Floats]], power_w: Floats, soc: Floats) -> Figure:
@@ -75,7 +75,7 @@ def plot_joint(path: Path, bills: Bills, days: int) -> None:
         "Both, foreseen": foreseen,
     }
     axes.bar_label(axes.bar(list(savings), list(savings.values())), fmt="{:,.2f}")
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_bid(path: Path, advice: Advice, score: float, confidence: float) -> None:
@@ -87,10 +87,10 @@ def plot_bid(path: Path, advice: Advice, score: float, confidence: float) -> Non
         advice.capacity_w / 1000, color="0.4", linestyle=":", label=f"Advised: {advice.capacity_w / 1000:,.0f} kW"
     )
     axes.legend()
-    _save(figure, path)
+    save(figure, path)
 
 
-def _save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"--plot {path}: end its name with .png, .svg or .pdf")
     with writing(path):

@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -26,6 +27,9 @@ plan = App(
 )
 plan.command(peak)
 plan.command(joint)
+# These two take long to import, so their summaries are repeated here.
+for name, summary in (("feeder", "Schedule units on a feeder."), ("network", "Commit generators, with storage.")):
+    plan.command(f"wattflock._commands._plan_{name}:{name}", name, help=None if name in sys.argv[2:3] else summary)
 
 
 @plan.command

@@ -21,6 +21,7 @@ class Inputs(NamedTuple):
     signal: Path | None = None
     regulation_prices: Path | None = None
     load: Path | None = None
+    real_time: Path | None = None
 
     def recording(self) -> Recording:
         return read_signal(self.signal) if self.signal else synthetic_signal(self.seed)
