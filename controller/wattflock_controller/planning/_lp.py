@@ -17,6 +17,11 @@ TIME_LIMIT_S = 100.0
 Term: TypeAlias = tuple[Rows, ArrayLike] | tuple[Rows, ArrayLike, Rows]
 
 
+class Attempt(NamedTuple):
+    solution: Floats | None
+    bound: float  # no solution costs less. It is infinite if there is none
+
+
 class Program:
     """It minimises. A variable is known by its index into the solution."""
 
@@ -66,6 +71,33 @@ class Program:
             raise InputError(f"the solver found no plan: {self._highs.modelStatusToString(status)}")
         self.objective = info.objective_function_value
         return np.array(solution.col_value)
+
+    def limit(self, variables: Rows, low: ArrayLike, high: ArrayLike) -> None:
+        count = len(variables)
+        self._highs.changeColsBounds(count, variables.astype(np.int32), _spread(low, count), _spread(high, count))
+
+    def relaxed(self) -> Floats | None:
+        """The optimum if whole numbers may be fractions, however long it takes."""
+        self._run(solve_relaxation=True, time_limit=math.inf)
+        solved = self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        return np.array(self._highs.getSolution().col_value) if solved else None
+
+    def search(self, time_limit_s: float, gap: float, start: tuple[Rows, Floats] | None = None) -> Attempt:
+        """For whole numbers, to within a relative gap. The solver completes a start that gives only some variables."""
+        self._highs.clearSolver()
+        if start:
+            self._highs.setSolution(len(start[0]), start[0].astype(np.int32), start[1])
+        self._run(solve_relaxation=False, time_limit=time_limit_s, mip_rel_gap=gap)
+        if self._highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+            return Attempt(None, math.inf)
+        solution = self._highs.getSolution()
+        found = np.array(solution.col_value) if solution.value_valid else None
+        return Attempt(found, self._highs.getInfo().mip_dual_bound)
+
+    def _run(self, **options: float) -> None:
+        for option, value in options.items():
+            self._highs.setOptionValue(option, value)
+        self._highs.run()
 
 
 def _spread(values: ArrayLike, count: int) -> Floats:
