@@ -31,7 +31,8 @@ class Losses(NamedTuple):
 
     def power_w(self, stored_w: Floats) -> Floats:
         loss = np.where(stored_w > 0, self.charging, self.discharging)
-        return 2 * stored_w / (1 + np.sqrt(np.maximum(1 - 4 * loss * stored_w, 0)))
+        root: Floats = np.sqrt(np.maximum(1 - 4 * loss * stored_w, 0))
+        return 2 * stored_w / (1 + root)
 
 
 def resistance_at(celsius: Floats, doubling_c: float) -> Floats:

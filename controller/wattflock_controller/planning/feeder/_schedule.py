@@ -29,6 +29,9 @@ class FeederTerms(NamedTuple):
     def none(cls, steps: int) -> "FeederTerms":
         return cls(np.zeros(steps), np.zeros(steps), np.full(steps, -np.inf), np.full(steps, np.inf))
 
+    def lossless(self) -> "FeederTerms":
+        return self._replace(loss_per_w=0 * self.loss_per_w, loss_share=0 * self.loss_share)
+
     def added_loss_w(self, power_w: Floats) -> Floats:
         return (self.loss_per_w * power_w + self.loss_share) * power_w
 
@@ -50,7 +53,8 @@ class Unit:
         return Losses.of(self.battery, self.resistance * np.ones(len(self.hours)))
 
     def soc(self, power_w: Floats) -> Floats:
-        return self.battery.soc + (self.losses.stored_w(power_w) * self.hours).cumsum() / self.battery.capacity_wh
+        gained_wh: Floats = (self.losses.stored_w(power_w) * self.hours).cumsum()
+        return self.battery.soc + gained_wh / self.battery.capacity_wh
 
     def profit(self, power_w: Floats, price_per_mwh: Floats) -> float:
         return -float((power_w + self.feeder.added_loss_w(power_w)) * self.hours @ price_per_mwh) / 1e6
