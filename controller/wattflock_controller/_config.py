@@ -10,6 +10,8 @@ from wattflock_protocols._link import BrokerUrl
 from wattflock_protocols._topics import Id
 
 from .dispatch._cycle import Dispatch
+from .grid._reserve import ReserveSettings
+from .grid._topology import GridSettings
 from .services._programs import LIVE
 from .services._runner import SignalSettings
 
@@ -55,3 +57,5 @@ class ControllerConfig(Section):
     web: WebConfig = WebConfig()
     dispatch: Dispatch = Dispatch()
     signal: SignalConfig = SignalConfig()
+    grid: GridSettings = GridSettings()
+    reserve: ReserveSettings = ReserveSettings()

@@ -27,8 +27,10 @@ from wattflock_protocols._topics import (
 from ._inbox import Inbox
 from ._mqtt import Link
 from .dispatch._cycle import Dispatch, decide
+from .dispatch._limits import Wires
 from .dispatch._table import FleetTable
 from .dispatch._target import IDLE, Target
+from .grid._grid import Loading
 from .operations._conditions import Health, find_conditions
 from .operations._desk import Desk
 from .operations._recorder import Recorder
@@ -115,13 +117,16 @@ class Controller:
     def cycle(self, now: float) -> View:
         wall_s = now + time.time() - time.monotonic()
         self._take_stock()
-        program = None if self.desk.stopped_by else self.desk.running(datetime.fromtimestamp(wall_s, UTC))
+        stopped, loading = self.desk.stopped_by, self._loading(now, wall_s)
+        program = None if stopped else self.desk.running(datetime.fromtimestamp(wall_s, UTC))
         target = self.runner.target(program, self.table, now, wall_s)
-        self._command(target, now)
+        self._command(target, now, None if stopped else self.runner.grid.wires(self.table, loading))
         self._announce(wall_s - now)
 
         site = self.runner.peak.state if self.runner.peak else None
-        self.view = view = self._recorder.record(self.table, self.inbox.units, program, target, now, wall_s, site)
+        self.view = view = self._recorder.record(
+            self.table, self.inbox.units, program, target, now, wall_s, site, loading
+        )
         row = view.totals._asdict() | {"time_ms": schema.to_ms(wall_s), "span_s": self.settings.cycle_s}
         del row["time_s"]
         self.writer.add_history(row)
@@ -131,7 +136,8 @@ class Controller:
     def observe(self) -> View:
         """Look at the fleet without commanding it, as before the first cycle."""
         self._take_stock()
-        self.view = Recorder().record(self.table, self.inbox.units, None, IDLE, time.monotonic(), time.time())
+        times = time.monotonic(), time.time()
+        self.view = Recorder().record(self.table, self.inbox.units, None, IDLE, *times, None, self._loading(*times))
         return self.view
 
     def health(self, now: float) -> Health:
@@ -147,8 +153,12 @@ class Controller:
             listening_for_s=now - self._deaf_at,
         )
 
+    def _loading(self, now: float, wall_s: float) -> Loading:
+        return self.runner.grid.update(self.table, self.runner.sites.meters_w(now), self.desk.outages, now, wall_s)
+
     def _take_stock(self) -> None:
         self.inbox.flush(self.table)
+        self.runner.grid.place(self.table, [unit.address for unit in self.inbox.units[self.runner.grid.placed :]])
         if self._service_marked != (marking := (self.desk.out_of_service, len(self.table))):
             self.table.in_service[:] = [self.desk.in_service(unit.address) for unit in self.inbox.units]
             self._service_marked = marking
@@ -159,8 +169,8 @@ class Controller:
         self._take_stock()
         self._command(IDLE, time.monotonic())
 
-    def _command(self, target: Target, now: float) -> None:
-        orders = decide(self.table, target, now, self.settings)
+    def _command(self, target: Target, now: float, wires: Wires | None = None) -> None:
+        orders = decide(self.table, target, now, self.settings, wires)
         self._seq += 1
         for unit, setpoint in self.inbox.setpoints(orders, self._epoch, self._seq):
             if not self.link.publish(unit.address.topic("setpoint"), setpoint.encode()):

@@ -78,7 +78,7 @@ class Inbox:
 
     def setpoints(self, orders: Orders, epoch: int, seq: int) -> Iterator[tuple[Unit, Setpoint]]:
         """Each order as an answer to its unit's last report."""
-        for row, power_w, ttl_s in zip(*(column.tolist() for column in orders), strict=True):
+        for row, power_w, ttl_s in zip(*(column.tolist() for column in orders[:3]), strict=True):
             unit = self.units[row]
             assert unit.report is not None  # it is online
             tenths_w = None if math.isnan(power_w) else math.trunc(round(power_w * 10, 3)) / 10

@@ -16,6 +16,8 @@ from ._workshop import Workshop
 from .feeds._library import Library
 from .feeds._signal_file import read_signal
 from .feeds._signals import Recording
+from .grid._grid import Grid
+from .grid._topology import load_topology
 from .operations._desk import Desk
 from .operations._drills import Drills
 from .services._runner import Runner
@@ -45,6 +47,7 @@ async def open_plant(
     config: ControllerConfig, recordings: Mapping[str, Recording], drills: Drills | None = None
 ) -> AsyncIterator[Plant]:
     """All but the cycles. It comes down in reverse, so the fleet is released while the broker is still up."""
+    grid = Grid(load_topology(config.grid), config.reserve, config.grid.margin)
     async with AsyncExitStack() as stack:
         engine = open_database(config.database.url, config.data_dir)
         stack.callback(engine.dispose)
@@ -53,7 +56,7 @@ async def open_plant(
         stack.enter_context(writer.running())
         library, workshop = Library(recordings, stored.uploads), stack.enter_context(closing(Workshop()))
         desk = Desk(stored, writer, config.data_dir, library)
-        runner = Runner(config.signal, library, workshop, Sites(stored.windows, writer.add_window))
+        runner = Runner(config.signal, library, workshop, Sites(stored.windows, writer.add_window), grid)
         controller = Controller(broker, config.dispatch, runner, desk, writer, stored)
         access = Access(engine)
         url = stack.enter_context(serving(create_app(Room(controller, engine, access, config.web, drills)), config.web))

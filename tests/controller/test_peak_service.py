@@ -1,13 +1,12 @@
 """The peak program, cycle by cycle, on units that obey at once."""
 
-from concurrent.futures import Future
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
 
-from tests.support.fleet import Reporting
+from tests.support.fleet import AtOnce, Reporting
 from tests.support.prices import prices_from
 from wattflock_controller.feeds._library import Library
 from wattflock_controller.feeds._signals import Recording
@@ -19,16 +18,6 @@ from wattflock_controller.services._stack import Claims, Offer, stack
 
 START = datetime(2026, 3, 20, tzinfo=UTC)
 CYCLE_S = 4
-
-
-class AtOnce:
-    def submit(self, job):
-        future = Future()
-        try:
-            future.set_result(job())
-        except Exception as error:
-            future.set_exception(error)
-        return future
 
 
 class Street:

@@ -1,6 +1,5 @@
 import itertools
 import math
-from concurrent.futures import Future
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -9,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.fleet import Reporting
+from tests.support.fleet import AtOnce, Reporting
 from tests.support.prices import prices_from
 from wattflock_controller.accounts._trace import Trace
 from wattflock_controller.dispatch import Fleet
@@ -87,15 +86,6 @@ def test_no_schedule_beats_the_plan_even_when_prices_are_negative(prices, soc, w
 def test_a_plan_that_cannot_be_made_says_why(arguments, message):
     with pytest.raises(InputError, match=message):
         plan_arbitrage(LOSSLESS, [1, 2], **arguments)
-
-
-class AtOnce:
-    broken = False
-
-    def submit(self, job):
-        future = Future()
-        future.set_exception(MemoryError()) if self.broken else future.set_result(job())
-        return future
 
 
 def test_live_arbitrage_plans_from_measured_soc_and_keeps_its_last_good_plan():

@@ -19,7 +19,7 @@ from wattflock_simulator._homes import Home
 from wattflock_simulator._street import Street
 
 UNITS, PASSWORD = 4, "correct horse"
-VIEWS = ["", "fleet", "unit/feeder-1/home-1", "programs", "alarms", "history", "money"]
+VIEWS = ["", "fleet", "unit/feeder-1/home-1", "programs", "alarms", "history", "money", "grid"]
 MARKUP = "<img src=x onerror=alert(1)>"
 
 expect.set_options(timeout=30_000)

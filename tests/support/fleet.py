@@ -1,6 +1,7 @@
 """Hand-made messages, and a fleet table fed with them."""
 
 import math
+from concurrent.futures import Future
 
 from wattflock_controller._inbox import Inbox
 from wattflock_controller.dispatch._cycle import Dispatch, decide
@@ -16,6 +17,22 @@ def info(**changes):
 def telemetry(**changes):
     usual = {"boot_id": "a", "seq": 1, "soc": 0.5, "power_w": 0, "available_charge_w": 5000}
     return Telemetry(**usual | {"available_discharge_w": 5000} | changes)
+
+
+class AtOnce:
+    """A workshop that needs no waiting for."""
+
+    broken = False
+
+    def submit(self, job):
+        future = Future()
+        try:
+            if self.broken:
+                raise MemoryError
+            future.set_result(job())
+        except Exception as error:
+            future.set_exception(error)
+        return future
 
 
 class Reporting:

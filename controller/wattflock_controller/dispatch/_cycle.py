@@ -1,5 +1,7 @@
 """One cycle's decision: the table, a target and the time in, setpoints out. No I/O and no state."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -9,12 +11,13 @@ from wattflock_controller._arrays import Flags, Floats
 from wattflock_protocols._config import Section
 
 from ._following import expected_error_w, follows
+from ._limits import LEVELLING_HORIZON_H, Wires, find_limits, free_range
 from ._stepped import decide_stepped
 from ._table import FleetTable, Orders
-from ._target import Target
+from ._target import Parts, Target
+from ._tree import Range, level_each
 from ._wbs import Scheme, allocate
 
-_LEVELLING_HORIZON_H = 0.25
 _WORTH_CORRECTING = 0.001  # of the fleet's power: less than this is noise
 
 
@@ -25,49 +28,95 @@ class Dispatch(Section):
     scheme: Scheme = "level"
 
 
-def decide(table: FleetTable, target: Target, now: float, settings: Dispatch) -> Orders:
-    """Stepped units take the sustained part of the target, and continuous units all that remains."""
+def decide(table: FleetTable, target: Target, now: float, settings: Dispatch, wires: Wires | None = None) -> Orders:
+    """Stepped units take the sustained part of the target, and continuous units all that remains.
+
+    With `wires`, ratings and raised reserves come first, and are held even if there is no target.
+    """
     online, ttl_s = table.online(now), _ttl_s(table, settings)
     holding = table.leased(now) | (online & ~np.isnan(table.in_force_w))
-    if target.power_w is None:
+    if target.power_w is None and wires is None:
         rows = np.flatnonzero(holding)  # even the silent, which may still be listening
         return Orders(rows, np.full(len(rows), np.nan), ttl_s[rows])
 
-    ready = table.usable(now) & table.continuous
-    stepped = decide_stepped(table, target.sustained_w, now, ttl_s, alone=not ready.any())
-    power_w = _continuous_w(table, online, ready, target.power_w - stepped.expected_w, now, settings)
-    power_w[stepped.rows] = stepped.setpoint_w
-    withdrawn = holding & ~table.in_service
-    power_w[withdrawn] = np.nan
-    rows = np.concatenate((np.flatnonzero(ready | withdrawn), stepped.rows))
-    return Orders(rows, power_w[rows], ttl_s[rows])
-
-
-def _continuous_w(
-    table: FleetTable, online: Flags, ready: Flags, target_w: float, now: float, settings: Dispatch
-) -> Floats:
+    ready, directed = table.usable(now) & table.continuous, _directed(table, target)
     leased = table.leased(now + settings.cycle_s / 2) & table.continuous
     # A silent unit may well still be running, and a unit that takes commands slowly must keep its last.
-    silent = leased & ~online
-    held = leased & ready & (now - table.changed_at < table.command_spacing_s - 1e-6)
-    free = ready & ~held
+    silent = leased & ~online & directed
+    held = leased & ready & (now - table.changed_at < table.command_spacing_s - 1e-6) & (directed | table.for_grid)
+    free, hours = ready & ~held, settings.cycle_s / 3600
+    limits = wires and find_limits(table, wires, free, directed, now, hours, charging=target.sustained_w > 0)
 
-    power_w = np.where(silent | held, table.sent_w, 0.0)
-    power_w[free] = _split(table, free, target_w - power_w.sum(), settings)
+    power_w, sent = np.where(silent | held, table.sent_w, 0.0), ready & (directed | held)
+    if target.parts:
+        units = limits.units if limits else free_range(table, free, hours)
+        _share_parts(table, target.parts, power_w, free & directed, (ready | silent) & directed, units)
+    elif target.power_w is not None:
+        turns = limits.turns if limits else None
+        stepped = decide_stepped(table, target.sustained_w, now, ttl_s, turns, alone=not ready.any())
+        split = partial(_split, table, settings, limits.units if limits else None)
+        _share(table, target.power_w - stepped.expected_w, power_w, free, ready | silent, split)
+        power_w[stepped.rows], sent[stepped.rows] = stepped.setpoint_w, True
 
-    error_w = expected_error_w(power_w, table.obedient_w, table.lasting_error_w).sum(where=ready | silent)
-    if abs(error_w) > _WORTH_CORRECTING * table.rating_w.sum(where=ready):
+    for_grid = held & ~directed
+    if limits:
+        units, needed, (kept, turn_w, *_) = limits
+        power_w[needed] = np.clip(table.owner_w, units.low_w, units.high_w)[needed]
+        kept = kept & (holding | ~np.isnan(turn_w))
+        power_w[kept], for_grid = turn_w[kept], for_grid | needed | kept
+    given_back = holding & ~(table.in_service & (directed | for_grid | (table.for_grid & table.stepped & ~online)))
+    power_w[given_back] = np.nan
+    rows = np.flatnonzero(sent | for_grid | given_back)
+    return Orders(rows, power_w[rows], ttl_s[rows], for_grid[rows])
+
+
+def _directed(table: FleetTable, target: Target) -> Flags:
+    if target.parts is None:
+        return np.full(len(table), target.power_w is not None)
+    return table.continuous & ~np.isnan(target.parts.power_w[target.parts.of_unit])
+
+
+def _share(
+    table: FleetTable,
+    target_w: float,
+    power_w: Floats,
+    free: Flags,
+    counted: Flags,
+    split: Callable[[Flags, float], Floats],
+) -> None:
+    """In place, and making up for those that do not follow."""
+    power_w[free] = split(free, target_w - power_w.sum())
+    error_w = expected_error_w(power_w, table.obedient_w, table.lasting_error_w).sum(where=counted)
+    if abs(error_w) > _WORTH_CORRECTING * table.rating_w.sum(where=counted):
         # Laggards keep their share and no more. Asking more of them would feed their error back.
         able = free & follows(table.lasting_error_w, table.obedient_w, table.rating_w)
-        power_w[able] = _split(table, able, power_w.sum(where=able) - error_w, settings)
-    return power_w
+        power_w[able] = split(able, power_w.sum(where=able) - error_w)
 
 
-def _split(table: FleetTable, among: Flags, power_w: float, settings: Dispatch) -> Floats:
-    hours = settings.cycle_s / 3600
-    fleet = table.fleet(among)
-    shares = allocate(fleet, power_w * hours, hours, settings.scheme, horizon_hours=_LEVELLING_HORIZON_H)
-    return shares.energy_wh / hours
+def _share_parts(table: FleetTable, parts: Parts, power_w: Floats, free: Flags, counted: Flags, units: Range) -> None:
+    """The same for each part at once, by `level`."""
+
+    def by_part(values: Floats, among: Flags) -> Floats:
+        return np.bincount(parts.of_unit[among], values[among], len(parts.power_w)).astype(np.float64)
+
+    wanted_w = np.nan_to_num(parts.power_w) - by_part(power_w, counted)
+    power_w[free] = level_each(parts.of_unit[free], wanted_w, units.of(free))
+    error_w = by_part(expected_error_w(power_w, table.obedient_w, table.lasting_error_w), counted)
+    able = free & follows(table.lasting_error_w, table.obedient_w, table.rating_w)
+    power_w[able] = level_each(parts.of_unit[able], by_part(power_w, able) - error_w, units.of(able))
+
+
+def _split(table: FleetTable, settings: Dispatch, units: Range | None, among: Flags, power_w: float) -> Floats:
+    hours, fleet, rest_w = settings.cycle_s / 3600, table.fleet(among), np.zeros(1)
+    if units:  # what the limits force, and then the scheme within what they leave
+        units = units.of(among)
+        rest_w = units.rest_w
+        fleet.charge_w, fleet.discharge_w = units.high_w - rest_w, rest_w - units.low_w
+        fleet.soc_min, fleet.soc_max = np.full(len(fleet), -np.inf), np.full(len(fleet), np.inf)
+    shares = allocate(
+        fleet, (power_w - rest_w.sum()) * hours, hours, settings.scheme, horizon_hours=LEVELLING_HORIZON_H
+    )
+    return rest_w + shares.energy_wh / hours
 
 
 def _ttl_s(table: FleetTable, settings: Dispatch) -> Floats:

@@ -7,11 +7,11 @@ import numpy as np
 from wattflock_controller._arrays import Flags, Floats, Rows
 
 from ._table import FleetTable
+from ._turns import Turns
 
 _TOLERATED_STEPS = 0.9  # over a half, so that a change is never undone by the next cycle's noise
 _WANDER = 0.05
 _PARKED_S = 3600.0
-_SETTLING_POLLS = 2
 _RENEW_AT = 0.95  # of a lease left, so that nearly all of it is there to ride out a network fault
 
 
@@ -21,19 +21,22 @@ class Stepped(NamedTuple):
     expected_w: float  # from all stepped units, which the continuous ones need not give
 
 
-def decide_stepped(table: FleetTable, sustained_w: float, now: float, ttl_s: Floats, *, alone: bool) -> Stepped:
+def decide_stepped(
+    table: FleetTable, sustained_w: float, now: float, ttl_s: Floats, turns: Turns | None = None, *, alone: bool
+) -> Stepped:
     """`alone` says that no continuous unit can take the remainder."""
     if not table.stepped.any():
         return Stepped(np.zeros(0, np.intp), np.zeros(0), 0.0)
     online = table.online(now) & table.stepped & table.in_service
     # Until a report can show a change, go by what was sent. After that, go by the unit: its guard has the last word.
-    settling = table.stepped & (table.heard_at < table.changed_at + _SETTLING_POLLS * table.poll_s)
+    settling = table.settling()
     setpoint_w = np.where(settling, table.sent_w, table.in_force_w)
     setpoint_w[~(online | (table.stepped & table.in_service & (table.lease_until > now)))] = np.nan
     measured = ~settling & ~np.isnan(setpoint_w) & ~np.isnan(table.power_w)
     power_w = np.nan_to_num(np.where(measured, table.power_w, setpoint_w))
 
-    free = online & table.offered & ~settling & (table.hold_until <= now)
+    ours = online & ~turns.kept if turns else online
+    free = ours & table.offered & ~settling & (table.hold_until <= now)
     steps_w = table.step_w[online & (table.step_w > 0)]
     step_w = float(np.median(steps_w)) if len(steps_w) else 0.0  # not the largest: one big house would still them all
     # The houses' loads wander. Where continuous units can take that up, it is not worth any flash.
@@ -58,6 +61,7 @@ def decide_stepped(table: FleetTable, sustained_w: float, now: float, ttl_s: Flo
             further = (
                 (table.highest_w > 1.1 * level_w) & (level_w >= 0) if way > 0 else (table.lowest_w < 0) & (level_w == 0)
             )
+            further = further & turns.may_rise if turns and way > 0 else further
             _close_gap(table, free & further, setpoint_w, power_w, gap_w, step_w, starting=True)
 
     # Held still, a UPS does not recharge. One that is no longer needed goes back to its owner.
@@ -65,7 +69,7 @@ def decide_stepped(table: FleetTable, sustained_w: float, now: float, ttl_s: Flo
 
     unconfirmed = ~np.isclose(setpoint_w, table.in_force_w, atol=0.2, equal_nan=True)
     ageing = ~np.isnan(setpoint_w) & (table.lease_until - now < _RENEW_AT * ttl_s)
-    rows = np.flatnonzero(online & (unconfirmed | ageing))
+    rows = np.flatnonzero(ours & (unconfirmed | ageing))
     return Stepped(rows, setpoint_w[rows], float(power_w.sum()))
 
 

@@ -18,6 +18,8 @@ from ._following import lasting_error_w, nearest_obedient_w, trusted_w
 
 # A report may be lost, or a little late, without its unit counting as silent.
 SILENT_AFTER_POLLS = 2.5
+_SETTLING_POLLS = 2
+_SHORT_BY = 0.03
 
 _RATINGS = (
     "capacity_wh",
@@ -51,6 +53,7 @@ class Orders(NamedTuple):
     rows: Rows
     power_w: Floats
     ttl_s: Floats
+    for_grid: Flags | None = None
 
 
 def _column(blank: float | bool | None = np.nan) -> Any:
@@ -103,7 +106,14 @@ class FleetTable:
     not_following: Flags = _column(False)
     in_service: Flags = _column(True)
 
+    # Its place in the grid.
+    node: Rows = _column(0)
+    group: Rows = _column(0)
+    reserve_soc: Floats = _column(0.0)  # counts only where it is above the owner's
+    owner_w: Floats = _column(0.0)  # its power when it was last left to its owner
+
     # From the last setpoint sent.
+    for_grid: Flags = _column(False)  # it holds a rating or a reserve, and is not a program's
     sent_w: Floats = _column()
     lease_until: Floats = _column(-np.inf)
     changed_at: Floats = _column(-np.inf)
@@ -149,6 +159,11 @@ class FleetTable:
         self.lasting_error_w[rows] = lasting_w = lasting_error_w(error_w, self.last_error_w[rows])
         self.trusted_w[rows] = trusted_w(before_w, reports.power_w, obedient_w, lasting_w, rating_w)
         self.last_error_w[rows] = error_w
+        self.owner_w[rows] = np.where(
+            np.isnan(reports.in_force_w) & np.isnan(self.sent_w[rows]),
+            np.nan_to_num(reports.power_w),
+            self.owner_w[rows],
+        )
         for name, values in zip(Reports._fields, reports, strict=True):
             getattr(self, name)[rows] = values
 
@@ -157,6 +172,7 @@ class FleetTable:
         rows = orders.rows
         self.changed_at[rows[orders.power_w != self.sent_w[rows]]] = now
         self.sent_w[rows] = orders.power_w
+        self.for_grid[rows] = False if orders.for_grid is None else orders.for_grid & ~np.isnan(orders.power_w)
         self.lease_until[rows] = self.heard_at[rows] + orders.ttl_s
 
     def online(self, now: float) -> Flags:
@@ -167,6 +183,26 @@ class FleetTable:
 
     def leased(self, now: float) -> Flags:
         return (self.lease_until > now) & ~np.isnan(self.sent_w)
+
+    def settling(self) -> Flags:
+        """The stepped units whose last change no report can show yet."""
+        return self.stepped & (self.heard_at < self.changed_at + _SETTLING_POLLS * self.poll_s)
+
+    def drawn_w(self, now: float) -> Floats:
+        """What each battery takes from the grid, or is about to."""
+        online, leased = self.online(now), self.leased(now)
+        told = np.where(online, self.settling() | (self.continuous & leased), leased)
+        expected_w = np.where(leased, self.sent_w, self.owner_w)
+        return np.where(told, expected_w, np.nan_to_num(self.power_w) * online) * ~self.power_cut
+
+    @property
+    def floor_soc(self) -> Floats:
+        """The owner's reserve, or the raised one."""
+        return np.maximum(self.soc_min, self.reserve_soc)
+
+    def short_of_reserve(self, now: float) -> Flags:
+        raised = self.usable(now) & (self.continuous | self.stepped) & (self.reserve_soc > self.soc_min)
+        return raised & (self.soc < self.reserve_soc - _SHORT_BY)
 
     def measured_w(self, now: float) -> float:
         """The power of the units that are heard from and hold a lease."""

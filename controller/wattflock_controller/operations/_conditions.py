@@ -19,12 +19,15 @@ AlarmKind: TypeAlias = Literal[
     "broker",
     "planner",
     "meter",
+    "overload",
+    "reserve",
 ]
 Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group or FLEET): what to say
 
 FLEET = ""
 LOW_SCORE = 0.75  # what PJM asks of a resource to qualify
 _RECONNECTING_S = 20
+_OVERLOADED = 1.05  # a step of load may pass a rating for the cycle that it takes to answer
 _MOST_GROUPS = 5  # beyond this, one kind of trouble is one alarm for the fleet
 
 _UNIT_TROUBLE: dict[UnitState, tuple[AlarmKind, str]] = {
@@ -64,6 +67,7 @@ def find_conditions(view: View, health: Health) -> Conditions:
     if health.late_recently:
         found["late_cycles", FLEET] = f"{_count(health.late_recently, 'late cycle')} in the last minute"
 
+    found |= _grid_conditions(view)
     troubled = {state: view.states == UNIT_STATES.index(state) for state in _UNIT_TROUBLE}
     # Silence says nothing of a unit until it has had time to reconnect and report.
     troubled["offline"] &= (health.listening_for_s >= _RECONNECTING_S + view.table.poll_s) & (not health.broker_problem)
@@ -81,6 +85,28 @@ def find_conditions(view: View, health: Health) -> Conditions:
         for group, count in groups.items():
             silent = also_silent[group] if state == "power_cut" else 0
             found[kind, group] = f"{_count(count, 'unit')} {words}" + (f", and {silent} silent" if silent else "")
+    return found
+
+
+def _grid_conditions(view: View) -> Conditions:
+    """What has been given up."""
+    if view.loading is None:
+        return {}
+    found: Conditions = {}
+    table, topology, shares = (
+        view.table,
+        view.loading.topology,
+        np.abs(view.loading.flow_w) / view.loading.topology.tree.rating_w,
+    )
+    if len(over := np.flatnonzero(shares > _OVERLOADED)):
+        worst = ", ".join(
+            f"{topology.names[node]} at {shares[node]:.0%}" for node in over[np.argsort(-shares[over])][:_MOST_GROUPS]
+        )
+        found["overload", FLEET] = f"{_count(len(over), 'rating')} exceeded: {worst}"
+    if short := int((table.short_of_reserve(view.now) & (view.loading.outage_now | (table.in_force_w < 0))).sum()):
+        found["reserve", FLEET] = (
+            f"{_count(short, 'unit')} under the raised reserve, to hold a rating or for want of time to charge"
+        )
     return found
 
 

@@ -11,10 +11,12 @@ from pathlib import Path
 
 from wattflock_controller.feeds._library import Library
 from wattflock_controller.feeds._summary import utc_text
+from wattflock_controller.grid._reserve import Outage
 from wattflock_controller.services._commitment import RefusedError, check_commitment
 from wattflock_controller.services._programs import (
     LIVE,
     ArbitrageService,
+    FeederService,
     PeakService,
     Plan,
     Program,
@@ -46,6 +48,8 @@ class Desk:
         self.stopped_by: str | None = stored.state.get("stopped_by")
         if self._latch.exists():
             self.stopped_by = self._latch.read_text(errors="replace").strip() or "unknown"
+        self._outages = {int(number): Outage(**outage) for number, outage in stored.state.get("outages", {}).items()}
+        self.outages = tuple(self._outages.values())
         self._writer = writer
         self._lock = threading.Lock()
         self._programs = {program.id: program for program in stored.programs}
@@ -76,7 +80,13 @@ class Desk:
             raise RefusedError("end", "It would already be over")
         self._check_names(plan)
         if view:
-            check_commitment(plan, view.table, view.now, wall)
+            check_commitment(
+                plan,
+                view.table,
+                view.now,
+                wall,
+                {unit.address.group: int(view.table.group[unit.row]) for unit in view.units},
+            )
         with self._lock:
             ahead = [other for other in self._programs.values() if other.state(wall) in ("scheduled", "running")]
             if len(ahead) >= _MOST_PROGRAMS_AHEAD:
@@ -93,7 +103,7 @@ class Desk:
         service, library = plan.service, self._library
         if isinstance(service, RegulationService | PeakService) and service.signal not in self.signals:
             raise RefusedError("service.signal", f"There is no such signal. There are: {', '.join(self.signals)}")
-        if isinstance(service, ArbitrageService):
+        if isinstance(service, ArbitrageService | FeederService):
             if (prices := library.prices.get(service.prices)) is None:
                 raise RefusedError("service.prices", "No prices have been uploaded under that name")
             if not ((prices.end_s > plan.start.timestamp()) & (prices.start_s < plan.end.timestamp())).any():
@@ -122,6 +132,35 @@ class Desk:
         self._writer.put(
             schema.programs, {"id": program.id, "over_ms": over_ms, "program": program.model_dump(mode="json")}
         )
+
+    # Outages to prepare for.
+
+    def outages_ahead(self) -> dict[int, Outage]:
+        return {number: outage for number, outage in self._outages.items() if outage.end > datetime.now(UTC)}
+
+    def add_outage(self, outage: Outage, actor: str) -> int:
+        if outage.end <= datetime.now(UTC):
+            raise RefusedError("end", "It would already be over")
+        with self._lock:
+            if len(ahead := self.outages_ahead()) >= _MOST_PROGRAMS_AHEAD:
+                raise RefusedError("start", f"There are already {_MOST_PROGRAMS_AHEAD} outages ahead")
+            number = max(self._outages, default=0) + 1
+            self._store_outages(ahead | {number: outage})
+        self.audit(actor, f"added outage {number}", outage.name)
+        return number
+
+    def cancel_outage(self, number: int, actor: str) -> bool:
+        with self._lock:
+            if (outage := (ahead := self.outages_ahead()).pop(number, None)) is None:
+                return False
+            self._store_outages(ahead)
+        self.audit(actor, f"cancelled outage {number}", outage.name)
+        return True
+
+    def _store_outages(self, outages: dict[int, Outage]) -> None:
+        self._outages, self.outages = outages, tuple(outages.values())
+        value = {str(number): outage.model_dump(mode="json") for number, outage in outages.items()}
+        self._writer.put(schema.state, {"key": "outages", "value": value})
 
     # The emergency stop, and units out of service.
 

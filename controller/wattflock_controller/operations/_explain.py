@@ -31,6 +31,10 @@ def explain(view: View, row: int, scheme: Scheme, *, stopped: bool) -> str:
         return "It is a monitor, and takes no setpoint."
     if not table.offered[row]:
         return f"Its agent offers nothing now: {report.unavailable or 'SOC unknown'}."
+    if table.for_grid[row]:
+        return "It is taken from its owner to reach a raised reserve, or to hold a transformer's or a feeder's rating."
+    if view.target.parts and np.isnan(table.sent_w[row]):
+        return "The program has no target for it."
     if view.target.power_w is None:
         return (
             "The program has no fresh signal or plan, so the fleet is idle."

@@ -9,6 +9,7 @@ from wattflock_controller._inbox import Unit
 from wattflock_controller.accounts import entropy_index, jain_index, score_pjm_2025
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._target import Target
+from wattflock_controller.grid._grid import Loading
 from wattflock_controller.services._peak import SiteState
 from wattflock_controller.services._programs import Program
 
@@ -37,6 +38,7 @@ class Recorder:
         now: float,
         wall_s: float,
         site: SiteState | None = None,
+        loading: Loading | None = None,
     ) -> View:
         totals = add_up(table, target, now, wall_s)
         self._recent.append(totals)
@@ -61,6 +63,7 @@ class Recorder:
             tuple(self._recent),
             tuple(self._recent_units),
             tuple(self._recent_site),
+            loading,
         )
 
     def _use(self, table: FleetTable, now: float) -> Floats:

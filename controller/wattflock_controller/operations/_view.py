@@ -11,6 +11,7 @@ from wattflock_controller._arrays import Rows
 from wattflock_controller._inbox import Unit
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._target import Target
+from wattflock_controller.grid._grid import Loading
 from wattflock_controller.services._peak import SiteState
 from wattflock_controller.services._programs import Program
 
@@ -55,6 +56,7 @@ class View:
     recent: tuple[Totals, ...]  # ending with this cycle's
     recent_units: tuple[UnitPowers, ...]
     recent_site: tuple[SiteState | None, ...]  # beside `recent`
+    loading: Loading | None
 
     @property
     def totals(self) -> Totals:

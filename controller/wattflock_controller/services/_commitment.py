@@ -1,13 +1,24 @@
 """Whether the fleet can give what a program would promise."""
 
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 from itertools import pairwise
+from types import MappingProxyType
 
 import numpy as np
 
 from wattflock_controller.dispatch._table import FleetTable
 
-from ._programs import ArbitrageService, FixedService, PeakService, Plan, RegulationService, ScheduleStep
+from ._programs import (
+    ArbitrageService,
+    FeederService,
+    FixedService,
+    GroupsService,
+    PeakService,
+    Plan,
+    RegulationService,
+    ScheduleStep,
+)
 
 _SOON = timedelta(minutes=15)
 
@@ -21,15 +32,28 @@ class RefusedError(Exception):
         self.numbers = numbers
 
 
-def check_commitment(plan: Plan, table: FleetTable, now: float, wall: datetime) -> None:
+def check_commitment(
+    plan: Plan, table: FleetTable, now: float, wall: datetime, groups: Mapping[str, int] = MappingProxyType({})
+) -> None:
     """By the units that can be used now. For a later start, their SOC is taken to be as good as it could be."""
     soon, service = plan.start < wall + _SOON, plan.service
-    if isinstance(service, ArbitrageService):
+    if isinstance(service, ArbitrageService | FeederService):
         return  # it promises nothing to anybody
     usable = table.usable(now)
     continuous, stepped = usable & table.continuous, usable & table.stepped
     discharge_w = np.minimum(table.available_discharge_w, table.max_discharge_w) if soon else table.max_discharge_w
     charge_w = np.minimum(table.available_charge_w, table.max_charge_w) if soon else table.max_charge_w
+    discharge_w = discharge_w * (table.soc > table.reserve_soc) if soon else discharge_w
+    if isinstance(service, GroupsService):
+        for group in sorted({group for step in service.steps for group in step.power_w}):
+            members, asked_w = (
+                continuous & (table.group == groups.get(group, -1)),
+                [step.power_w.get(group, 0) for step in service.steps],
+            )
+            units = f"the {members.sum()} continuous units of {group}"
+            _require_power("service.steps", "discharge", -min(asked_w), table.max_discharge_w.sum(where=members), units)
+            _require_power("service.steps", "charge", max(asked_w), table.max_charge_w.sum(where=members), units)
+        return
     up_w, down_w = discharge_w.sum(where=continuous), charge_w.sum(where=continuous)
     units = f"the {continuous.sum()} continuous units in service"
     if isinstance(service, PeakService):
@@ -63,7 +87,7 @@ def check_commitment(plan: Plan, table: FleetTable, now: float, wall: datetime) 
     )
     stored_wh = np.append(0.0, np.cumsum(hours * np.where(powers_w > 0, powers_w * charging, powers_w / discharging)))
     if soon:
-        spare_wh = (capacity_wh * np.maximum(table.soc - table.soc_min, 0)).sum(where=taking_part)
+        spare_wh = (capacity_wh * np.maximum(table.soc - table.floor_soc, 0)).sum(where=taking_part)
         room_wh = (capacity_wh * np.maximum(table.soc_max - table.soc, 0)).sum(where=taking_part)
         _require_energy(field, -stored_wh.min(), spare_wh, f"{units} hold", "above their reserves")
         _require_energy(field, stored_wh.max(), room_wh, f"{units} have", "of room")

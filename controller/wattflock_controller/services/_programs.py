@@ -3,10 +3,11 @@
 from bisect import bisect_right
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator
 
+from wattflock_controller._models import Moment, Strict
 from wattflock_controller.feeds._stamps import find_zone
 from wattflock_protocols import InputError
 from wattflock_protocols._messages import Label
@@ -16,20 +17,9 @@ LIVE = "live"
 _LONGEST = timedelta(days=366)
 
 
-def _believable(moment: datetime) -> datetime:
-    if not 2000 <= moment.year < 3000:
-        raise ValueError("should be a date in this millennium")
-    return moment.astimezone(UTC)
-
-
-Moment: TypeAlias = Annotated[AwareDatetime, AfterValidator(_believable)]
 _Power: TypeAlias = Annotated[float, Field(ge=-1e12, le=1e12, strict=True, description="Positive charges")]
 _Capacity: TypeAlias = Annotated[float, Field(ge=0, le=1e12, strict=True)]
 _Price: TypeAlias = Annotated[float, Field(ge=0, le=1e9, strict=True)]
-
-
-class Strict(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class RegulationService(Strict):
@@ -48,6 +38,12 @@ class FixedService(Strict):
     power_w: _Power
 
 
+def _in_order(steps: tuple[Any, ...]) -> tuple[Any, ...]:
+    if any(first.after_s >= second.after_s for first, second in pairwise(steps)):
+        raise ValueError("each step should come after the one before")
+    return steps
+
+
 class ScheduleStep(Strict):
     after_s: Annotated[float, Field(ge=0, description="From the program's start")]
     power_w: _Power
@@ -57,14 +53,7 @@ class ScheduleService(Strict):
     """Hold each step's power until the next. Before the first, hold 0."""
 
     kind: Literal["schedule"]
-    steps: Annotated[tuple[ScheduleStep, ...], Field(min_length=1, max_length=2000)]
-
-    @field_validator("steps")
-    @classmethod
-    def _in_order(cls, steps: tuple[ScheduleStep, ...]) -> tuple[ScheduleStep, ...]:
-        if any(first.after_s >= second.after_s for first, second in pairwise(steps)):
-            raise ValueError("each step should come after the one before")
-        return steps
+    steps: Annotated[tuple[ScheduleStep, ...], Field(min_length=1, max_length=2000), AfterValidator(_in_order)]
 
     def power_at_w(self, elapsed_s: float) -> float:
         begun = bisect_right(self.steps, elapsed_s, key=lambda step: step.after_s)
@@ -80,6 +69,31 @@ class ArbitrageService(Strict):
     end_soc: Annotated[float | None, Field(ge=0, le=1, description="Where to leave the fleet")] = None
     horizon_h: Annotated[float, Field(gt=0, le=168)] = 24.0
     replan_s: Annotated[float, Field(ge=1, le=86_400)] = 300.0
+
+
+class FeederService(Strict):
+    """Give the continuous units under each transformer a schedule of their own, for the next 24 hours' prices."""
+
+    kind: Literal["feeder"]
+    prices: Label = Field(description="The name of an upload")
+    min_profit_per_mwh: _Price = 0.0
+    replan_s: Annotated[float, Field(ge=1, le=86_400)] = 300.0
+
+
+class GroupsStep(Strict):
+    after_s: Annotated[float, Field(ge=0, description="From the program's start")]
+    power_w: dict[Id, _Power] = Field(description="By group. One that is left out stays with its owners")
+
+
+class GroupsService(Strict):
+    """A schedule for the continuous units of each group, as `wattflock plan network --program` writes it."""
+
+    kind: Literal["groups"]
+    steps: Annotated[tuple[GroupsStep, ...], Field(min_length=1, max_length=2000), AfterValidator(_in_order)]
+
+    def power_at_w(self, elapsed_s: float) -> dict[str, float]:
+        begun = bisect_right(self.steps, elapsed_s, key=lambda step: step.after_s)
+        return self.steps[begun - 1].power_w if begun else {}
 
 
 def _known_zone(name: str) -> str:
@@ -128,7 +142,8 @@ class PeakService(Strict):
 
 
 Service: TypeAlias = Annotated[
-    RegulationService | FixedService | ScheduleService | ArbitrageService | PeakService, Field(discriminator="kind")
+    RegulationService | FixedService | ScheduleService | ArbitrageService | PeakService | FeederService | GroupsService,
+    Field(discriminator="kind"),
 ]
 
 

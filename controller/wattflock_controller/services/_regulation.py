@@ -88,7 +88,7 @@ class Regulation:
 
     def _declare(self, table: FleetTable, now: float, start: float, end: float, most_base_w: float) -> Declaration:
         units = table.usable(now) & table.continuous
-        resting = table.soc_min + self._resting_soc * (table.soc_max - table.soc_min)
+        resting = table.floor_soc + self._resting_soc * (table.soc_max - table.floor_soc)
         deficit_wh = (table.capacity_wh * (resting - table.soc)).sum(where=units)
         spare_charge_w = table.max_charge_w.sum(where=units) - self._down_w
         spare_discharge_w = table.max_discharge_w.sum(where=units) - self._up_w

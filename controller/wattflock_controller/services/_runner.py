@@ -2,18 +2,30 @@
 
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
 from wattflock_controller._workshop import Workshop
 from wattflock_controller.dispatch._table import FleetTable
-from wattflock_controller.dispatch._target import IDLE, Target
+from wattflock_controller.dispatch._target import IDLE, Parts, Shares, Target
 from wattflock_controller.feeds._library import Library
 from wattflock_controller.feeds._signals import STALE_AFTER_S, LiveSignal, SignalSource
+from wattflock_controller.grid._grid import Grid
 from wattflock_protocols._config import Section
 
 from ._arbitrage import Arbitrage
+from ._feeder import Feeder
 from ._peak import REGULATING_SOC, PeakShaving
-from ._programs import LIVE, ArbitrageService, FixedService, PeakService, Program, RegulationService
+from ._programs import (
+    LIVE,
+    ArbitrageService,
+    FeederService,
+    FixedService,
+    GroupsService,
+    PeakService,
+    Program,
+    RegulationService,
+)
 from ._regulation import RAMP_S, Regulation
 from ._sites import Sites
 from ._stack import Claims, Offer, stack, with_shares
@@ -25,26 +37,30 @@ class SignalSettings(Section):
 
 
 class Runner:
-    def __init__(self, settings: SignalSettings, library: Library, workshop: Workshop, sites: Sites) -> None:
+    def __init__(
+        self, settings: SignalSettings, library: Library, workshop: Workshop, sites: Sites, grid: Grid | None = None
+    ) -> None:
         self.live = LiveSignal(settings.stale_after_s)
         self.library = library
         self.workshop = workshop
         self.sites = sites
+        self.grid = grid or Grid()
         self.regulation: Regulation | None = None
         self.peak: PeakShaving | None = None
         self._arbitrage: Arbitrage | None = None
+        self._feeder: Feeder | None = None
         self._ramp_s = settings.ramp_s
         self._program_id: int | None = None
 
     @property
     def planner_problem(self) -> str | None:
-        planning = self._arbitrage or self.peak
+        planning = self._arbitrage or self._feeder or self.peak
         return planning.planner.problem if planning else None
 
     def target(self, program: Program | None, table: FleetTable, now: float, wall_s: float) -> Target:
         """Programs run by the wall clock, so one that is resumed picks up where it would have been."""
         if program is None or program.id != self._program_id:
-            self.regulation = self._arbitrage = self.peak = None
+            self.regulation = self._arbitrage = self._feeder = self.peak = None
             self._program_id = program.id if program else None
         if program is None:
             return IDLE
@@ -69,6 +85,16 @@ class Runner:
                 self._arbitrage = self._arbitrage or Arbitrage(service, program.end.timestamp(), self.workshop)
                 power_w = self._arbitrage.power_w(self.library.prices.get(service.prices), table, now, wall_s)
                 target = Target(power_w, sustained_w=power_w or 0.0)
+            case FeederService() as service:
+                self._feeder = self._feeder or Feeder(service, program.end.timestamp(), self.grid, self.workshop)
+                parts = self._feeder.parts(self.library.prices.get(service.prices), table, now, wall_s)
+                return _in_parts(parts, "earnings_w") if parts else IDLE
+            case GroupsService() as service:
+                by_group = service.power_at_w(elapsed_s)
+                return _in_parts(
+                    Parts(table.group.copy(), np.array([by_group.get(g, np.nan) for g in self.grid.groups])),
+                    "commitment_w",
+                )
             case FixedService(power_w=power_w):
                 target = Target(power_w, sustained_w=power_w)
             case schedule:
@@ -84,3 +110,8 @@ class Runner:
         # One that has left the config since is a signal that never comes, and raises that alarm.
         recording = self.library.recordings.get(name)
         return recording.starting_at(start) if recording else LiveSignal()
+
+
+def _in_parts(parts: Parts, rank: str) -> Target:
+    total_w = float(np.nansum(parts.power_w))
+    return Target(total_w, shares=Shares(**{rank: total_w}), parts=parts)

@@ -13,7 +13,7 @@ AGENTS = ""  # as a site's name: the sum of what the agents report
 KEPT_DAYS = 62
 
 _SILENT_AFTER_S = 30.0
-_MOST_METERS = 1000
+_MOST_METERS = 20_000
 _KEPT_WINDOWS = KEPT_DAYS * 96
 _MEASURED_SHARE = 0.5  # of a window, for it to be remembered
 _SMOOTHING_CYCLES = 5
@@ -40,6 +40,9 @@ class Sites:
         self._meters[site] = power_w, now
         if len(self._meters) > _MOST_METERS:
             del self._meters[next(iter(self._meters))]
+
+    def meters_w(self, now: float) -> dict[str, float]:
+        return {site: power_w for site, (power_w, heard_at) in self._meters.items() if now - heard_at < _SILENT_AFTER_S}
 
     def grid_w(self, site: str, table: FleetTable, now: float) -> float | None:
         """What the site draws, with the fleet. None if it is silent."""

@@ -20,6 +20,7 @@ class Offer(NamedTuple):
         usable = table.usable(now)
         up_w = np.where(table.stepped, -table.lowest_w, np.minimum(table.available_discharge_w, table.max_discharge_w))
         down_w = np.where(table.stepped, table.highest_w, np.minimum(table.available_charge_w, table.max_charge_w))
+        up_w = up_w * (table.soc > table.reserve_soc)
         taking_part = usable & (table.continuous | table.stepped)
         return cls(float(up_w.sum(where=taking_part)), float(down_w.sum(where=taking_part)))
 

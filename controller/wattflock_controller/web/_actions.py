@@ -5,8 +5,9 @@ import time
 from fastapi import APIRouter
 from pydantic import BaseModel, ConfigDict
 
+from wattflock_controller._models import Strict
 from wattflock_controller.operations._drills import Drills, Fault
-from wattflock_controller.services._programs import Plan, Strict
+from wattflock_controller.services._programs import Plan
 from wattflock_protocols import BadMessageError, Signal
 
 from ._room import Operator, Room, TheRoom, problem

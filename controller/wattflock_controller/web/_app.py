@@ -13,11 +13,11 @@ from starlette.exceptions import HTTPException
 from wattflock_controller.services._commitment import RefusedError
 from wattflock_protocols import __version__
 
-from . import _actions, _fleet, _money, _monitoring, _overview, _records, _sessions
+from . import _actions, _fleet, _grid, _money, _monitoring, _overview, _records, _sessions
 from ._guards import Guards
 from ._room import Room, viewer
 
-_SERVICE_KINDS = ("regulation", "fixed", "schedule", "arbitrage")
+_SERVICE_KINDS = ("regulation", "fixed", "schedule", "arbitrage", "peak", "feeder", "groups")
 
 
 class Problem(BaseModel):
@@ -41,7 +41,7 @@ def create_app(room: Room) -> FastAPI:
     )
     app.state.room = room
     signed_in = APIRouter(dependencies=[Depends(viewer)])
-    for module in (_overview, _fleet, _actions, _records, _money):
+    for module in (_overview, _fleet, _grid, _actions, _records, _money):
         signed_in.include_router(module.router)
     app.include_router(_sessions.router, prefix="/api/v1")
     app.include_router(signed_in, prefix="/api/v1")

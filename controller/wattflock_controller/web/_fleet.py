@@ -10,9 +10,9 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 from wattflock_controller._inbox import Unit
+from wattflock_controller._models import Strict
 from wattflock_controller.operations._explain import explain
 from wattflock_controller.operations._view import UNIT_STATES, UnitState, View
-from wattflock_controller.services._programs import Strict
 from wattflock_protocols import Info, Telemetry
 from wattflock_protocols._messages import DeviceClass
 from wattflock_protocols._topics import Address

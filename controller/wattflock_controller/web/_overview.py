@@ -95,7 +95,7 @@ async def status(room: TheRoom) -> Status:
         up_w=totals.up_w,
         down_w=totals.down_w,
         stored_wh=totals.stored_wh,
-        above_reserve_wh=(table.capacity_wh * np.maximum(table.soc - table.soc_min, 0)).sum(where=has_soc),
+        above_reserve_wh=(table.capacity_wh * np.maximum(table.soc - table.floor_soc, 0)).sum(where=has_soc),
         soc_histogram=np.histogram(table.soc[has_soc] + 1e-9, 10, (0, 1 + 1e-9))[0].tolist(),
         units=view.count_states(),
         running=ProgramOut.of(running) if running else None,

@@ -8,8 +8,8 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 from sqlalchemy import select
 
+from wattflock_controller._models import Moment
 from wattflock_controller.operations._alarms import Alarm
-from wattflock_controller.services._programs import Moment
 from wattflock_controller.store import _schema as schema
 from wattflock_controller.store._queries import averaged_history
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Request, Response
 from pydantic import BaseModel, Field
 
-from wattflock_controller.services._programs import Strict
+from wattflock_controller._models import Strict
 from wattflock_controller.store._credentials import LONGEST_PASSWORD, Credential, Role
 from wattflock_protocols._messages import Label
 

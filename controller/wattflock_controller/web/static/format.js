@@ -55,6 +55,8 @@ export const state = (name) => h("span", { class: TROUBLE.includes(name) && "att
 export function service(wanted) {
   if (wanted.kind === "fixed") return `Fixed at ${power(wanted.power_w)}`;
   if (wanted.kind === "arbitrage") return `Arbitrage on the ${wanted.prices} prices`;
+  if (wanted.kind === "feeder") return `A schedule for each transformer, on the ${wanted.prices} prices`;
+  if (wanted.kind === "groups") return `A schedule for each group, of ${count(wanted.steps.length, "step")}`;
   if (wanted.kind === "peak") {
     const regulating = wanted.capacity_w ? `, regulating with ${rating(wanted.capacity_w)}` : "";
     return `Hold ${wanted.site ?? "the homes"} under ${rating(wanted.threshold_w)}${regulating}${wanted.daily_plan ? ", planned anew each day" : ""}`;

@@ -4,6 +4,7 @@ import { act, call, caller, get, mayAct } from "./api.js";
 import { clock } from "./format.js";
 import alarms from "./views/alarms.js";
 import fleet from "./views/fleet.js";
+import grid from "./views/grid.js";
 import history from "./views/history.js";
 import money from "./views/money.js";
 import overview from "./views/overview.js";
@@ -12,7 +13,7 @@ import unit from "./views/unit.js";
 
 const POLL_MS = 1000;
 const LOST_AFTER_MS = 4000;
-const VIEWS = { "": overview, fleet, unit, programs, alarms, history, money };
+const VIEWS = { "": overview, fleet, unit, grid, programs, alarms, history, money };
 
 const $ = (id) => document.getElementById(id);
 let view = null; // { parts, update(status) }

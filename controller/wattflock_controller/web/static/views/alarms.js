@@ -14,6 +14,8 @@ const KINDS = {
   broker: "Broker",
   planner: "Planner",
   meter: "Site meter",
+  overload: "Overload",
+  reserve: "Reserve",
 };
 
 const COLUMNS = [

@@ -28,7 +28,7 @@ export default function programs() {
     "form",
     { class: "row", onsubmit: submit, onchange: showKind },
     field("Name", h("input", { name: "name", maxlength: 64, required: true })),
-    field("Service", choice({ name: "kind" }, [["fixed", "Fixed target"], ["regulation", "Regulation"], ["schedule", "Schedule"], ["arbitrage", "Arbitrage"], ["peak", "Peak shaving"]])),
+    field("Service", choice({ name: "kind" }, [["fixed", "Fixed target"], ["regulation", "Regulation"], ["schedule", "Schedule"], ["arbitrage", "Arbitrage"], ["peak", "Peak shaving"], ["feeder", "Arbitrage by transformer"]])),
     only("fixed", field("Power (kW, + charges)", number("power"))),
     only("regulation", field("Up (kW)", number("up", { min: 0 })), field("Down (kW)", number("down", { min: 0 })), field("Signal", h("select", { name: "signal" }))),
     only("schedule", field("Steps, one a line: minutes from the start, and kW", h("textarea", { name: "steps", rows: 4, required: true, placeholder: "0 -100\n15 50" }))),
@@ -47,6 +47,7 @@ export default function programs() {
       field("Regulation (kW, each way)", number("capacity", { min: 0, value: 0 })),
       field("Signal", h("select", { name: "peakSignal" })),
     ),
+    only("feeder", field("Prices (upload them under Money)", h("select", { name: "feederPrices", required: true })), field("Least profit (per MWh)", number("profit", { min: 0, value: 0 }))),
     field("Start (empty for now)", h("input", { name: "start", type: "datetime-local" })),
     field("Length (minutes)", number("minutes", { value: 30, min: 0.1, max: 527040 })),
     h("button", { class: "primary", disabled: !mayAct() }, "Add program"),
@@ -83,7 +84,7 @@ export default function programs() {
     clockAheadMs = Date.parse(status.time) + 1000 * status.age_s - Date.now();
     show(offer, `The fleet offers ${rating(status.up_w)} of discharge and ${rating(status.down_w)} of charge now. Only continuous units can regulate.`);
     for (const select of [form.elements.signal, form.elements.peakSignal]) show(select, status.signals.map((name) => h("option", { value: name }, name)));
-    show(form.elements.prices, status.prices.map((name) => h("option", { value: name }, name)));
+    for (const select of [form.elements.prices, form.elements.feederPrices]) show(select, status.prices.map((name) => h("option", { value: name }, name)));
     show(list, table(COLUMNS, await get("programs"), "There is no program yet, so every unit is with its owner.", "cards"));
   }
 
@@ -91,7 +92,8 @@ export default function programs() {
   return { update, parts: [panel("Programs", "", list), panel("New program", "", offer, form)] };
 }
 
-function serviceOf({ kind, power, up, down, signal, steps, prices, wear, endSoc, threshold, site, window, billingDay, capacity, peakSignal }) {
+function serviceOf({ kind, power, up, down, signal, steps, prices, wear, endSoc, threshold, site, window, billingDay, capacity, peakSignal, feederPrices, profit }) {
+  if (kind === "feeder") return { kind, prices: feederPrices, min_profit_per_mwh: Number(profit) };
   if (kind === "peak") {
     const billing = { window_s: Number(window), billing_day: Number(billingDay), timezone: Intl.DateTimeFormat().resolvedOptions().timeZone };
     return { kind, threshold_w: 1000 * threshold, site: site || null, capacity_w: 1000 * capacity, signal: peakSignal, ...billing };

@@ -1,0 +1,90 @@
+"""Keeps up with what flows through each node, and with each unit's reserve."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from wattflock_controller._arrays import Floats
+from wattflock_controller.dispatch._limits import Wires
+from wattflock_controller.dispatch._table import FleetTable
+from wattflock_controller.dispatch._tree import Tree
+from wattflock_protocols._topics import Address
+
+from ._reserve import Outage, Profiles, ReserveSettings, outage_soc
+from ._topology import Topology
+
+_RESERVE_EVERY_S = 30.0
+_SMOOTHING_CYCLES = 5  # a meter and the units report at different moments, which unsmoothed would make them oscillate
+
+
+class Loading(NamedTuple):
+    """One cycle's, for the operator."""
+
+    topology: Topology
+    flow_w: Floats  # through each node, towards the homes
+    load_w: Floats  # the same without the batteries
+    backup_h: Floats  # of each unit
+    outage_now: bool
+
+
+class Grid:
+    def __init__(
+        self, topology: Topology | None = None, reserve: ReserveSettings | None = None, margin: float = 0.0
+    ) -> None:
+        self.topology = topology = topology or Topology.of({})
+        self._reserve = reserve or ReserveSettings()
+        self.profiles = Profiles()
+        self.groups: dict[str, int] = {}
+        self.tree = Tree(topology.tree.parent, topology.tree.rating_w * (1 - margin))
+        self.unseen_w = topology.other_load_w.copy()  # at each node itself
+        self._numbers = {name: number for number, name in enumerate(topology.names)}
+        self.placed = 0
+        self._reserved_at = -math.inf
+        self._outages: Sequence[Outage] = ()
+        self._backup_h = np.zeros(0)
+
+    def place(self, table: FleetTable, addresses: Sequence[Address]) -> None:
+        """Those of the units that are new."""
+        for row, address in enumerate(addresses, self.placed):
+            table.node[row] = self.topology.node_of(address)
+            table.group[row] = self.groups.setdefault(address.group, len(self.groups))
+        self.placed += len(addresses)
+
+    def update(
+        self, table: FleetTable, meters_w: Mapping[str, float], outages: Sequence[Outage], now: float, wall_s: float
+    ) -> Loading:
+        """A silent home or meter is taken to draw what it last did."""
+        if (
+            now >= self._reserved_at + _RESERVE_EVERY_S
+            or outages is not self._outages
+            or len(self._backup_h) != len(table)
+        ):
+            self.profiles.learn(table, now, wall_s, min(max(now - self._reserved_at, 1.0), 2 * _RESERVE_EVERY_S))
+            self._reserved_at, self._outages, self._backup_h = now, outages, self.profiles.backup_h(table, wall_s)
+            table.reserve_soc = self.reserve_soc(table, wall_s)
+
+        tree, nodes = self.tree, np.arange(len(self.unseen_w))
+        homes_w = tree.add_up(table.node, np.nan_to_num(table.load_w) * ~table.power_cut)
+        batteries_w = tree.add_up(table.node, np.nan_to_num(table.power_w) * (table.online(now) & ~table.power_cut))
+        load_w = homes_w + tree.add_up(nodes, self.unseen_w)
+        metered = {self._numbers[name]: power_w for name, power_w in meters_w.items() if name in self._numbers}
+        for node in sorted(metered, reverse=True):  # children first
+            change_w = (metered[node] - load_w[node] - batteries_w[node]) / _SMOOTHING_CYCLES
+            self.unseen_w[node] += change_w
+            load_w[tree.paths[node]] += change_w
+        outage_now = any(outage.start.timestamp() <= wall_s < outage.end.timestamp() for outage in outages)
+        return Loading(self.topology, load_w + batteries_w, load_w, self._backup_h, outage_now)
+
+    def reserve_soc(self, table: FleetTable, wall_s: float) -> Floats:
+        usual, outage = (
+            self._reserve.soc_at(table, self.profiles, wall_s),
+            outage_soc(table, self._outages, self.groups, wall_s),
+        )
+        return np.minimum(np.maximum(usual, outage), table.soc_max)
+
+    def wires(self, table: FleetTable, loading: Loading) -> Wires | None:
+        """None if there is nothing to hold."""
+        at_stake = len(self.unseen_w) > 1 or (table.reserve_soc > table.soc_min).any() or table.for_grid.any()
+        return Wires(self.tree, loading.load_w) if at_stake else None

@@ -1,0 +1,75 @@
+import { act, call, get, mayAct } from "../api.js";
+import { action, choice, field, figure, h, panel, show, table } from "../dom.js";
+import { count, percent, power, rating, when } from "../format.js";
+
+const hours = (backup) => (backup == null ? "–" : backup >= 24 ? "24+\u00a0h" : `${backup.toFixed(1)}\u00a0h`);
+
+const NODE_COLUMNS = [
+  { title: "Feeder or transformer", cell: (node) => h(node.depth === 1 ? "strong" : "span", {}, "\u2003".repeat(node.depth - 1), node.name) },
+  { title: "Loading", cell: loading },
+  { title: "Flow", kind: "number wide-only", cell: (node) => `${rating(node.flow_w)} of ${rating(node.rating_w)}` },
+  { title: "Batteries", kind: "number wide-only", cell: (node) => power(node.flow_w - node.load_w) },
+  { title: "Units", kind: "number wide-only", cell: (node) => `${node.units}${node.taken_for_grid ? `, ${node.taken_for_grid} taken` : ""}` },
+  { title: "Least backup", kind: "number", cell: (node) => hours(node.least_backup_h) },
+  { title: "Mean", kind: "number wide-only", cell: (node) => hours(node.mean_backup_h) },
+];
+
+const OUTAGE_COLUMNS = [
+  { title: "Outage", cell: ([, outage]) => h("strong", {}, outage.name) },
+  { title: "Units", cell: ([, outage]) => `${outage.group ?? "the whole fleet"}, to ${percent(outage.soc)}` },
+  { title: "Time", kind: "whole", cell: ([, outage]) => `${when(outage.start)} to ${when(outage.end)}` },
+  { title: "", kind: "number", cell: ([number, { name }]) => action("Cancel", number, () => confirm(`Cancel “${name}”?`) && act("DELETE", `outages/${number}`), { "aria-label": `Cancel ${name}` }) },
+];
+
+function loading({ flow_w: flow, rating_w: most }) {
+  const share = Math.abs(flow) / most;
+  return [h("meter", { value: share.toFixed(3), "aria-hidden": "true" }), " ", h("span", { class: share > 1 && "attention" }, percent(share), flow < 0 ? " export" : "")];
+}
+
+export default function grid() {
+  const [figures, nodes, outages] = [h("div", { class: "figures" }), h("div", { class: "stack" }), h("div")];
+  const problem = h("p", { class: "problem whole", role: "alert" });
+  const above = choice({}, [["0", "All"], ["0.8", "Over 80%"], ["1", "Overloaded"]]);
+  const form = h(
+    "form",
+    { class: "row", onsubmit: submit },
+    field("Name", h("input", { name: "name", maxlength: 64, required: true })),
+    field("Group (empty for all)", h("input", { name: "group" })),
+    field("Start", h("input", { name: "start", type: "datetime-local", required: true })),
+    field("Length (hours)", h("input", { name: "hours", type: "number", step: "any", min: 0.1, max: 744, value: 2, required: true })),
+    h("button", { class: "primary", disabled: !mayAct() }, "Add outage"),
+    problem,
+  );
+
+  async function submit(event) {
+    event.preventDefault();
+    const { name, group, start, hours } = Object.fromEntries(new FormData(form));
+    try {
+      await call("POST", "outages", { name, group: group || null, start: new Date(start), end: new Date(Date.parse(start) + 3600000 * hours) });
+      problem.textContent = "";
+      form.reset();
+      dispatchEvent(new CustomEvent("acted"));
+    } catch (error) {
+      problem.textContent = `${error.status === 0 ? "" : "Not added. "}${error.message}.`;
+    }
+  }
+
+  async function update() {
+    const { fleet, unplaced, total, nodes: rows } = await get("grid", { above: above.value });
+    show(figures, [
+      figure("Least backup", hours(fleet.least_backup_h), "at the forecast load"),
+      figure("Mean backup", hours(fleet.mean_backup_h), "of homes that report load"),
+      figure("Under reserve", String(fleet.short_of_reserve), "as we have raised it"),
+      figure("Taken", String(fleet.taken_for_grid), "for a rating or a reserve"),
+    ]);
+    const notes = [total > rows.length && `The first ${rows.length} of ${total}.`, total > 0 && unplaced > 0 && `${count(unplaced, "unit")} under no transformer.`];
+    const empty = above.value === "0" ? "The config has no topology, so no rating is held." : "None is.";
+    show(nodes, table(NODE_COLUMNS, rows, empty), h("p", { class: "soft" }, notes.filter(Boolean).join(" ")));
+    show(outages, table(OUTAGE_COLUMNS, Object.entries(await get("outages")), "None is expected. Add one, and the units will be full beforehand.", "cards"));
+  }
+
+  return {
+    update,
+    parts: [figures, panel("Storms and load shedding", "", outages, form), panel("Feeders and transformers", "", h("div", { class: "row" }, field("Show", above)), nodes)],
+  };
+}

@@ -1,0 +1,64 @@
+"""Cars plug in on one street, while a live fleet follows a target."""
+
+import asyncio
+
+import aiomqtt
+import pytest
+
+from tests.support.plant import client, cycling, fixed, in_background, plan, token_for, until_accepted
+from tests.support.waiting import until
+from wattflock_protocols import SiteMeter
+from wattflock_simulator._homes import Home
+from wattflock_simulator._street import Street
+
+GRID = {
+    "nodes": {
+        "feeder": {"rating_kw": 100},
+        "t1": {"parent": "feeder", "rating_kw": 20, "units": ["feeder-1/home-1", "feeder-1/home-2"]},
+        "t2": {"parent": "feeder", "rating_kw": 50, "units": ["feeder-1/*"]},
+    }
+}
+
+
+async def test_an_evening_s_car_charging_is_relieved_while_the_target_is_followed(tmp_path):
+    token, street, cars_w = token_for(tmp_path), Street([Home(lag_s=0.05)] * 6), [0]
+    physics = street.physics
+
+    def flow_w():
+        return float(physics.load_w[:2].sum() + physics.power_w[:2].sum() + 10_000 + cars_w[0])
+
+    async def meter(broker):
+        async with aiomqtt.Client(broker.host, broker.port) as mqtt:
+            while True:
+                await mqtt.publish("wattflock/v1/meter/t1", SiteMeter(power_w=flow_w()).encode())
+                await asyncio.sleep(0.1)
+
+    async def for_a_second(condition):
+        times = []
+        await until(lambda: times.append(condition()) or (len(times) > 20 and all(times[-20:])), every_s=0.05)
+
+    def following():
+        return physics.delivered_w() == pytest.approx(9000, abs=300)
+
+    async with (
+        cycling(tmp_path, dispatch={"cycle_s": 0.2}, grid=GRID) as plant,
+        street.running(plant.broker, range(6), 0.2),
+        in_background(meter(plant.broker)),
+        client(plant.url, token) as api,
+    ):
+        await until(lambda: plant.controller.view.totals.units_online == 6)
+        await until_accepted(api, plan(fixed(9000)))
+        await until(lambda: following() and physics.power_w.min() > 500)
+        cars_w[0] = 14_000
+        assert flow_w() > 25_000
+        await for_a_second(lambda: following() and 18_500 < flow_w() < 20_000)
+        assert physics.power_w[:2].max() < -2000 < 3000 < physics.power_w[2:].min()
+        feeder, t1, t2 = (await api.get("grid")).json()["nodes"]
+        assert (feeder["units"], t1["flow_w"], t2["units"]) == (6, pytest.approx(19_400, abs=600), 4)
+
+        await api.post("programs/1/stop")
+        await for_a_second(lambda: physics.units_forced() == 2 and flow_w() < 20_000)
+        cars_w[0] = 30_000
+        await until(lambda: any("t1 at 1" in alarm.message for alarm in plant.controller.desk.alarms()))
+        await api.post("emergency-stop")
+        await for_a_second(lambda: physics.units_forced() == 0)
