@@ -13,6 +13,15 @@ from wattflock_protocols import InputError
 from ._battery import Battery
 
 TIME_LIMIT_S = 100.0
+# With few whole numbers among many rows, these cost several times what they save.
+_PLAIN_BRANCHING = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
 
 Term: TypeAlias = tuple[Rows, ArrayLike] | tuple[Rows, ArrayLike, Rows]
 
@@ -87,7 +96,7 @@ class Program:
         self._highs.clearSolver()
         if start:
             self._highs.setSolution(len(start[0]), start[0].astype(np.int32), start[1])
-        self._run(solve_relaxation=False, time_limit=time_limit_s, mip_rel_gap=gap)
+        self._run(solve_relaxation=False, time_limit=time_limit_s, mip_rel_gap=gap, **_PLAIN_BRANCHING)
         if self._highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             return Attempt(None, math.inf)
         solution = self._highs.getSolution()

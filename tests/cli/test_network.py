@@ -1,0 +1,42 @@
+import csv
+import json
+
+import pytest
+
+from wattflock._commands._plan_network import network
+from wattflock_protocols import InputError
+
+
+def test_the_two_bus_example_gives_the_paper_s_losses_and_its_files(tmp_path, capsys):
+    files = {"csv": tmp_path / "s.csv", "plot": tmp_path / "p.png", "program": tmp_path / "p.json"}
+    network(example="two-bus", **files, as_json=True)
+    result = json.loads(capsys.readouterr().out)
+    # 26 MWh from generators at 15, and losses at 100. Without storage, 16 MW cannot meet the peak.
+    assert result["cost"] == {"none": None, "grid_only": 504.78, "transfers": 493.76}
+    assert result["violations"]["transfers"] == 0
+    rows = list(csv.DictReader((tmp_path / "s.csv").read_text().splitlines()))
+    assert [float(row["b2_soc"]) for row in rows if row["case"] == "transfers"] == [1, 0]
+    program = json.loads((tmp_path / "p.json").read_text())
+    assert program["kind"] == "groups"
+    assert program["steps"][0] == {"after_s": 0, "power_w": {"bus-1": -4_000_000, "bus-2": 4_000_000}}
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_matpower_case_is_planned_with_tables(data, tmp_path, capsys):
+    tables = {
+        "generators": "bus,max_mw,cost_per_mwh\n1,80,10\n2,80,30\n",
+        "batteries": "bus,capacity_mwh,charge_mw,discharge_mw,soc,group\n15,5,20,20,0,north\n",
+        "load": "minute,load_mw\n0,60\n30,100\n",
+    }
+    for name, text in tables.items():
+        (tmp_path / name).write_text(text)
+    paths = {name: tmp_path / name for name in (*tables, "program")}
+    network(data / "networks/case30.json", **paths, loss_price=0, as_json=True)
+    # Half an hour each of 60 MW and 80 MW at 10, and of 20 MW at 30. The battery moves 5 MWh from 30 to 10.
+    assert json.loads(capsys.readouterr().out)["cost"] == {"none": 1000, "grid_only": 900, "transfers": 900}
+    assert json.loads(paths["program"].read_text())["steps"][1] == {"after_s": 1800, "power_w": {"north": -10_000_000}}
+
+
+def test_it_needs_a_file_or_an_example():
+    with pytest.raises(InputError, match="--example"):
+        network()
