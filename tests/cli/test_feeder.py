@@ -1,8 +1,10 @@
 import csv
+import json
 
 import pytest
 
 from tests.support import command
+from wattflock._commands.plan import plan
 
 UNIT = ["--kwh", 50, "--kw", 25, "--round-trip", 1, "--transformer-kva", 50]
 
@@ -31,13 +33,16 @@ def test_an_overload_takes_the_reserve_and_says_so(tmp_path):
     assert (tmp_path / "p.png").stat().st_size
 
 
-def test_units_hold_up_the_voltage_of_the_33_bus_feeder(tmp_path):
+def test_units_hold_up_the_voltage_of_the_33_bus_feeder(tmp_path, capsys):
     # At full load, Baran and Wu's feeder sags to 0.9131 pu at its far end.
     (units := tmp_path / "units.csv").write_text(
         "id,bus,transformer_kva,capacity_kwh,charge_kw,discharge_kw,soc\na,17,200,100,60,60,0.5\nb,32,200,100,60,60,0.5\n"
     )
     arguments = files(tmp_path, [50, 10, 50], [5, 10, 5])
-    result = command.result(*arguments, "--units", units, "--network", "case33bw", "--min-voltage", 0.916)
+    # In this process, since a new one would spend seconds importing pandapower.
+    arguments += ["--units", units, "--network", "case33bw", "--min-voltage", 0.916, "--json"]
+    plan(list(map(str, arguments[1:])), result_action="return_value")
+    result = json.loads(capsys.readouterr().out)
     assert result["check"]["at"] == "2024-07-01 01:00"
     assert result["check"]["min_voltage_pu"] == pytest.approx(0.916, abs=1e-4)
     assert result["given_up"] == []

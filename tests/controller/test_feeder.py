@@ -131,7 +131,7 @@ def test_no_input_takes_a_unit_past_its_own_limits():
 
 def test_the_dynamic_reserve_is_the_load_to_come_on_top_of_the_owner_s():
     reserve_wh = dynamic_reserve_wh(LOSSY, np.ones(4), np.array([2e3, 4e3, -6e3, 60e3]), 1.5)
-    assert reserve_wh == pytest.approx([5e3 + 4e3, 5e3 + 30e3, 47.5e3, 5e3 + 2e3 + 2e3])
+    assert reserve_wh == pytest.approx([5e3 + 4e3, 5e3 + 30e3, 5e3 + 61e3, 5e3 + 2e3 + 2e3])
 
 
 def test_a_cold_battery_loses_more():

@@ -77,7 +77,8 @@ def reserve_and_loading(inputs: Inputs) -> Finding:
     finding = Finding(
         "What a backup reserve costs",
         f"{_SETTING} It is planned every 6 hours and settled at day-ahead prices. A static reserve is the dynamic "
-        "one's highest. The paper finds that profit falls as the reserve and the loading rise.",
+        "one's highest. The paper finds that profit falls as the reserve and the loading rise. Above 100%, "
+        "relieving the transformer takes the reserve, and sells it in dear hours.",
         not_reproduced=[_UNPUBLISHED + " Its Figures 3 to 6 are plots, with one figure in the text."],
     )
     if not (july := _july(inputs, finding)):
@@ -88,9 +89,9 @@ def reserve_and_loading(inputs: Inputs) -> Finding:
         fixed = replace(unit, reserve_wh=np.full(len(price), unit.reserve_wh.max()))
         dynamic, static = (one.profit(plan_unit(one, price, replan_hours=6), price) for one in (unit, fixed))
         return {
-            "Static reserve (kWh)": round(fixed.reserve_wh[0] / 1000, 1),
+            "Highest reserve (kWh)": round(fixed.reserve_wh[0] / 1000, 1),
             "Dynamic (USD)": round(dynamic, 2),
-            "Static (USD)": round(static, 2),
+            "Static (USD)": round(static, 2) + 0,
             "Static earns less by (%)": round(100 * (1 - static / dynamic)) if dynamic > 0 else None,
         }
 

@@ -7,7 +7,7 @@ from wattflock_controller.planning._battery import Battery
 
 
 def dynamic_reserve_wh(battery: Battery, hours: Floats, load_w: Floats, outage_hours: float) -> Floats:
-    """Eq. 9 from each step's end, on top of `soc_min` and up to `soc_max`. Past the end, the last day repeats."""
+    """Eq. 9 from each step's end, on top of `soc_min`. Past the end, the last day repeats."""
     ends = np.append(0, hours.cumsum())
     used_wh = np.append(0, (load_w.clip(min=0) * hours).cumsum())
     day = min(24.0, ends[-1])
@@ -18,4 +18,5 @@ def dynamic_reserve_wh(battery: Battery, hours: Floats, load_w: Floats, outage_h
 
 
 def static_reserve_wh(battery: Battery, backup_wh: Floats) -> Floats:
-    return np.minimum(battery.capacity_wh * battery.soc_min + backup_wh, battery.capacity_wh * battery.soc_max)
+    """It may be more than the battery holds, so that the shortfall is reported."""
+    return battery.capacity_wh * battery.soc_min + backup_wh
