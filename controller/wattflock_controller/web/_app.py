@@ -17,7 +17,7 @@ from . import _actions, _fleet, _money, _monitoring, _overview, _records, _sessi
 from ._guards import Guards
 from ._room import Room, viewer
 
-_SERVICE_KINDS = ("regulation", "fixed", "schedule", "arbitrage")
+_SERVICE_KINDS = ("regulation", "fixed", "schedule", "arbitrage", "peak")
 
 
 class Problem(BaseModel):
