@@ -65,7 +65,9 @@ class ForecastFlags:
     def forecaster(self, path: Path, load: Series, flags: SeriesFlags, window_s: float) -> Forecaster:
         warn_of_zeros(load, "They are taken as dropouts")
         warmth = replace(flags, select=self.temperature).whole(path, quietly=True) if self.temperature else None
-        return Forecaster(load, window_s, warmth, self.holiday, flags.last)
+        if warmth and warmth.name == load.name:
+            raise InputError(f"--temperature picks {load.name}, which is the load")
+        return Forecaster(load, window_s, warmth, self.holiday)
 
 
 def warn_of_zeros(load: Series, treatment: str) -> None:

@@ -158,7 +158,7 @@ class Signal(_Wire):
 class SiteMeter(_Wire):
     """What a site draws from the grid, with its batteries."""
 
-    power_w: Annotated[float, Field(ge=-1e12, le=1e12)]
+    power_w: Annotated[float, Field(ge=-2e9, le=2e9)]  # which leaves out a 32-bit register's "no value"
 
 
 class BasePoint(_Wire):

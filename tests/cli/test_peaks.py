@@ -40,6 +40,15 @@ def test_plan_peak_for_pakistan_s_week(data):
     assert "too little history" in command.refusal("forecast", week)
 
 
+def test_windows_follow_a_clock_that_is_half_an_hour_off(tmp_path):
+    rows = [
+        f"2024-01-01 {hour:02}:{minute:02},{400 if hour == 10 else 100}" for hour in (9, 10, 11) for minute in (0, 30)
+    ]
+    (load := tmp_path / "load.csv").write_text("\n".join(["time,kW", *rows]))
+    result = command.result("plan", "peak", load, *BATTERY, *TARIFF, "--window", 60, "--timezone", "Asia/Kolkata")
+    assert result["peak_kw_without"] == 400
+
+
 def test_plan_joint_runs_on_days_that_it_has_not_seen(data, tmp_path):
     files = ["--signal", data / REGD, "--csv", tmp_path / "days.csv", "--plot", tmp_path / "p.svg"]
     result = command.result(

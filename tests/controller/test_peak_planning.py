@@ -53,6 +53,14 @@ def test_a_peak_is_shaved_as_far_as_the_energy_goes_and_no_new_one_is_made():
     assert needed_wh == pytest.approx(1e6 * (1 / 0.9 - 0.2 * 0.9) / 0.6)
 
 
+def test_what_would_be_billed_wrongly_is_refused(tmp_path):
+    with pytest.raises(InputError, match="straddle the 15-minute windows"):
+        plan_peak(IDEAL, TARIFF, 600 * np.arange(6.0), np.full(6, 1 / 6), np.ones(6))
+    (path := tmp_path / "plants.csv").write_text("capacity_mw;cost_per_mwh\n6.500;3\n900;4")
+    with pytest.raises(InputError, match="in thousands"):
+        read_merit_order(path)
+
+
 def test_generation_costs_by_hand(tmp_path):
     (path := tmp_path / "plants.csv").write_text(
         "Merit order\nPlant;Capacity (MW);Cost per MWh\nb;4;50,0\na;10;10\nc;4;90"

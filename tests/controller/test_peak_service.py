@@ -74,7 +74,7 @@ def test_each_window_is_held_just_under_the_threshold(capacity_w):
     street = Street(capacity_w=capacity_w)
     means_w = [street.run(900, load_w) for load_w in (15_000, 28_000, 28_000, 19_000)]
     assert 19_000 < min(means_w[1:3]) <= max(means_w) <= 20_000
-    assert [window.grid_w for window in street.runner.sites.windows["mill"]] == pytest.approx(means_w[:3], rel=0.01)
+    assert [window.grid_w for window in street.runner.sites.windows["mill"]][:3] == pytest.approx(means_w[:3], rel=0.01)
 
 
 def test_lasting_shaving_goes_into_the_base_point_but_never_the_power_on_offer():
@@ -95,7 +95,7 @@ def test_the_agents_loads_stand_in_for_a_meter():
 @pytest.mark.parametrize(("billing_day", "threshold_w"), [(1, 26_000), (15, 23_000), (25, 30_000)])
 def test_a_peak_set_earlier_in_the_billing_period_is_not_defended_against(billing_day, threshold_w):
     peaks = {22: 30_000, 10: 26_000, 2: 23_000}  # by days ago
-    past = [Window("mill", START.timestamp() - 86_400 * ago, 900, 0, peak_w) for ago, peak_w in peaks.items()]
+    past = [Window("mill", START.timestamp() - 86_400 * ago, 900, 900, 0, peak_w) for ago, peak_w in peaks.items()]
     street = Street([*past, past[0]._replace(site="other", grid_w=1e9)], billing_day=billing_day)
     assert street.run(900, 32_000) == pytest.approx(threshold_w, rel=0.01)
 
@@ -105,7 +105,34 @@ def test_a_silent_meter_is_reported_and_its_last_load_is_assumed():
     street.run(900, 28_000)
     assert street.run(1800, 28_000, metered=False) == pytest.approx(20_000, rel=0.01)
     assert "mill is silent" in street.runner.peak.meter_problem
-    assert len(street.runner.sites.windows["mill"]) == 1  # what is only assumed is not remembered
+    assert street.runner.peak.state.peak_w <= 20_000
+
+
+def test_a_meter_that_dies_during_regulation_leaves_the_load_that_it_last_saw():
+    street = Street(capacity_w=8000)
+    street.run(1000, 28_000)
+    seen_w = street.runner.peak.state.load_w
+    street.run(100, 28_000, metered=False)
+    assert street.runner.peak.state.load_w == seen_w == pytest.approx(28_000, rel=0.03)
+
+
+def test_one_wild_reading_sets_no_peak():
+    street = Street()
+    for seconds, load_w in ((400, 28_000), (4, 1e9), (900, 28_000)):
+        street.run(seconds, load_w)
+    assert street.runner.peak.state.threshold_w == 20_000
+
+
+def test_the_open_window_outlasts_a_restart_and_part_of_one_is_no_peak():
+    street = Street()
+    before_w = street.run(300, 44_000)  # beyond the fleet
+    resumed = Street(list(street.runner.sites.windows["mill"]))
+    resumed.now = 300
+    assert (before_w + 2 * resumed.run(600, 28_000)) / 3 == pytest.approx(20_000, rel=0.02)
+    late = Street()
+    late.now = 400
+    late.run(600, 50_000)
+    assert late.runner.peak.state.peak_w == pytest.approx(30_000 * 5 / 9, rel=0.02)
 
 
 def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_failure():
@@ -126,3 +153,7 @@ def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_fail
     assert upload(days=5) == (planned_w, problem)
     street.run(400, 10_000)
     assert street.target.assigned_w == 3000
+    upload(days=30)
+    street.fleet.table.in_service[:2] = False
+    street.run(8, 10_000)
+    assert street.runner.peak.state.threshold_w == pytest.approx(40_000, abs=50)

@@ -1,3 +1,4 @@
+import logging
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Annotated
@@ -16,6 +17,8 @@ from wattflock_controller.planning._joint import Market, Site
 from wattflock_controller.planning._scenarios import signal_days
 from wattflock_controller.planning._threshold import Policy
 from wattflock_protocols import InputError
+
+_log = logging.getLogger(__name__)
 
 
 def joint(
@@ -66,13 +69,15 @@ def joint(
     site = Site(storage, (tariff or TariffFlags()).tariff(storage), market)
     loads = (forecast or ForecastFlags()).forecaster(load, flags.whole(load), flags, site.tariff.window_s)
     signals = signal_days(read_signal(signal))
-    if first := flags.first or flags.last:
-        last = flags.last or loads.next_day() - timedelta(1)
-        dates = [first + timedelta(day) for day in range((last - first).days + 1)]
-    else:
-        dates = [loads.next_day()]
-    if dates and dates[0] >= loads.next_day() and len(dates) == 1:
-        days = [expected_day(site, loads, dates[0], signals, scenarios, policy)]
+    earliest, coming = loads.first_day(), loads.next_day()
+    first, last = flags.first or flags.last or coming, flags.last or max(coming - timedelta(1), flags.first or coming)
+    if last < earliest or first > coming:
+        raise InputError(f"{load} has the history to plan {earliest} to {coming}, and no other days")
+    if first < earliest or last > coming:
+        _log.warning("%s has the history to plan only %s to %s", load, earliest, coming)
+    dates = [day for day in loads.dates if max(first, earliest) <= day <= last and day < coming]
+    if not dates:
+        days = [expected_day(site, loads, coming, signals, scenarios, policy)]
     elif len(signals) < 2:
         raise InputError(f"{signal} has one day. To run on a day that the plan has not seen, two are needed")
     else:

@@ -1,3 +1,4 @@
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, NamedTuple, get_args
 
@@ -89,9 +90,9 @@ def peak(
 
 def _for_a_site(battery: Battery, series: Series, tariff: Tariff) -> _Outcome:
     months, hours, demand_w = list(series.months()), series.duration_s / 3600, load_w(series)
+    local_s = series.start_s + (series.local(series.start_s[0]).utcoffset() or timedelta()).total_seconds()
     plans = [
-        plan_peak(battery, tariff, series.start_s[rows], hours[rows], demand_w[rows])
-        for rows in progress(months, len(months))
+        plan_peak(battery, tariff, local_s[rows], hours[rows], demand_w[rows]) for rows in progress(months, len(months))
     ]
     shaved, without = (
         Bill(*np.sum(bills, axis=0).tolist()) for bills in zip(*(plan[2:] for plan in plans), strict=True)

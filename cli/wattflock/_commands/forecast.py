@@ -1,5 +1,6 @@
-from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from wattflock._options import Json
 from wattflock._output import print_result, write_csv
@@ -33,10 +34,10 @@ def forecast(
         Write the forecast for the day after it ends.
     """
     flags = flags or SeriesFlags()
-    loads = (model or ForecastFlags()).forecaster(load, flags.read(load), replace(flags, last=None), _WINDOW_S)
+    loads = (model or ForecastFlags()).forecaster(load, flags.read(load), flags, _WINDOW_S)
     errors = {name: error and round(error, 5) for name, error in loads.errors()._asdict().items()}
     if csv:
         day = loads.next_day()
-        starts = map(utc_text, loads.start_s[loads.dates.index(day)])
-        write_csv(csv, {"start": starts, "load_w": loads.forecast_w(day).round(1)}, load)
+        start_s, rows = np.unique(loads.start_s[loads.dates.index(day)], return_index=True)  # a day may skip an hour
+        write_csv(csv, {"start": map(utc_text, start_s), "load_w": loads.forecast_w(day)[rows].round(1)}, load)
     print_result(errors, as_json=as_json)

@@ -14,9 +14,9 @@ from wattflock_protocols import InputError
 from ._battery import Battery
 
 _TIME_LIMIT_S = 30.0  # for one window
+# Not "threads": HiGHS has one pool for the process, and fails if another user of it asked for a different size.
 _OPTIONS = {
     "output_flag": False,
-    "threads": 1,
     "mip_rel_gap": 1e-6,
     # On 5-minute prices these take most of the time, and branching finds the same plan without them.
     "mip_allow_restart": False,

@@ -98,7 +98,10 @@ def past_days(
 def _run(
     site: Site, load_w: Floats, forecast_w: Floats, signal: Floats, plan: JointPlan, policy: Policy
 ) -> tuple[Bills, Response]:
-    response = respond(site, load_w, signal, plan.capacity_w, plan.threshold_w, policy, forecast_w)
+    battery, planned = site.battery, plan.responses[0]
+    stored_wh = planned.charged_wh * battery.charge_efficiency - planned.discharged_wh / battery.discharge_efficiency
+    fullest = battery.soc + float(stored_wh.cumsum().max(initial=0.0)) / battery.capacity_wh
+    response = respond(site, load_w, signal, plan.capacity_w, plan.threshold_w, policy, forecast_w, fullest)
     return foreseen_bills(site, load_w, signal)._replace(joint=site.bill(load_w, response, plan.capacity_w)), response
 
 

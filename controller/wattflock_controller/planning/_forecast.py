@@ -22,9 +22,9 @@ _MOST_DAYS = 2 * 366  # older ones say little, and take memory
 class Errors(NamedTuple):
     """Mean absolute percentage errors, as fractions, each beside that of the same day a week before."""
 
-    ten_fold: float
-    ten_fold_last_week: float
-    later_days: float | None  # None if there are too few days to keep some back
+    ten_fold: float | None  # None where there is nothing to compare
+    ten_fold_last_week: float | None
+    later_days: float | None
     later_days_last_week: float | None
 
 
@@ -41,7 +41,8 @@ class Forecaster:
     ) -> None:
         """It can forecast any day up to `until`, or else up to the one after the load ends."""
         self._source = load.source
-        last = min(until or date.max, load.local(load.end_s[-1]).date() + timedelta(1))
+        self._next_day = load.local(load.end_s[-1]).date()
+        last = min(until or date.max, self._next_day + timedelta(1))
         first = max(min(load.local(load.start_s[0]).date(), last), last - timedelta(_MOST_DAYS))
         self.dates = [first + timedelta(day) for day in range((last - first).days + 1)]
         zone, offsets = find_zone(load.timezone) if load.timezone else UTC, np.arange(0, 86_400, window_s)
@@ -64,8 +65,13 @@ class Forecaster:
 
     def next_day(self) -> date:
         """The one after the last that the load covers to its end."""
-        ended = np.flatnonzero(~np.isnan(self.load_w[:-1, -1]))
-        return self.dates[ended[-1] + 1 if len(ended) else 0]
+        return self._next_day
+
+    def first_day(self) -> date:
+        """The first that has enough history."""
+        learnt_days = self._known.mean(axis=1).cumsum()
+        self._require(int(learnt_days[-1]), "")
+        return self.dates[int(learnt_days.searchsorted(FEWEST_DAYS))] + timedelta(1)
 
     def forecast_w(self, day: date) -> Floats:
         """From the days before it alone."""
@@ -97,11 +103,12 @@ class Forecaster:
             later[day] = self._features[day] @ self._solve(products, targets)
             more_products, more_targets = self._moments(numbers == day)
             products, targets = products + more_products, targets + more_targets
-        return Errors(*self._compare(folded), *(self._compare(later) if len(kept_back) else (None, None)))
+        return Errors(*self._compare(folded), *self._compare(later))
 
-    def _compare(self, forecast: Floats) -> tuple[float, float]:
+    def _compare(self, forecast: Floats) -> tuple[float | None, float | None]:
         misses = np.abs(np.array([forecast, self._before(7)]) / self._load - 1)
-        ours, last_week = misses[:, np.isfinite(misses).all(axis=0)].mean(axis=1).tolist()
+        both = np.isfinite(misses).all(axis=0)
+        ours, last_week = misses[:, both].mean(axis=1).tolist() if both.any() else (None, None)
         return ours, last_week
 
     def _describe(self, hour: Rows, holidays: Collection[date]) -> tuple[Floats, Floats]:

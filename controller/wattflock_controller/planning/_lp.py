@@ -28,7 +28,6 @@ class Program:
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
         for option, value in {
             "output_flag": False,
-            "threads": 1,
             "time_limit": time_limit_s,
             "mip_rel_gap": 1e-6,
         }.items():

@@ -20,7 +20,15 @@ class PeakPlan(NamedTuple):
 
 
 def plan_peak(battery: Battery, tariff: Tariff, start_s: Floats, hours: Floats, load_w: Floats) -> PeakPlan:
-    """The lowest bill for one billing period (Eq. 9 of Shi and others). The battery ends as it began."""
+    """The lowest bill for one billing period (Eq. 9 of Shi and others). The battery ends as it began.
+
+    `start_s` is on the local clock.
+    """
+    into_s = (start_s + 1e-6) % tariff.window_s
+    if ((into_s + 3600 * hours > tariff.window_s + 1e-3) & (3600 * hours < tariff.window_s)).any():
+        raise InputError(
+            f"the load's steps straddle the {tariff.window_s / 60:g}-minute windows. Give a --window that they fit"
+        )
     program, price, wear = Program(), tariff.energy_price_per_mwh, tariff.wear_cost_per_mwh
     wear += 1e-6  # of equal bills, the one that moves the least
     storage = add_storage(program, battery, hours, wear + price, wear - price)

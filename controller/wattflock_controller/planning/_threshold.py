@@ -42,6 +42,7 @@ def respond(
     threshold_w: float = math.inf,
     policy: Policy = "budget",
     forecast_w: Floats | None = None,
+    refill_soc: float | None = None,
 ) -> Response:
     """Follow the signal as far as power and SOC allow, which is Theorem 1, but keep under the threshold.
 
@@ -60,8 +61,8 @@ def respond(
         for step, signal_w in enumerate(signals_w):
             if threshold_w == math.inf:
                 wanted_w = signal_w
-            elif not capacity_w:  # with no signal to charge it, it refills to where it began
-                wanted_w = min(max(battery.soc - soc, 0) * in_w, limit_w - now_w)
+            elif not capacity_w:  # with no signal to charge it, it refills
+                wanted_w = min(max((refill_soc or battery.soc) - soc, 0) * in_w, limit_w - now_w)
             elif policy == "paper":
                 wanted_w = signal_w - max(grid_ws / (max(step, 1) * step_s) - limit_w, 0)
             else:

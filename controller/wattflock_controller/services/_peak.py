@@ -38,6 +38,7 @@ _MARGIN = 0.005  # of the threshold, for the fleet's lag and noise
 _SOONEST_CYCLES, _SOONEST_S = 3, 1.5
 _REFILL_H = 0.5
 _SCENARIOS = 10
+_REPLAN_AT = 0.15  # a change in the fleet, as while units come back after a restart
 _RETRY_S = 60.0
 
 
@@ -63,8 +64,8 @@ class PeakShaving:
         self.planner = Planner[_Plan](workshop, math.inf, _RETRY_S)
         self._service, self._regulation, self._sites, self._library = service, regulation, sites, library
         self._site = service.site or AGENTS
-        self._demand = Demand(self._site, service.window_s, sites)
-        self._today = date.min
+        self._demand = Demand(self._site, service.window_s, find_zone(service.timezone), sites)
+        self._today, self._planned_for_wh = date.min, 0.0
         self._peak_w, self._peak_window_s = 0.0, math.nan
         self._last_hour: list[Window] = []
 
@@ -101,10 +102,8 @@ class PeakShaving:
         self.state = SiteState(demand.load_w, demand.grid_w, threshold_w, demand.mean_w, self._peak_w)
         aim_w = threshold_w * (1 - _MARGIN)
         room_w = aim_w - demand.load_w
-        target = (
-            self._regulation.target(table, now, most_base_w=room_w) if self._regulation and plan.capacity_w else IDLE
-        )
-        if target.power_w is None:  # not regulating, so refill under the line
+        target = self._regulation.target(table, now, most_base_w=room_w) if self._regulation else IDLE
+        if target.power_w is None or not target.assigned_w:  # not regulating, so refill under the line
             units = table.usable(now) & (table.continuous | table.stepped)
             refill_w = (table.capacity_wh * np.maximum(table.soc_max - table.soc, 0)).sum(where=units) / _REFILL_H
             claims, borrow_w = Claims(earning_w=min(float(refill_w), max(room_w, 0.0))), 0.0
@@ -124,11 +123,13 @@ class PeakShaving:
         billing_day = self._service.billing_day
         month = today if today.day >= billing_day else today.replace(day=1) - timedelta(1)
         period_start_s = datetime.combine(month.replace(day=billing_day), time(), zone).timestamp()
+        since_s = max(period_start_s, self._service.peak_since.timestamp() if self._service.peak_since else 0)
+        closed = [past for past in self._sites.since(self._site, since_s) if past.start_s < self._demand.start_s]
         self._peak_w, self._peak_window_s = (
-            max((past.grid_w for past in self._sites.since(self._site, period_start_s)), default=0.0),
+            max((past.billed_w for past in closed), default=0.0),
             self._demand.start_s,
         )
-        self._last_hour = self._sites.since(self._site, self._demand.start_s - 3600)
+        self._last_hour = [past for past in closed if past.start_s >= self._demand.start_s - 3600]
 
     def _plan(self, table: FleetTable, now: float) -> _Plan:
         """The operator's figures stand until there is a plan, and their capacity is never exceeded."""
@@ -136,9 +137,14 @@ class PeakShaving:
         if daily is None or not table.usable(now).any():
             made = self.planner.plan
         else:
+            capacity_wh = float(table.capacity_wh.sum(where=table.usable(now)))
+            if not math.isclose(capacity_wh, self._planned_for_wh, rel_tol=_REPLAN_AT):
+                self._planned_for_wh = capacity_wh
             past, signals = self._library.loads.get(daily.load or ""), self._library.recordings.get(daily.signals or "")
             made = self.planner.latest(
-                now, (self._today, past, signals), lambda: self._job(daily, past, signals, table, now)
+                now,
+                (self._today, self._planned_for_wh, past, signals),
+                lambda: self._job(daily, past, signals, table, now),
             )
         return made or _Plan(service.capacity_w, service.threshold_w)
 
@@ -178,7 +184,7 @@ def _history(past: Series | None, measured: list[Window], timezone: str) -> Seri
     ends_s = past.end_s[-1] if past else 0.0
     later = []
     for window in sorted(measured):
-        if window.start_s >= ends_s:
+        if window.start_s >= ends_s and 2 * window.measured_s >= window.span_s:
             later.append((window.start_s, window.span_s, window.load_w))
             ends_s = window.start_s + window.span_s
     if not past and not later:

@@ -115,6 +115,7 @@ class PeakService(Strict):
     billing_day: Annotated[
         int, Field(ge=1, le=28, strict=True, description="Of the month, on which a period begins")
     ] = 1
+    peak_since: Moment | None = Field(default=None, description="Forget peaks before this, as after a meter's fault")
     capacity_w: _Capacity = Field(default=0.0, description="For regulation, each way")
     signal: Label = LIVE
     daily_plan: DailyPlan | None = None

@@ -64,7 +64,7 @@ class Regulation:
         """`most_base_w` is a lasting limit on the fleet's power. In the base point, it costs no score."""
         _, _, base_w, up_w, down_w = self._in_force(table, now, most_base_w)
         sample = self._source.latest(now)
-        self.stale = sample is None or now > sample.stale_at
+        self.stale = bool(up_w or down_w) and (sample is None or now > sample.stale_at)
         if sample is None or now >= sample.stale_at + self._ramp_s:
             return IDLE
         strength = 1.0 if now <= sample.stale_at else 1 - (now - sample.stale_at) / self._ramp_s

@@ -14,6 +14,7 @@ def upgrade() -> None:
         Column("site", Text, primary_key=True),
         Column("start_ms", BigInteger, primary_key=True, autoincrement=False),
         Column("span_s", Double, nullable=False),
+        Column("measured_s", Double, nullable=False),
         Column("load_w", Double, nullable=False),
         Column("grid_w", Double, nullable=False),
     )
