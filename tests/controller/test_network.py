@@ -170,7 +170,7 @@ def test_an_infeasible_commitment_names_the_hour_and_the_element(small):
     for problem, message in (
         (limited(small, 15), "hour 2, branch 1-2 is 1 MW over its limit of 15"),
         (replace(small, load_mw=np.array([10.0, 23])), "supply falls 3 MW short"),
-        (replace(small, generators=[stuck], batteries=[]), "hour 1, generators .* give 5 MW too much"),
+        (replace(small, generators=[stuck], batteries=[]), "hour 1, supply .* is 5 MW above demand"),
         (
             replace(small, load_mw=np.ones(2), batteries=[Store("s", "2", 4, 1, 1, 0, end_soc=1)]),
             "battery s ends 2 MWh",
@@ -222,6 +222,7 @@ def test_the_33_bus_feeder_loses_its_published_202_7_kw(small, data):
 def test_a_pandapower_file_is_read_and_needs_costs_only_without_a_table(small, tmp_path):
     grid, generators = read_case(written(tmp_path, pandapower.to_json(small.grid.net), "net.json"))
     assert grid.loss_per_mw2 == pytest.approx([10 / 66**2])
+    assert grid.limit_mw == pytest.approx([math.sqrt(3) * 66])  # at 1 kA
     with pytest.raises(InputError, match="ext_grid 0 needs max_p_mw"):
         generators()
 

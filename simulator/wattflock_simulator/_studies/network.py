@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from wattflock_controller.planning.network._check import cost, losses_mw
 from wattflock_controller.planning.network._examples import DAY, ieee30, two_bus
 from wattflock_controller.planning.network._power_flow import power_flow
@@ -52,12 +50,9 @@ def network_cases(inputs: Inputs) -> Finding:
         }
         for case, plan in plans.items()
     ]
-    peak_mw = problem.load_mw.max()
-    curves = [np.interp(DAY, (DAY.min(), 1), (night_mw, peak_mw)) for night_mw in (55, 58, DAY.min() * peak_mw)]
-    finding.tables["Cost (USD) with other nights. The last is the unstretched curve"] = [
-        {"Lowest load (MW)": round(float(curve.min()), 1)}
-        | {_TITLES[case]: round(plan.cost) for case, plan in _plans(replace(problem, load_mw=curve)).items()}
-        for curve in curves
+    unstretched = _plans(replace(problem, load_mw=DAY * problem.load_mw.max()))
+    finding.tables["Cost (USD) with the curve unstretched"] = [
+        {_TITLES[case]: round(plan.cost) for case, plan in unstretched.items()}
     ]
     finding.tables["Two buses"] = [
         {

@@ -56,6 +56,8 @@ def grid_of(net: Any, source: str) -> Grid:
         raise InputError(f"{source} has no reference bus. Give it an external grid, or a generator at a bus of type 3")
     if len(net.dcline):
         raise InputError(f"{source}: DC line {net.dcline.index[0]} cannot be planned. Replace it with loads")
+    for table in (net.line, net.trafo, net.trafo3w):  # without this column, the converter rates each at 100 MW
+        table["max_loading_percent"] = table.reindex(columns=["max_loading_percent"]).astype(float).fillna(100)
     unplanned = net.sgen.in_service & ~net.sgen.reindex(columns=["controllable"]).controllable.eq(True)
     planned, net.sgen["in_service"] = net.sgen.in_service.copy(), unplanned
     case = to_ppc(net, init="flat", mode="pf")

@@ -152,7 +152,7 @@ class Model:
             return offset + np.minimum(weights, 0) @ most_mw, offset + np.maximum(weights, 0) @ most_mw
 
         short = self._slack("supply falls {} MW short of demand", 1, 1000)
-        over = self._slack("generators that cannot stop or ramp down give {} MW too much", -1, 1000)
+        over = self._slack("supply that cannot be cut is {} MW above demand", -1, 1000)
         self._require(*weighted(places.sum(1)), *short, *over, low=drawn_mw.sum(1), high=drawn_mw.sum(1))
 
         base_mw, factors = grid.flows_mw(-drawn_mw), grid.flows_mw(places) - grid.flows_mw(0 * places)
