@@ -16,7 +16,7 @@ _COMMANDS = {
     "score": ("wattflock_controller", "Score a regulation trace."),
     "credits": ("wattflock_controller", "Work out what regulation would earn at a file's prices."),
     "ace": ("wattflock_controller", "Scale an area control error into a signal."),
-    "plan": ("wattflock_controller", "Plan arbitrage, a regulation bid, or peak shaving."),
+    "plan": ("wattflock_controller", "Plan arbitrage, a bid, peak shaving, a feeder or a network."),
     "forecast": ("wattflock_controller", "Forecast a site's load a day ahead, and measure the error."),
     "owners": ("wattflock_controller", "Work out whether a battery pays its owner."),
     "settle": ("wattflock_controller", "Turn stored measurements into revenue and owners' statements."),

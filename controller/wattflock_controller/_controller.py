@@ -68,7 +68,7 @@ class Controller:
         self._announced: Declaration | None = None
         self._recorder = Recorder()
         self._late_at = deque[float](maxlen=1000)
-        self._deaf_at = time.monotonic()
+        self._deaf_at = self._meters_read_at = time.monotonic()
         self._service_marked: tuple[frozenset[str], int] | None = None
         writer.put(schema.state, {"key": "epoch", "value": self._epoch})
         for address, info in stored.units.items():
@@ -154,7 +154,8 @@ class Controller:
         )
 
     def _loading(self, now: float, wall_s: float) -> Loading:
-        return self.runner.grid.update(self.table, self.runner.sites.meters_w(now), self.desk.outages, now, wall_s)
+        meters_w, self._meters_read_at = self.runner.sites.meters_w(self._meters_read_at), time.monotonic()
+        return self.runner.grid.update(self.table, meters_w, self.desk.outages, now, wall_s)
 
     def _take_stock(self) -> None:
         self.inbox.flush(self.table)

@@ -20,7 +20,9 @@ def fleet(tmp_path):
     return tmp_path / "fleet.csv"
 
 
-@pytest.mark.parametrize("name", [*_COMMANDS, "plan arbitrage", "plan bid", "plan peak", "plan joint"])
+@pytest.mark.parametrize(
+    "name", [*_COMMANDS, "plan arbitrage", "plan bid", "plan peak", "plan joint", "plan feeder", "plan network"]
+)
 def test_every_command_has_help_with_an_example(name):
     assert f"Example: wattflock {name}" in " ".join(command.run(*name.split(), "--help").stdout.split())
 

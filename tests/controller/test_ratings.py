@@ -134,8 +134,49 @@ def test_stepped_units_recharge_in_turn_and_carry_their_houses_if_that_is_not_en
     assert street.run(IDLE, [3], cycles=5) == [None, 0, 0]
     street.reports[0] |= {"soc": 1.0, "power_w": 0}
     assert street.run(IDLE, [3], cycles=5) == [None, None, 0]
+    street.reports[0]["levels_w"] = (-1000.0, 0.0)
     assert street.run(IDLE, [7.5], cycles=10) == [-1, 0, -1]
     assert street.run(IDLE, [1], cycles=10) == [None, None, None]
+
+
+def test_stepped_units_use_their_smaller_steps_and_one_that_must_recharge_is_only_slowed():
+    street = stepped_street([0.1, 0.5], 6, power_w=3000)
+    street.reports[0]["levels_w"], street.reports[1]["levels_w"] = (1000.0, 3000.0), (0.0, 500.0, 3000.0)
+    assert street.run(IDLE, [4.5], cycles=10) == [1, 0]
+    assert street.run(IDLE, [4], cycles=10) == [1, 0.5]
+
+
+def test_stepped_units_that_carried_their_houses_go_back_one_at_a_time_even_after_a_restart():
+    street = stepped_street([0.5, 0.6, 0.7], 5, power_w=0)
+    assert street.run(IDLE, [8], cycles=5) == [-1, -1, -1]
+    street.table.for_grid[:] = False
+    street.reports[0]["power_w"] = 2000
+    assert street.run(IDLE, [3], cycles=10) == [None, 0, -1]
+
+
+def test_a_stepped_unit_stops_carrying_before_its_owner_s_reserve_and_does_not_start_again():
+    street = stepped_street([0.5], 5, power_w=0)
+    street.describe(0, device_class="stepped", soc_min=0.2)
+    assert street.run(IDLE, [5.5], cycles=5) == [-1]
+    street.reports[0]["soc"] = 0.24
+    assert [street.run(IDLE, [5.5], cycles=5) for _ in range(2)] == [[0], [0]]
+
+
+def test_units_under_their_owners_reserves_always_charge_a_little_and_come_before_a_target():
+    street = Street([(0, 10)], [1, 1], soc=[0.1, 0.3])
+    for unit, report in enumerate(street.reports):
+        street.describe(unit, soc_min=0.4)
+        report["power_w"] = 5000
+    assert street.run(IDLE, [6], cycles=3) == [3.9, 0.1]
+    assert street.run(Target(-5000), [6], cycles=3) == [3.9, 0.1]
+
+
+def test_an_owner_that_draws_more_than_is_on_offer_is_seen_and_in_time_is_tried_again():
+    street = Street([(0, 10)], [1, 1])
+    for report in street.reports:
+        report |= {"power_w": 5000, "available_charge_w": 2500}
+    assert street.run(IDLE, [4], cycles=3) == [2.5, 2.5]
+    assert street.run(IDLE, [4], step_s=1800) == [None, None]
 
 
 def test_a_program_starts_only_as_many_stepped_units_as_fit_and_none_that_guards_its_reserve():

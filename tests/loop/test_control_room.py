@@ -121,6 +121,18 @@ async def test_an_operator_starts_peak_shaving_and_sees_the_site(page, plant):
     await expect(page.get_by_role("img", name="against its threshold")).to_be_visible()
 
 
+async def test_an_operator_announces_load_shedding_and_the_fleet_fills(page, plant, street):
+    await sign_in(page, plant, "operator")
+    await page.get_by_role("link", name="Grid").click()
+    await page.get_by_label("Name").last.fill("Rota")
+    await page.get_by_label("Start").fill(time.strftime("%Y-%m-%dT%H:%M", time.localtime(time.time() + 900)))
+    await page.get_by_role("button", name="Add outage").click()
+    await expect(figure(page, "Under reserve")).to_have_text(str(UNITS))
+    await until(lambda: street.physics.delivered_w() > 19_000)
+    await page.get_by_role("button", name="Cancel Rota").click()
+    await until(lambda: street.physics.units_forced() == 0)
+
+
 async def test_a_viewer_sees_everything_and_can_change_nothing(page, plant, street):
     desk = plant.controller.desk
     desk.add_program(Plan.model_validate(plan(fixed(-4000))), "test", None)

@@ -22,7 +22,7 @@ _OFFER_STEP_KW = 100
 
 plan = App(
     name="plan",
-    help="Plan arbitrage, a regulation bid, or peak shaving.\n\n"
+    help="Plan arbitrage, a bid, peak shaving, a feeder or a network.\n\n"
     "Example: `wattflock plan arbitrage prices.csv --kwh 2000 --kw 1000`",
 )
 plan.command(peak)

@@ -16,6 +16,7 @@ def study(
     signal: Path | None = None,
     regulation_prices: Path | None = None,
     load: Path | None = None,
+    real_time: Path | None = None,
     runs: Annotated[int, within(1, 1000)] = 10,
     seed: Annotated[int, within(0)] = 1,
     out: Path = Path("study.html"),
@@ -41,6 +42,8 @@ def study(
         PJM's regulation prices, or NYISO's.
     load
         A site's load, for some months.
+    real_time
+        NYISO's real-time prices for Long Island.
     runs
         Random fleets for each size, for which the paper used 100; and hours or days of signal.
     seed
@@ -48,11 +51,11 @@ def study(
     out
         The report.
     """
-    inputs, findings = Inputs(runs, seed, long_island, zones, signal, regulation_prices, load), {}
+    inputs, findings = Inputs(runs, seed, long_island, zones, signal, regulation_prices, load, real_time), {}
     for name in names or STUDIES:
         print(f"Running {name}", file=sys.stderr)
         findings[name] = STUDIES[name](inputs)
-    with writing(out, long_island, zones, signal, regulation_prices, load):
+    with writing(out, long_island, zones, signal, regulation_prices, load, real_time):
         out.write_text(render("wattflock_simulator", "study.html", findings=findings.values()), encoding="utf-8")
     tables = {str(name): finding.tables for name, finding in findings.items()} if as_json else {}
     print_result({"report": str(out), **tables}, as_json=as_json)

@@ -60,8 +60,8 @@ def decide(table: FleetTable, target: Target, now: float, settings: Dispatch, wi
 
     for_grid = held & ~directed
     if limits:
-        units, needed, (kept, turn_w, *_) = limits
-        power_w[needed] = np.clip(table.owner_w, units.low_w, units.high_w)[needed]
+        needed, (kept, turn_w, *_) = ~np.isnan(limits.needed_w), limits.turns
+        power_w[needed] = limits.needed_w[needed]
         kept = kept & (holding | ~np.isnan(turn_w))
         power_w[kept], for_grid = turn_w[kept], for_grid | needed | kept
     given_back = holding & ~(table.in_service & (directed | for_grid | (table.for_grid & table.stepped & ~online)))

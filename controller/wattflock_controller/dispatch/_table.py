@@ -111,6 +111,7 @@ class FleetTable:
     group: Rows = _column(0)
     reserve_soc: Floats = _column(0.0)  # counts only where it is above the owner's
     owner_w: Floats = _column(0.0)  # its power when it was last left to its owner
+    owner_at: Floats = _column(-np.inf)
 
     # From the last setpoint sent.
     for_grid: Flags = _column(False)  # it holds a rating or a reserve, and is not a program's
@@ -159,11 +160,9 @@ class FleetTable:
         self.lasting_error_w[rows] = lasting_w = lasting_error_w(error_w, self.last_error_w[rows])
         self.trusted_w[rows] = trusted_w(before_w, reports.power_w, obedient_w, lasting_w, rating_w)
         self.last_error_w[rows] = error_w
-        self.owner_w[rows] = np.where(
-            np.isnan(reports.in_force_w) & np.isnan(self.sent_w[rows]),
-            np.nan_to_num(reports.power_w),
-            self.owner_w[rows],
-        )
+        with_owner = np.isnan(reports.in_force_w) & np.isnan(self.sent_w[rows])
+        self.owner_w[rows] = np.where(with_owner, np.nan_to_num(reports.power_w), self.owner_w[rows])
+        self.owner_at[rows] = np.where(with_owner, reports.heard_at, self.owner_at[rows])
         for name, values in zip(Reports._fields, reports, strict=True):
             getattr(self, name)[rows] = values
 
@@ -191,7 +190,7 @@ class FleetTable:
     def drawn_w(self, now: float) -> Floats:
         """What each battery takes from the grid, or is about to."""
         online, leased = self.online(now), self.leased(now)
-        told = np.where(online, self.settling() | (self.continuous & leased), leased)
+        told = np.where(online, self.settling() | (self.continuous & leased & ~np.isnan(self.in_force_w)), leased)
         expected_w = np.where(leased, self.sent_w, self.owner_w)
         return np.where(told, expected_w, np.nan_to_num(self.power_w) * online) * ~self.power_cut
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wattflock_controller._arrays import Floats
+from wattflock_controller._arrays import Flags, Floats
 from wattflock_controller.dispatch._limits import Wires
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._tree import Tree
@@ -16,6 +16,7 @@ from ._reserve import Outage, Profiles, ReserveSettings, outage_soc
 from ._topology import Topology
 
 _RESERVE_EVERY_S = 30.0
+_LASTING_CYCLES = 15
 _SMOOTHING_CYCLES = 5  # a meter and the units report at different moments, which unsmoothed would make them oscillate
 
 
@@ -27,6 +28,7 @@ class Loading(NamedTuple):
     load_w: Floats  # the same without the batteries
     backup_h: Floats  # of each unit
     outage_now: bool
+    overloaded: Flags  # for longer than it takes to answer a step of load
 
 
 class Grid:
@@ -41,6 +43,7 @@ class Grid:
         self.unseen_w = topology.other_load_w.copy()  # at each node itself
         self._numbers = {name: number for number, name in enumerate(topology.names)}
         self.placed = 0
+        self._cycles_over = np.zeros(len(topology.names), np.intp)
         self._reserved_at = -math.inf
         self._outages: Sequence[Outage] = ()
         self._backup_h = np.zeros(0)
@@ -55,7 +58,7 @@ class Grid:
     def update(
         self, table: FleetTable, meters_w: Mapping[str, float], outages: Sequence[Outage], now: float, wall_s: float
     ) -> Loading:
-        """A silent home or meter is taken to draw what it last did."""
+        """`meters_w` are the readings since the last cycle. A silent house or meter keeps its last load."""
         if (
             now >= self._reserved_at + _RESERVE_EVERY_S
             or outages is not self._outages
@@ -66,7 +69,7 @@ class Grid:
             table.reserve_soc = self.reserve_soc(table, wall_s)
 
         tree, nodes = self.tree, np.arange(len(self.unseen_w))
-        homes_w = tree.add_up(table.node, np.nan_to_num(table.load_w) * ~table.power_cut)
+        homes_w = tree.add_up(table.node, np.nan_to_num(table.load_w) * ~(table.power_cut & table.online(now)))
         batteries_w = tree.add_up(table.node, np.nan_to_num(table.power_w) * (table.online(now) & ~table.power_cut))
         load_w = homes_w + tree.add_up(nodes, self.unseen_w)
         metered = {self._numbers[name]: power_w for name, power_w in meters_w.items() if name in self._numbers}
@@ -75,7 +78,9 @@ class Grid:
             self.unseen_w[node] += change_w
             load_w[tree.paths[node]] += change_w
         outage_now = any(outage.start.timestamp() <= wall_s < outage.end.timestamp() for outage in outages)
-        return Loading(self.topology, load_w + batteries_w, load_w, self._backup_h, outage_now)
+        flow_w = load_w + batteries_w
+        self._cycles_over = (self._cycles_over + 1) * (np.abs(flow_w) > self.topology.tree.rating_w)
+        return Loading(self.topology, flow_w, load_w, self._backup_h, outage_now, self._cycles_over > _LASTING_CYCLES)
 
     def reserve_soc(self, table: FleetTable, wall_s: float) -> Floats:
         usual, outage = (

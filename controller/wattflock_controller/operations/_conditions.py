@@ -27,7 +27,6 @@ Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group or FL
 FLEET = ""
 LOW_SCORE = 0.75  # what PJM asks of a resource to qualify
 _RECONNECTING_S = 20
-_OVERLOADED = 1.05  # a step of load may pass a rating for the cycle that it takes to answer
 _MOST_GROUPS = 5  # beyond this, one kind of trouble is one alarm for the fleet
 
 _UNIT_TROUBLE: dict[UnitState, tuple[AlarmKind, str]] = {
@@ -98,7 +97,7 @@ def _grid_conditions(view: View) -> Conditions:
         view.loading.topology,
         np.abs(view.loading.flow_w) / view.loading.topology.tree.rating_w,
     )
-    if len(over := np.flatnonzero(shares > _OVERLOADED)):
+    if len(over := np.flatnonzero(view.loading.overloaded)):
         worst = ", ".join(
             f"{topology.names[node]} at {shares[node]:.0%}" for node in over[np.argsort(-shares[over])][:_MOST_GROUPS]
         )

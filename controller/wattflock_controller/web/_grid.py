@@ -45,7 +45,7 @@ def grid(
     """`above` leaves out nodes that, with all beneath them, carry less than that share of their rating."""
     view = room.controller.view
     assert view.loading is not None
-    table, (topology, flow_w, load_w, backup_h, _) = view.table, view.loading
+    table, (topology, flow_w, load_w, backup_h, *_) = view.table, view.loading
     tree, timed = topology.tree, table.online(view.now) & ~np.isnan(backup_h)
     counted = np.ones(len(table)), timed, np.where(timed, backup_h, 0), table.short_of_reserve(view.now), table.for_grid
     units, timed_units, hours, short, taken = (tree.add_up(table.node, values) for values in counted)

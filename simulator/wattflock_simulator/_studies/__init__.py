@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Literal, TypeAlias
 
+from .feeder import forecast_loss_and_step, reserve_and_loading
 from .finding import Finding, Inputs
 from .markets import arbitrage, npv, regulation
+from .network import network_cases
 from .peaks import peak_durations, peak_shape, price_sensitivity, saving_and_life
 from .scheduling import ageing, fairness
 
@@ -18,6 +20,9 @@ StudyName: TypeAlias = Literal[
     "peak-durations",
     "price-sensitivity",
     "battery-life",
+    "feeder-reserve",
+    "feeder-method",
+    "network",
 ]
 
 STUDIES: dict[StudyName, Callable[[Inputs], Finding]] = {
@@ -30,4 +35,7 @@ STUDIES: dict[StudyName, Callable[[Inputs], Finding]] = {
     "peak-durations": peak_durations,
     "price-sensitivity": price_sensitivity,
     "battery-life": saving_and_life,
+    "feeder-reserve": reserve_and_loading,
+    "feeder-method": forecast_loss_and_step,
+    "network": network_cases,
 }
