@@ -7,7 +7,7 @@ demo: .venv/installed  ## Flags go in ARGS, as in: make demo ARGS="--units 50"
 	$(BIN)/wattflock demo $(ARGS)
 
 test: .venv/installed
-	$(BIN)/pytest --numprocesses 2 $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
