@@ -6,8 +6,8 @@ BIN := .venv/bin
 demo: .venv/installed  ## Flags go in ARGS, as in: make demo ARGS="--units 50"
 	$(BIN)/wattflock demo $(ARGS)
 
-test: .venv/installed
-	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
+test: .venv/installed  ## Many tests start a command, which is quick only with cached bytecode
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -161,7 +161,7 @@ async def test_a_drill_is_one_alarm_to_acknowledge_and_the_other_views_work(page
     await page.get_by_role("button", name="Cut power").click()
     await expect(page.get_by_role("row", name="Power cut")).to_contain_text("4 units without grid power")
     assert "key" not in page.url
-    await page.get_by_role("button", name="Acknowledge").click()
+    await page.get_by_role("row", name="Power cut").get_by_role("button", name="Acknowledge").click()
     await expect(page.get_by_role("row", name="Power cut")).to_contain_text("acknowledged by demo")
     await page.get_by_role("button", name="Cut power").click()
     await until(lambda: street.physics.grid_present.all())

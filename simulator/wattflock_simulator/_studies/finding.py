@@ -1,6 +1,7 @@
 """What a study is given, and what it hands to the report."""
 
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from wattflock_controller._reports import svg
 from wattflock_controller.feeds._signal_file import read_signal
 from wattflock_controller.feeds._signals import Recording
 from wattflock_simulator._synthetic import synthetic_signal
+
+_read_once = cache(read_signal)
 
 
 class Inputs(NamedTuple):
@@ -24,7 +27,7 @@ class Inputs(NamedTuple):
     real_time: Path | None = None
 
     def recording(self) -> Recording:
-        return read_signal(self.signal) if self.signal else synthetic_signal(self.seed)
+        return _read_once(self.signal) if self.signal else synthetic_signal(self.seed)
 
 
 @dataclass
