@@ -84,7 +84,7 @@ def our_arbitrage(problem: Json) -> Json:
 
 def emhass_arbitrage(problem: Json) -> Json:
     """Timed at its fastest: re-solving a model it has already built, to its default gap of 1%."""
-    import pandas as pd  # type: ignore[import-untyped]
+    import pandas as pd
     from emhass import optimization, utils  # type: ignore[import-not-found]
 
     battery, prices, log = problem["battery"], problem["price_per_mwh"], logging.getLogger("emhass")

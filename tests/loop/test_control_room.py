@@ -149,7 +149,7 @@ async def test_a_viewer_sees_everything_and_can_change_nothing(page, plant, stre
     ]:
         await expect(page.locator("#who")).to_have_text("viewer (viewer)")
         await page.goto(f"{plant.url}#/{view}")
-        await expect(page.get_by_role("button", name=name)).to_be_disabled()
+        await expect(page.get_by_role("button", name=name).first).to_be_disabled()
     await page.evaluate("document.getElementById('stop').disabled = false")
     await page.get_by_role("button", name="Emergency stop").click()
     await expect(page.get_by_role("alert")).to_contain_text("Only an operator")

@@ -119,7 +119,7 @@ class PeakShaving:
     def _open_window(self, wall_s: float) -> None:
         zone = find_zone(self._service.timezone)
         if (today := datetime.fromtimestamp(wall_s, zone).date()) != self._today:
-            self._today = today
+            self._today = today  # a new object, which is the planner's cue
         billing_day = self._service.billing_day
         month = today if today.day >= billing_day else today.replace(day=1) - timedelta(1)
         period_start_s = datetime.combine(month.replace(day=billing_day), time(), zone).timestamp()
