@@ -52,7 +52,10 @@ def peak_shape(inputs: Inputs) -> Finding:
         "A narrow and a wide peak",
         f"An hour at 0.5 MW with one peak of 1 MW, and everything foreseen. {_SETTING} Figures are means over "
         "hours of the signal, as a share of the bill with the battery idle.",
-        not_reproduced=[_UNSTATED + " Nor does it state the length of these runs."],
+        not_reproduced=[
+            _UNSTATED + " Nor does it state the length of these runs.",
+            "The paper's contrast between the two peaks. On RegD of July 2020, we found the gain as likely for either.",
+        ],
     )
     signal = inputs.recording()
     if not (hours := min(inputs.runs, int(signal.duration_s // 3600))):
@@ -114,7 +117,10 @@ def price_sensitivity(inputs: Inputs) -> Finding:
         f"The wide peak again, with {inputs.runs} signals of Gaussian noise with a variance of 0.12, cut at ±1. "
         "The paper finds the gain likelier with cheap cells, a high demand "
         "charge and a low capacity price.",
-        not_reproduced=["The paper shows its results only as plots."],
+        not_reproduced=[
+            "The paper's trends, which it shows only as plots. With the default seed, we found the gain likelier with dear "
+            "cells, and never at the lowest capacity price."
+        ],
     )
     signals = np.random.default_rng(inputs.seed).normal(0, math.sqrt(0.12), (inputs.runs, _HOUR_STEPS)).clip(-1, 1)
     cell_prices = (0.25, 0.5, 1.0, 2.0)

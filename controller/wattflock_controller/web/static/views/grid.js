@@ -23,7 +23,7 @@ const OUTAGE_COLUMNS = [
 
 function loading({ flow_w: flow, rating_w: most }) {
   const share = Math.abs(flow) / most;
-  return [h("meter", { value: share.toFixed(3), "aria-hidden": "true" }), " ", h("span", { class: share > 1 && "attention" }, percent(share), flow < 0 ? " export" : "")];
+  return [h("progress", { value: share.toFixed(3), "aria-hidden": "true" }), " ", h("span", { class: share > 1 && "attention" }, percent(share), flow < 0 ? " export" : "")];
 }
 
 export default function grid() {
