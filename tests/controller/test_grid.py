@@ -66,6 +66,11 @@ def test_a_bad_topology_names_the_element(tmp_path, row, message):
         topology_of(tmp_path, TOPOLOGY + row)
 
 
+def test_a_topology_with_no_rows_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no feeder or transformer"):
+        topology_of(tmp_path, "id,parent,rating_kw\n")
+
+
 def test_a_meter_shows_the_load_that_no_agent_reports_and_is_remembered_when_it_goes_silent(tmp_path):
     fleet = placed(grid := Grid(topology_of(tmp_path)), 2)
     for unit in range(2):

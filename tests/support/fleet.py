@@ -1,6 +1,7 @@
 """Hand-made messages, and a fleet table fed with them."""
 
 import math
+import pickle
 from concurrent.futures import Future
 
 from wattflock_controller._inbox import Inbox
@@ -20,7 +21,7 @@ def telemetry(**changes):
 
 
 class AtOnce:
-    """A workshop that needs no waiting for."""
+    """A workshop that needs no waiting for. Jobs and results must still survive the trip to another process."""
 
     broken = False
 
@@ -29,7 +30,7 @@ class AtOnce:
         try:
             if self.broken:
                 raise MemoryError
-            future.set_result(job())
+            future.set_result(pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(job))())))
         except Exception as error:
             future.set_exception(error)
         return future

@@ -110,6 +110,8 @@ def _read_nodes(path: Path) -> dict[str, Node]:
         if rating_kw is None or not 0 < rating_kw <= 1e9 or abs(other_kw or 0) > 1e9:
             raise table.error(row, f"{name} needs a rating_kw above 0, and figures under 1e9")
         nodes[name] = Node(parent=parent or None, rating_kw=rating_kw, other_load_kw=other_kw or 0.0)
+    if not nodes:
+        raise table.error(header.row, "no feeder or transformer follows the header")
     beneath: dict[str, list[str]] = {name: [] for name in nodes}
     for row, name, parent in units:
         if parent not in nodes:

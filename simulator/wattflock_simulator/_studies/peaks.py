@@ -118,8 +118,8 @@ def price_sensitivity(inputs: Inputs) -> Finding:
         "The paper finds the gain likelier with cheap cells, a high demand "
         "charge and a low capacity price.",
         not_reproduced=[
-            "The paper's trends, which it shows only as plots. With the default seed, we found the gain likelier with dear "
-            "cells, and never at the lowest capacity price."
+            "The paper's trends, which it shows only as plots. With the default seed, we found the gain likelier "
+            "with dear cells, and never at the lowest capacity price."
         ],
     )
     signals = np.random.default_rng(inputs.seed).normal(0, math.sqrt(0.12), (inputs.runs, _HOUR_STEPS)).clip(-1, 1)
