@@ -1,6 +1,7 @@
 """Cars plug in on one street, while a live fleet follows a target."""
 
 import asyncio
+from datetime import UTC, datetime, timedelta
 
 import aiomqtt
 import pytest
@@ -62,3 +63,32 @@ async def test_an_evening_s_car_charging_is_relieved_while_the_target_is_followe
         await until(lambda: any("t1 at 1" in alarm.message for alarm in plant.controller.desk.alarms()))
         await api.post("emergency-stop")
         await for_a_second(lambda: physics.units_forced() == 0)
+
+
+async def test_one_group_charges_while_another_discharges_and_then_each_transformer_has_a_plan(tmp_path):
+    token, street = token_for(tmp_path), Street([Home(lag_s=0.05)] * 4)
+    nodes = {
+        "tight": {"rating_kw": 10, "other_load_kw": 6, "units": ["feeder-1/*"]},
+        "roomy": {"rating_kw": 50, "units": ["feeder-2/*"]},
+    }
+
+    def by_group_w():
+        return list(street.physics.power_w.reshape(2, 2).sum(axis=1))
+
+    async with (
+        cycling(tmp_path, dispatch={"cycle_s": 0.2}, grid={"nodes": nodes, "margin": 0}) as plant,
+        street.running(plant.broker, (0, 1, 50, 51), 0.2),
+        client(plant.url, token) as api,
+    ):
+        steps = [{"after_s": 0, "power_w": {"feeder-1": 3000, "feeder-2": -7000}}]
+        await until_accepted(api, plan({"kind": "groups", "steps": steps}))
+        await until(lambda: by_group_w() == pytest.approx([3000, -7000], abs=150))
+        await api.post("programs/1/stop")
+
+        began = datetime.now(UTC)
+        rows = [
+            f"{(began + timedelta(minutes=10 * step)).isoformat()},{price}" for step, price in enumerate((1, 900, 900))
+        ]
+        assert (await api.put("series/spot", content="\n".join(["time,price", *rows]))).status_code == 200
+        await until_accepted(api, plan({"kind": "feeder", "prices": "spot"}, lasts_s=1800))
+        await until(lambda: by_group_w() == pytest.approx([4000, 10_000], abs=200), timeout_s=60)
