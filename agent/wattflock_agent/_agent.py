@@ -41,7 +41,7 @@ class Agent:
         self.info: Info = config.info(nameplate)
         self.dropped = 0
         self.metered = asyncio.Event()  # set when the journal has a new interval
-        self._name = config.unit.id
+        self._name = config.name
         self._owner = config.owner
         self._timing = config.device.profile.timing
         self._driver = driver

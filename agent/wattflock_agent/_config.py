@@ -1,13 +1,13 @@
 """The agent's config file."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field, PlainValidator, ValidationInfo
+from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 
 from wattflock_protocols import Info, InputError, __version__
 from wattflock_protocols._config import ConfigPath, Section, beside_config
-from wattflock_protocols._link import BrokerUrl
+from wattflock_protocols._link import Broker, BrokerSettings
 from wattflock_protocols._messages import Efficiency
 from wattflock_protocols._profile import Link, Profile, UnitId, load_profile
 from wattflock_protocols._topics import Id
@@ -29,10 +29,6 @@ def _profile(value: object, info: ValidationInfo) -> Profile:
 class UnitConfig(Section):
     group: Id
     id: Id
-
-
-class BrokerConfig(Section):
-    url: BrokerUrl
 
 
 class DeviceConfig(Section):
@@ -61,11 +57,29 @@ class BatteryConfig(Section):
 class AgentConfig(Section):
     journal: ConfigPath = Field(default=Path("journal.db"), validate_default=True)
     meter_interval_s: Annotated[float, Field(ge=1, le=3600)] = 300.0
-    unit: UnitConfig
-    broker: BrokerConfig
+    identity: ConfigPath = Field(default=Path("identity.pem"), validate_default=True)
+    unit: UnitConfig | None = None  # these two stand in for an identity
+    broker: BrokerSettings | None = None
     device: DeviceConfig
     battery: BatteryConfig = BatteryConfig()
     owner: Owner = Owner()
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if (self.unit or self.broker) and not (self.unit and self.broker and self.broker.url):
+            missing = "broker.url" if self.unit else "unit"
+            raise ValueError(f"{missing} is missing. Give both unit and broker, or neither if the unit joins a fleet")
+        return self
+
+    def on_broker(self, broker: Broker) -> Self:
+        """For a trial, away from any fleet that it has joined."""
+        unit = self.unit or UnitConfig(group="trial", id="unit")
+        return self.model_copy(update={"unit": unit, "broker": BrokerSettings(url=(broker,), insecure=True)})
+
+    @property
+    def name(self) -> str:
+        """For the log."""
+        return self.unit.id if self.unit else self.device.profile.name
 
     @property
     def poll_s(self) -> float:

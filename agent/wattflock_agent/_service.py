@@ -6,8 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 
 from wattflock_protocols import Telemetry
-from wattflock_protocols._link import Backoff, Broker
-from wattflock_protocols._topics import Address
+from wattflock_protocols._link import Backoff
 
 from ._agent import Agent, identity
 from ._config import AgentConfig
@@ -15,6 +14,7 @@ from ._custody import Custody
 from ._device import DeviceError, Driver, Nameplate
 from ._drivers import open_driver
 from ._journal import Journal
+from ._membership import Membership
 from ._uplink import Uplink
 
 _log = logging.getLogger(__name__)
@@ -25,14 +25,15 @@ async def run_agent(
     *,
     durable: bool = True,
     alive: Callable[[], None] = lambda: None,
-    network: Callable[[Broker, Address, Agent], Uplink] = Uplink,
+    network: Callable[[Membership, Agent], Uplink] = Uplink,
 ) -> None:
     """Run until cancelled, then give the device back. `alive` is called at each poll."""
+    membership = Membership(config)
     driver = open_driver(config.device, config.battery)
     journal = Journal(config.journal if durable else None, asyncio.get_running_loop().time())
     try:
-        agent = Agent(config, driver, await _identify(driver, config.unit.id, alive), journal)
-        uplink = network(config.broker.url, Address(config.unit.group, config.unit.id), agent)
+        agent = Agent(config, driver, await _identify(driver, config.name, alive), journal)
+        uplink = network(membership, agent)
 
         def publish(telemetry: Telemetry) -> None:
             alive()

@@ -3,33 +3,36 @@
 import asyncio
 import logging
 import random
+from collections import deque
 from contextlib import suppress
+from itertools import count
 
 import aiomqtt
 
 from wattflock_protocols import Ack, BadMessageError, Telemetry
 from wattflock_protocols._link import KEEPALIVE_S, NO_DELAY, Backoff, Broker
-from wattflock_protocols._topics import Address
 
 from ._agent import Agent
 from ._journal import JournalError
+from ._membership import Membership
 
 _log = logging.getLogger(__name__)
 
 # A broker may lose its retained messages, or drop some of a burst. Without `info`, no lease would ever come.
 _REPEAT_INFO_S = 60.0
 _RESEND_ENERGY_S = (8, 16)
+_PATIENCE_S = 5.0  # aiomqtt waits this out even if the broker has hung up
 
 
 class Uplink:
-    def __init__(self, broker: Broker, address: Address, agent: Agent) -> None:
-        self._broker = broker
-        self._address = address
+    def __init__(self, membership: Membership, agent: Agent) -> None:
+        self._membership = membership
+        self._address = membership.address
         self._agent = agent
         self._outbox: asyncio.Queue[Telemetry] = asyncio.Queue(maxsize=1)
         self._awaited: Ack | None = None
         self._backoff = Backoff()
-        self._problem: str | None = None
+        self._problems = deque[str](maxlen=10)
 
     def publish(self, telemetry: Telemetry) -> None:
         """Only the newest report is worth sending."""
@@ -52,28 +55,36 @@ class Uplink:
 
     async def run(self) -> None:
         """Stay connected until cancelled."""
-        while True:
-            try:
-                await self._session()
-            except* aiomqtt.MqttError as errors:
-                if (problem := str(errors.exceptions[0])) != self._problem:
-                    _log.warning("%s: %s: %s; trying again", self._address.unit, self._broker, problem)
-                self._problem = problem
-            await asyncio.sleep(self._backoff.next_delay_s())
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._membership.keep_current())
+            for turn in count(random.randrange(1000)):  # so that a fleet spreads over its brokers
+                brokers = self._membership.brokers
+                await self._try(brokers[turn % len(brokers)])
+                await asyncio.sleep(self._backoff.next_delay_s())
 
-    async def _session(self) -> None:
+    async def _try(self, broker: Broker) -> None:
+        try:
+            await self._session(broker)
+        except* (aiomqtt.MqttError, OSError) as errors:
+            if (problem := f"{broker}: {errors.exceptions[0]}") not in self._problems:
+                _log.warning("%s: %s; trying again", self._address.unit, problem)
+            self._problems.append(problem)
+
+    async def _session(self, broker: Broker) -> None:
         client = aiomqtt.Client(
-            self._broker.host,
-            self._broker.port,
-            username=self._broker.username,
-            password=self._broker.password,
-            identifier=f"{self._address.group}:{self._address.unit}",
+            broker.host,
+            broker.port,
+            username=broker.username,
+            password=broker.password,
+            identifier=self._membership.client_id,
+            tls_context=self._membership.tls if broker.tls else None,
+            timeout=_PATIENCE_S,
             keepalive=KEEPALIVE_S,
             socket_options=[NO_DELAY],
         )
         async with client, asyncio.TaskGroup() as tasks:
             await client.subscribe([(self._address.topic(kind), 0) for kind in ("setpoint", "ack")])
-            _log.info("%s: connected to %s", self._address.unit, self._broker)
+            _log.info("%s: connected to %s", self._address.unit, broker)
             await self.send(client, "info", self._agent.info.encode())
             tasks.create_task(self._send_telemetry(client))
             tasks.create_task(self._send_energy(client))
@@ -104,4 +115,4 @@ class Uplink:
             await self.send(client, "telemetry", telemetry.encode())
             if now() > connected_at + 5:  # a broker that drops us at once has not recovered
                 self._backoff.reset()
-                self._problem = None
+                self._problems.clear()

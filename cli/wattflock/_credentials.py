@@ -1,6 +1,8 @@
-"""What `user` and `token` share."""
+"""What the commands that work on a controller's database share."""
 
 import getpass
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +12,7 @@ from sqlalchemy import Engine
 from sqlalchemy.exc import SQLAlchemyError
 
 from wattflock_controller._config import ControllerConfig
+from wattflock_controller.identity._warden import Warden
 from wattflock_controller.store._credentials import Kind, load_credentials, remove
 from wattflock_controller.store._database import open_database, reason
 from wattflock_protocols import InputError
@@ -20,8 +23,8 @@ from ._output import print_result
 
 
 @contextmanager
-def database(config: Path) -> Iterator[Engine]:
-    settings = load_toml(config, ControllerConfig)
+def database(config: Path | ControllerConfig) -> Iterator[Engine]:
+    settings = load_toml(config, ControllerConfig) if isinstance(config, Path) else config
     engine = open_database(settings.database.url, settings.data_dir)
     try:
         yield engine
@@ -31,8 +34,28 @@ def database(config: Path) -> Iterator[Engine]:
         engine.dispose()
 
 
+@contextmanager
+def registry(config: Path) -> Iterator[tuple[Engine, Warden]]:
+    """On the way out, the broker on this machine is brought up to date, whether or not a controller runs."""
+    settings = load_toml(config, ControllerConfig)
+    if settings.fleet is None:
+        raise InputError(f"{config} has no [fleet] table, so there is no registry. `wattflock setup` writes one")
+    with database(settings) as engine:
+        yield engine, (warden := Warden(engine, settings.fleet, settings.data_dir))
+        warden.sync()
+
+
+def ask_password() -> str:
+    """From the terminal, or from a pipe."""
+    if not sys.stdin.isatty():
+        return sys.stdin.readline().rstrip("\r\n")
+    if (password := getpass.getpass()) != getpass.getpass("Again: "):
+        raise InputError("the two passwords differ")
+    return password
+
+
 def actor() -> str:
-    return f"{getpass.getuser()} (command line)"
+    return f"{os.environ.get('SUDO_USER') or getpass.getuser()} (command line)"
 
 
 def add_listing_and_removal(app: App, kind: Kind) -> None:

@@ -1,10 +1,12 @@
-"""Child processes that stop when we say so, and never outlive us."""
+"""Child processes and threads that stop when we say so, and never outlive us."""
 
 import ctypes
 import signal
 import subprocess
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -22,6 +24,19 @@ def start_child(arguments: Sequence[str | Path], output: IO[bytes] | None = None
         start_new_session=True,
         preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)) if prctl else None,
     )
+
+
+@contextmanager
+def in_background(work: Callable[[threading.Event], None]) -> Iterator[None]:
+    """Run `work` on a thread. It is to return once its event is set, and is not waited for long."""
+    stopping = threading.Event()
+    thread = threading.Thread(target=work, args=(stopping,), name=work.__qualname__, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stopping.set()
+        thread.join(2)
 
 
 def stop_child(process: subprocess.Popen[bytes], patience_s: float) -> None:

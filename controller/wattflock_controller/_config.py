@@ -6,20 +6,20 @@ from typing import Annotated, Self
 from pydantic import Field, field_validator, model_validator
 
 from wattflock_protocols._config import ConfigPath, Section
-from wattflock_protocols._link import BrokerUrl
+from wattflock_protocols._link import BrokerSettings, is_loopback
 from wattflock_protocols._topics import Id
 
 from .dispatch._cycle import Dispatch
 from .grid._reserve import ReserveSettings
 from .grid._topology import GridSettings
+from .identity._settings import FleetSettings
 from .services._programs import LIVE
 from .services._runner import SignalSettings
 
 _Port = Annotated[int, Field(ge=0, le=65_535)]  # 0 picks a free one
 
 
-class BrokerConfig(Section):
-    url: BrokerUrl | None = None
+class BrokerConfig(BrokerSettings):
     embedded_port: _Port = 1883
 
     @model_validator(mode="after")
@@ -37,6 +37,8 @@ class WebConfig(Section):
     host: str = "127.0.0.1"
     port: _Port = 8080
     public_hosts: tuple[str, ...] = ()
+    certificate: ConfigPath | None = None
+    key: ConfigPath | None = None  # unless it is in the certificate's file
 
 
 class SignalConfig(SignalSettings):
@@ -52,6 +54,7 @@ class SignalConfig(SignalSettings):
 
 class ControllerConfig(Section):
     data_dir: ConfigPath = Field(default=Path("wattflock-data"), validate_default=True)
+    fleet: FleetSettings | None = None
     broker: BrokerConfig = BrokerConfig()
     database: DatabaseConfig = DatabaseConfig()
     web: WebConfig = WebConfig()
@@ -59,3 +62,14 @@ class ControllerConfig(Section):
     signal: SignalConfig = SignalConfig()
     grid: GridSettings = GridSettings()
     reserve: ReserveSettings = ReserveSettings()
+
+    @model_validator(mode="after")
+    def _nothing_in_the_clear(self) -> Self:
+        if self.fleet and self.broker.model_fields_set:
+            raise ValueError("fleet says where the broker is, so leave the broker table out")
+        if not (is_loopback(self.web.host) or self.fleet or self.web.certificate):
+            raise ValueError(
+                f"web.host: {self.web.host} is open to other machines, and there is no TLS. "
+                "Give web.certificate and web.key, or run wattflock setup"
+            )
+        return self

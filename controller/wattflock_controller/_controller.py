@@ -4,33 +4,29 @@ import asyncio
 import logging
 import math
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 
-from paho.mqtt.client import MQTTMessage
-
-from wattflock_protocols import Ack, BadMessageError, BasePoint, Info, Metered, Signal, SiteMeter, Telemetry
-from wattflock_protocols._errors import DropReason
-from wattflock_protocols._link import Broker
+from wattflock_protocols import Ack, BasePoint
 from wattflock_protocols._topics import (
     BASE_POINT_TOPIC,
     EVERY_UNIT,
     METER_TOPICS,
     SIGNAL_TOPIC,
     Address,
-    meter_of,
-    parse_topic,
 )
 
 from ._inbox import Inbox
+from ._intake import Intake
 from ._mqtt import Link
 from .dispatch._cycle import Dispatch, decide
 from .dispatch._limits import Wires
 from .dispatch._table import FleetTable
 from .dispatch._target import IDLE, Target
 from .grid._grid import Loading
+from .identity._warden import Warden
 from .operations._conditions import Health, find_conditions
 from .operations._desk import Desk
 from .operations._recorder import Recorder
@@ -48,7 +44,14 @@ class Controller:
     """While `connected()`, call `cycle()` at each of `ticks()`. Other threads read `view`, and act through `desk`."""
 
     def __init__(
-        self, broker: Broker, settings: Dispatch, runner: Runner, desk: Desk, writer: Writer, stored: Stored
+        self,
+        link: Link,
+        settings: Dispatch,
+        runner: Runner,
+        desk: Desk,
+        writer: Writer,
+        stored: Stored,
+        warden: Warden | None,
     ) -> None:
         self.settings = settings
         self.runner = runner
@@ -56,12 +59,15 @@ class Controller:
         self.writer = writer
         self.inbox = Inbox()
         self.table = FleetTable()
-        self.dropped = Counter[DropReason]()
+        self.intake = Intake(self.inbox, runner, writer, warden)
+        self.dropped = self.intake.dropped
+        self.link = link
+        self._warden = warden
         self.cycles = 0
         self.cycles_late = 0
         self.cycle_took_s = 0.0
-        topics = [*map(EVERY_UNIT.topic, ("info", "telemetry", "energy")), SIGNAL_TOPIC, METER_TOPICS]
-        self.link = Link(broker, topics, self._receive)
+        link.receive = self.intake.receive
+        link.listen_to([*map(EVERY_UNIT.topic, ("info", "telemetry", "energy")), SIGNAL_TOPIC, METER_TOPICS])
         # The stored epoch keeps it rising if the clock has gone back, and the clock if the database has.
         self._epoch = max(stored.state.get("epoch", 0) + 1, schema.to_ms(time.time()))
         self._seq = 0
@@ -69,7 +75,7 @@ class Controller:
         self._recorder = Recorder()
         self._late_at = deque[float](maxlen=1000)
         self._deaf_at = self._meters_read_at = time.monotonic()
-        self._service_marked: tuple[frozenset[str], int] | None = None
+        self._service_marked: tuple[object, ...] = ()
         writer.put(schema.state, {"key": "epoch", "value": self._epoch})
         for address, info in stored.units.items():
             self.inbox.take_info(address, info)
@@ -95,6 +101,11 @@ class Controller:
             link.cancel()
             with suppress(asyncio.CancelledError):
                 await link
+
+    async def run(self, after_s: float = 0.0) -> None:
+        """Cycle until cancelled."""
+        async for now in self.ticks(time.monotonic() + after_s):
+            self.cycle(now)
 
     async def ticks(self, start: float, duration_s: float = math.inf) -> AsyncIterator[float]:
         """Yield each cycle's due time on the monotonic clock, as it comes.
@@ -150,6 +161,9 @@ class Controller:
             late_recently=sum(at > now - 60 for at in list(self._late_at)),
             planner_problem=self.runner.planner_problem,
             meter_problem=self.runner.peak.meter_problem if self.runner.peak else None,
+            registry_problem=self._warden.problem if self._warden else None,
+            flooding=self.intake.flooding(now),
+            unexplained=self.intake.unexplained(now),
             listening_for_s=now - self._deaf_at,
         )
 
@@ -158,10 +172,13 @@ class Controller:
         return self.runner.grid.update(self.table, meters_w, self.desk.outages, now, wall_s)
 
     def _take_stock(self) -> None:
+        self.intake.follow_registry()
         self.inbox.flush(self.table)
         self.runner.grid.place(self.table, [unit.address for unit in self.inbox.units[self.runner.grid.placed :]])
-        if self._service_marked != (marking := (self.desk.out_of_service, len(self.table))):
-            self.table.in_service[:] = [self.desk.in_service(unit.address) for unit in self.inbox.units]
+        if self._service_marked != (marking := (self.desk.out_of_service, len(self.table), self.intake.roster)):
+            self.table.in_service[:] = [
+                unit.enrolled and self.desk.in_service(unit.address) for unit in self.inbox.units
+            ]
             self._service_marked = marking
 
     # Out to the broker.
@@ -195,34 +212,3 @@ class Controller:
     def _acknowledge(self, acks: list[tuple[Address, Ack]]) -> None:
         for address, ack in acks:
             self.link.publish(address.topic("ack"), ack.encode())
-
-    # In from the broker.
-
-    def _receive(self, message: MQTTMessage) -> None:
-        try:
-            self._take(message.topic, bytes(message.payload), retained=message.retain)
-        except BadMessageError as error:
-            self.dropped[error.reason] += 1
-            if (count := self.dropped[error.reason]).bit_count() == 1:  # ever more rarely, so no flood
-                _log.warning("dropped a message on %r (%d like it so far): %s", message.topic, count, error)
-
-    def _take(self, topic: str, payload: bytes, *, retained: bool) -> None:
-        site = meter_of(topic)
-        address, kind = (None, "reading") if site or topic == SIGNAL_TOPIC else parse_topic(topic)
-        if retained and kind != "info":
-            raise BadMessageError("unexpected", f"a retained {kind} is of unknown age")
-        if site:
-            self.runner.sites.hear(site, SiteMeter.decode(payload).power_w, time.monotonic())
-        elif address is None:
-            self.runner.live.hear(Signal.decode(payload), time.monotonic())
-        elif kind == "telemetry":
-            self.inbox.take_telemetry(address, Telemetry.decode(payload), time.monotonic())
-        elif kind == "info":
-            info, known = Info.decode(payload), self.inbox.by_address.get(address)
-            if known is None or known.info != info:
-                self.inbox.take_info(address, info)
-                self.writer.put(schema.units, {"unit": str(address), "info": info.model_dump()})
-        elif unit := self.inbox.by_address.get(address):
-            self.writer.add_energy(address, unit.info, Metered.decode(payload))
-        else:
-            raise BadMessageError("unexpected", "energy from a unit that has sent no info")

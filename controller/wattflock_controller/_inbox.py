@@ -10,6 +10,7 @@ from wattflock_protocols import BadMessageError, Info, Setpoint, Telemetry
 from wattflock_protocols._topics import Address
 
 from .dispatch._table import SILENT_AFTER_POLLS, FleetTable, Orders, Reports
+from .identity._roster import OVER_RATING, Ratings
 
 
 @dataclass(slots=True)
@@ -22,6 +23,8 @@ class Unit:
     report: Telemetry | None = None
     heard_at: float = -math.inf
     previous_boot_id: str | None = None
+    ratings: Ratings | None = None  # from the registry, if there is one
+    enrolled: bool = True
 
 
 class Inbox:
@@ -31,12 +34,13 @@ class Inbox:
         self._infos: dict[int, Info] = {}
         self._reports: dict[int, tuple[float | None, ...]] = {}
 
-    def take_info(self, address: Address, info: Info) -> None:
+    def take_info(self, address: Address, info: Info, ratings: Ratings | None = None) -> None:
         if address not in self.by_address:
             self.by_address[address] = Unit(address, len(self.units), info)
             self.units.append(self.by_address[address])
         unit = self.by_address[address]
         unit.info = self._infos[unit.row] = info
+        unit.ratings = ratings
 
     def take_telemetry(self, address: Address, report: Telemetry, now: float) -> None:
         unit = self.by_address.get(address)
@@ -44,6 +48,8 @@ class Inbox:
             raise BadMessageError("unexpected", "telemetry from a unit that has sent no info")
         _check_order(unit, report, now)
         _check_power(unit.info, report)
+        if unit.ratings:
+            report = _capped(report, unit.ratings)
         if unit.report and unit.report.boot_id != report.boot_id:
             unit.previous_boot_id = unit.report.boot_id
         unit.report, unit.heard_at = report, now
@@ -103,6 +109,25 @@ def _check_order(unit: Unit, report: Telemetry, now: float) -> None:
     # Only while the newer boot keeps talking, so that one stray message cannot shut a unit out for good.
     if report.boot_id == unit.previous_boot_id and now - unit.heard_at < SILENT_AFTER_POLLS * unit.info.poll_s:
         raise BadMessageError("out_of_order", "a report from before the agent restarted")
+
+
+def _capped(report: Telemetry, ratings: Ratings) -> Telemetry:
+    """Whatever a unit says, it cannot move the others by more than it is enrolled with."""
+    low_w, high_w = -OVER_RATING * ratings.max_discharge_w, OVER_RATING * ratings.max_charge_w
+    power_w, load_w, in_force, most_load_w = report.power_w, report.load_w, report.setpoint, ratings.max_load_w
+    if not in_force:  # left to its owner, it may carry the house or take its solar
+        low_w, high_w = min(low_w, -most_load_w), max(high_w, most_load_w)
+    changes: dict[str, object] = {}
+    if power_w is not None and not low_w <= power_w <= high_w:
+        changes["power_w"] = min(max(power_w, low_w), high_w)
+    if load_w is not None and abs(load_w) > most_load_w:
+        changes["load_w"] = math.copysign(most_load_w, load_w)
+    if in_force and not low_w <= in_force.power_w <= high_w:
+        changes["setpoint"] = in_force.model_copy(update={"power_w": min(max(in_force.power_w, low_w), high_w)})
+    if report.levels_w:
+        levels_w = tuple(w for w in report.levels_w if -ratings.max_discharge_w <= w <= ratings.max_charge_w)
+        changes |= {} if levels_w == report.levels_w else {"levels_w": levels_w}
+    return report.model_copy(update=changes) if changes else report
 
 
 def _check_power(info: Info, report: Telemetry) -> None:

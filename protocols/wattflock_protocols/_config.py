@@ -39,14 +39,23 @@ ConfigPath: TypeAlias = Annotated[Path, AfterValidator(beside_config)]
 
 def load_toml(path: Path, model: type[_S]) -> _S:
     try:
-        return model.model_validate(tomllib.loads(decode_text(path.read_bytes(), path)), context=path.parent)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        data = path.read_bytes()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
+    text = decode_text(data, path)
+    try:
+        content = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
+    return checked(content, model, str(path), path.parent)
+
+
+def checked(content: object, model: type[_S], source: str, folder: Path) -> _S:
+    try:
+        return model.model_validate(content, context=folder)
     except ValidationError as invalid:
         problems = "; ".join(_explain(error, model) for error in invalid.errors()[:5])
-        raise InputError(f"{path}: {problems}") from None
+        raise InputError(f"{source}: {problems}") from None
 
 
 def _explain(error: ErrorDetails, model: type[Section]) -> str:

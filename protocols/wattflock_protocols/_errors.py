@@ -2,7 +2,9 @@
 
 from typing import Literal, TypeAlias
 
-DropReason: TypeAlias = Literal["oversized", "malformed", "out_of_range", "out_of_order", "unexpected"]
+DropReason: TypeAlias = Literal[
+    "oversized", "malformed", "out_of_range", "out_of_order", "unexpected", "not_enrolled", "flood"
+]
 
 
 class InputError(ValueError):

@@ -8,9 +8,9 @@ from pydantic import AfterValidator
 from ._errors import BadMessageError
 
 _ROOT = "wattflock/v1"
-_ID = "[a-z0-9_-]{1,64}"
-_UNIT_TOPIC = re.compile(f"{_ROOT}/({_ID})/({_ID})/([a-z]+)")
-_METER_TOPIC = re.compile(f"{_ROOT}/meter/({_ID})")
+ID = "[a-z0-9_-]{1,64}"
+_UNIT_TOPIC = re.compile(f"{_ROOT}/({ID})/({ID})/([a-z]+)")
+_METER_TOPIC = re.compile(f"{_ROOT}/meter/({ID})")
 
 SIGNAL_TOPIC = f"{_ROOT}/signal"
 BASE_POINT_TOPIC = f"{_ROOT}/basepoint"
@@ -47,7 +47,7 @@ def meter_of(topic: str) -> str | None:
 
 
 def _valid_id(text: str) -> str:
-    if not re.fullmatch(_ID, text):
+    if not re.fullmatch(ID, text):
         raise ValueError("use 1 to 64 of a-z, 0-9, _ and -")
     return text
 

@@ -53,14 +53,16 @@ class Demo:
 
     async def run(self, changed: Callable[[], None]) -> None:
         scenario = self.scenario
-        joining = load_toml(self.join, AgentConfig).unit if self.join else None
+        joining = load_toml(self.join, AgentConfig) if self.join else None
         raise_descriptor_limit(len(scenario.homes))
         poll_s = scenario.settings.cycle_s if scenario.settings.cycle_s < 2 else None
         drills = Drills(list(dict.fromkeys(map(group_of, range(len(scenario.homes))))))
         with ExitStack() as stack:
             config = ControllerConfig(
                 data_dir=Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wattflock-demo-"))),
-                broker=BrokerConfig(url=self.broker) if self.broker else BrokerConfig(embedded_port=0),
+                broker=BrokerConfig(url=(self.broker,), insecure=True)
+                if self.broker
+                else BrokerConfig(embedded_port=0),
                 web=WebConfig(port=self.port),
                 dispatch=scenario.settings,
             )
@@ -79,9 +81,8 @@ class Demo:
                 ):
                     drills.inject = fleet.inject
                     await self._gather(controller, fleet, changed)
-                    await self._regulate(
-                        controller, fleet, Address(joining.group, joining.id) if joining else None, changed
-                    )
+                    real = joining and joining.on_broker(plant.broker).unit
+                    await self._regulate(controller, fleet, Address(real.group, real.id) if real else None, changed)
 
     @property
     def _signal_name(self) -> str:

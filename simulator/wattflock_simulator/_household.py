@@ -13,7 +13,7 @@ def agent_config(home: Home, group: str, unit: str, broker: Broker, device: str,
     return AgentConfig.model_validate(
         {
             "unit": {"group": group, "id": unit},
-            "broker": {"url": broker},
+            "broker": {"url": broker, "insecure": True},
             "device": {"profile": home.profile, "address": device, "poll_s": poll_s},
             "battery": {
                 "capacity_kwh": home.capacity_wh / 1000,

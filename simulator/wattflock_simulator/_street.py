@@ -10,11 +10,11 @@ import aiomqtt
 
 from wattflock_agent._agent import Agent
 from wattflock_agent._config import AgentConfig
+from wattflock_agent._membership import Membership
 from wattflock_agent._service import run_agent
 from wattflock_agent._uplink import Uplink
 from wattflock_controller.operations._drills import Fault
 from wattflock_protocols._link import Broker
-from wattflock_protocols._topics import Address
 
 from ._devices import DEVICES
 from ._homes import Home
@@ -94,8 +94,8 @@ class Street:
 
 
 class _FaultyUplink(Uplink):
-    def __init__(self, is_cut: Callable[[], bool], broker: Broker, address: Address, agent: Agent) -> None:
-        super().__init__(broker, address, agent)
+    def __init__(self, is_cut: Callable[[], bool], membership: Membership, agent: Agent) -> None:
+        super().__init__(membership, agent)
         self._is_cut = is_cut
 
     async def send(self, client: aiomqtt.Client, kind: str, payload: bytes) -> None:

@@ -105,12 +105,20 @@ def test_energy_is_held_back_unless_something_vouches_for_its_clock(engine):
     assert (line.discharged_kwh, line.held_back_kwh) == (7, 1)
 
 
-@pytest.mark.parametrize("claim", [{"discharged_kwh": 17}, {"discharged_kwh": 1, "charged_wh": 900}])
+@pytest.mark.parametrize("claim", [{"discharged_kwh": 9.3}, {"discharged_kwh": 1, "charged_wh": 900}])
 def test_energy_beyond_a_unit_s_rating_or_its_own_total_is_held_back(engine, claim):
-    meter(engine, "g/b", 70, **claim)  # twice 50 kW for ten minutes is 16.7 kWh
+    meter(engine, "g/b", 70, **claim)  # 50 kW for ten minutes is 8.33 kWh, and 11% more is allowed
     revision, _ = settle_stored(engine, TERMS, "me")
     assert revision.settlement.revenue_cents == 1300
     assert revision.statements[1].units[0].held_back_kwh == claim["discharged_kwh"]
+
+
+def test_no_time_is_paid_for_twice(engine):
+    for journal in ("one", "two", "three"):
+        meter(engine, "g/b", 70, discharged_kwh=8, journal_id=journal)
+    meter(engine, "g/b", 79, discharged_kwh=7)  # a clock that was set back a minute: nine remain, for 7.5 kWh
+    line = settle_stored(engine, TERMS, "me")[0].statements[1].units[0]
+    assert (line.discharged_kwh, line.held_back_kwh) == (5 + 8 + 7, 16)
 
 
 def test_a_new_battery_does_not_change_old_pay(engine):

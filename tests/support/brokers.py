@@ -42,9 +42,9 @@ class Mosquitto(Nats):
         await until(lambda: listening(self.address.port))
 
 
-def listening(port):
+def listening(port, host="127.0.0.1"):
     with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+        return probe.connect_ex((host, port)) == 0
 
 
 def _container(config, port):

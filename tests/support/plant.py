@@ -1,7 +1,6 @@
 """A whole controller, in this process or in its own, and a client for its API."""
 
 import asyncio
-import time
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime, timedelta
 
@@ -70,14 +69,8 @@ def opened(folder, drills=None, **config):
 
 @asynccontextmanager
 async def cycling(folder, drills=None, **config):
-    async with opened(folder, drills, **config) as plant:
-
-        async def run():
-            async for now in plant.controller.ticks(time.monotonic()):
-                plant.controller.cycle(now)
-
-        async with in_background(run()):
-            yield plant
+    async with opened(folder, drills, **config) as plant, in_background(plant.controller.run()):
+        yield plant
 
 
 class ControllerProcess:

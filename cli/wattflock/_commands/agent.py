@@ -8,7 +8,7 @@ from pathlib import Path
 
 from wattflock._running import run_until_stopped
 from wattflock_agent import _service
-from wattflock_agent._config import AgentConfig, BrokerConfig
+from wattflock_agent._config import AgentConfig
 from wattflock_agent._device import DeviceError
 from wattflock_agent._journal import JournalError
 from wattflock_agent._systemd import notify_alive
@@ -24,7 +24,9 @@ def agent() -> None:
         allow_abbrev=False,
     )
     parser.add_argument("--config", type=Path, required=True, help="a TOML file, described in docs/agent.md")
-    parser.add_argument("--broker", metavar="mqtt://HOST:PORT", help="use this broker in place of the config's")
+    parser.add_argument(
+        "--broker", metavar="mqtt://HOST:PORT", help="use this broker, in place of the config's or the fleet's"
+    )
     parser.add_argument(
         "--restore", action="store_true", help="only put back any settings that a killed agent left changed, and exit"
     )
@@ -32,7 +34,7 @@ def agent() -> None:
 
     config = load_toml(flags.config, AgentConfig)
     if flags.broker:
-        config = config.model_copy(update={"broker": BrokerConfig(url=Broker.from_url(flags.broker))})
+        config = config.on_broker(Broker.from_url(flags.broker))
     try:
         if not flags.restore:
             run_until_stopped(_service.run_agent(config, alive=notify_alive))

@@ -1,12 +1,9 @@
-import getpass
-import sys
 from pathlib import Path
 
 from cyclopts import App
 
-from wattflock._credentials import actor, add_listing_and_removal, database
+from wattflock._credentials import actor, add_listing_and_removal, ask_password, database
 from wattflock_controller.store._credentials import Role, add_user
-from wattflock_protocols import InputError
 
 user = App(
     name="user",
@@ -23,8 +20,4 @@ def add(name: str, /, *, role: Role, config: Path) -> None:
     Example: `wattflock user add night-shift --role operator --config controller.toml`
     """
     with database(config) as engine:
-        if not sys.stdin.isatty():
-            password = sys.stdin.readline().rstrip("\r\n")
-        elif (password := getpass.getpass()) != getpass.getpass("Again: "):
-            raise InputError("the two passwords differ")
-        add_user(engine, name, role, password, actor())
+        add_user(engine, name, role, ask_password(), actor())

@@ -12,6 +12,7 @@ from pydantic import BaseModel
 from wattflock_controller._arrays import Flags, Floats
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds._series import price_per_mwh
+from wattflock_controller.identity._roster import OVER_RATING
 from wattflock_protocols import InputError
 
 from ._ageing import age
@@ -24,8 +25,8 @@ Basis: TypeAlias = Literal["contribution", "power", "capacity"]
 
 _PAY_INTERVAL_S = 300
 _ARRIVES_WITHIN_S = 60
-_OVER_RATING = 2
 _ROUNDING_WH = 1
+_NOISE = 0.01  # of the larger rating, so that a unit with none in one direction may still show a little
 
 
 class Intervals(NamedTuple):
@@ -45,15 +46,31 @@ class Intervals(NamedTuple):
 
     def believable(self) -> Flags:
         # An interval that arrived just as it says it ended has a right clock, whatever its agent knew.
-        timed = (self.clock_trusted > 0) | (
-            np.abs(self.received_s - self.start_s - self.duration_s) <= _ARRIVES_WITHIN_S
-        )
-        most_wh = _OVER_RATING * np.maximum(self.max_charge_w, self.max_discharge_w) * self.duration_s / 3600
-        possible: Flags = self.charged_wh + self.discharged_wh <= np.minimum(most_wh, self.total_wh) + _ROUNDING_WH
-        return timed & possible
+        end_s = self.start_s + self.duration_s
+        timed = (self.clock_trusted > 0) | (np.abs(self.received_s - end_s) <= _ARRIVES_WITHIN_S)
+        # No time is paid for twice, however many intervals claim it.
+        taken_until_s = np.append(-np.inf, np.maximum.accumulate(np.where(timed, end_s, -np.inf))[:-1])
+        own_s = np.maximum(end_s - np.maximum(self.start_s, taken_until_s), 0.0)
+        rated = explained(self.charged_wh, self.discharged_wh, self.max_charge_w, self.max_discharge_w, own_s)
+        return timed & rated & (self.charged_wh + self.discharged_wh <= self.total_wh + _ROUNDING_WH)
 
     def mean(self, column: Floats) -> float:
         return float(np.average(column, weights=self.duration_s + 1e-9))
+
+
+def explained(
+    charged_wh: Floats | float,
+    discharged_wh: Floats | float,
+    max_charge_w: Floats | float,
+    max_discharge_w: Floats | float,
+    span_s: Floats | float,
+) -> Flags:
+    """Whether a unit of these ratings could have moved that energy in that time."""
+    noise_w = _NOISE * np.maximum(max_charge_w, max_discharge_w) + 1e-9
+    hours = charged_wh / (OVER_RATING * max_charge_w + noise_w) + discharged_wh / (
+        OVER_RATING * max_discharge_w + noise_w
+    )
+    return np.less_equal(3600 * hours, span_s)
 
 
 class Cycles(NamedTuple):

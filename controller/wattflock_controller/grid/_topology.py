@@ -15,10 +15,9 @@ from wattflock_controller.feeds._files import read_table
 from wattflock_controller.feeds._layouts import Header
 from wattflock_protocols import InputError
 from wattflock_protocols._config import ConfigPath, Section
-from wattflock_protocols._topics import Address, Id
+from wattflock_protocols._topics import ID, Address, Id
 
-_ID = "[a-z0-9_-]{1,64}"
-_UNITS = rf"{_ID}/({_ID}|\*)"
+_UNITS = rf"{ID}/({ID}|\*)"
 _DEEPEST = 8
 
 
@@ -99,7 +98,7 @@ def _read_nodes(path: Path) -> dict[str, Node]:
         if re.fullmatch(_UNITS, name):
             units.append((row, name, parent))
             continue
-        if not re.fullmatch(_ID, name) or not re.fullmatch(f"({_ID})?", parent):
+        if not re.fullmatch(ID, name) or not re.fullmatch(f"({ID})?", parent):
             raise table.error(row, "ids are of letters, digits, _ and -, and a unit is written group/id")
         if name in nodes:
             raise table.error(row, f"{name} comes twice")

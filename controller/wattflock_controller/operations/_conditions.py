@@ -1,6 +1,7 @@
 """What is wrong right now, grouped so that one cause is one alarm."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -21,6 +22,9 @@ AlarmKind: TypeAlias = Literal[
     "meter",
     "overload",
     "reserve",
+    "registry",
+    "flood",
+    "unexplained_energy",
 ]
 Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group or FLEET): what to say
 
@@ -47,6 +51,9 @@ class Health(NamedTuple):
     listening_for_s: float  # since the broker was last reached
     planner_problem: str | None = None
     meter_problem: str | None = None
+    registry_problem: str | None = None
+    flooding: Sequence[str] = ()
+    unexplained: Sequence[str] = ()
 
 
 def find_conditions(view: View, health: Health) -> Conditions:
@@ -59,6 +66,14 @@ def find_conditions(view: View, health: Health) -> Conditions:
         found["planner", FLEET] = f"No new plan, so the last good one stays in force: {health.planner_problem}"
     if health.meter_problem and health.listening_for_s > _RECONNECTING_S:
         found["meter", FLEET] = health.meter_problem
+    if health.registry_problem:
+        found["registry", FLEET] = f"The broker's permissions are out of date: {health.registry_problem}"
+    if health.flooding:
+        found["flood", FLEET] = f"Ignored for sending too much: {_some(health.flooding)}"
+    if health.unexplained:
+        found["unexplained_energy", FLEET] = (
+            f"More energy than the ratings allow, held back from pay: {_some(health.unexplained)}"
+        )
     if health.signal_stale:
         found["stale_signal", FLEET] = "The regulation signal is stale, so the fleet stops following it"
     if view.score is not None and view.score < LOW_SCORE:
@@ -107,6 +122,12 @@ def _grid_conditions(view: View) -> Conditions:
             f"{_count(short, 'unit')} under the raised reserve, to hold a rating or for want of time to charge"
         )
     return found
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:_MOST_GROUPS]) + (
+        f" and {len(names) - _MOST_GROUPS:,} more" if names[_MOST_GROUPS:] else ""
+    )
 
 
 def _count(number: int, noun: str) -> str:

@@ -6,9 +6,10 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import asdict
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 
+from wattflock_controller._clock import utc_now
 from wattflock_controller.feeds._library import Library
 from wattflock_controller.feeds._summary import utc_text
 from wattflock_controller.grid._reserve import Outage
@@ -75,7 +76,7 @@ class Desk:
 
     def add_program(self, plan: Plan, actor: str, view: View | None) -> Program:
         """With no view, the fleet's ability is taken on trust."""
-        wall = datetime.now(UTC)
+        wall = utc_now()
         if plan.end <= wall:
             raise RefusedError("end", "It would already be over")
         self._check_names(plan)
@@ -119,7 +120,7 @@ class Desk:
 
     def stop_program(self, program_id: int, actor: str) -> Program:
         with self._lock:
-            program, wall = self._programs[program_id], datetime.now(UTC)
+            program, wall = self._programs[program_id], utc_now()
             if program.state(wall) not in ("scheduled", "running"):
                 return program
             self._store(program := program.stopped(wall))
@@ -136,10 +137,10 @@ class Desk:
     # Outages to prepare for.
 
     def outages_ahead(self) -> dict[int, Outage]:
-        return {number: outage for number, outage in self._outages.items() if outage.end > datetime.now(UTC)}
+        return {number: outage for number, outage in self._outages.items() if outage.end > utc_now()}
 
     def add_outage(self, outage: Outage, actor: str) -> int:
-        if outage.end <= datetime.now(UTC):
+        if outage.end <= utc_now():
             raise RefusedError("end", "It would already be over")
         with self._lock:
             if len(ahead := self.outages_ahead()) >= _MOST_PROGRAMS_AHEAD:

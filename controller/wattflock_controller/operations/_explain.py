@@ -21,6 +21,8 @@ def explain(view: View, row: int, scheme: Scheme, *, stopped: bool) -> str:
     table, report, now = view.table, view.units[row].report, view.now
     if stopped:
         return "The emergency stop is on, so it is with its owner."
+    if not view.units[row].enrolled:
+        return "It is not enrolled, or has been revoked."
     if not table.in_service[row]:
         return "An operator took it, or its group, out of service."
     if report is None or not table.online(now)[row]:

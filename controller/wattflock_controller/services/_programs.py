@@ -1,12 +1,13 @@
 """Programs: a service with a start and an end."""
 
 from bisect import bisect_right
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator
 
+from wattflock_controller._clock import utc_now
 from wattflock_controller._models import Moment, Strict
 from wattflock_controller.feeds._stamps import find_zone
 from wattflock_protocols import InputError
@@ -153,7 +154,7 @@ class Plan(Strict):
 
     name: Label
     service: Service
-    start: Moment = Field(default_factory=lambda: datetime.now(UTC), description="Now, if left out")
+    start: Moment = Field(default_factory=utc_now, description="Now, if left out")
     end: Moment
 
     @field_validator("end")

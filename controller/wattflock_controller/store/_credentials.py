@@ -3,16 +3,15 @@
 import hashlib
 import re
 import secrets
-import time
 from typing import Literal, NamedTuple, TypeAlias
 
 from argon2 import PasswordHasher
-from sqlalchemy import Connection, Engine, delete, select
+from sqlalchemy import Engine, delete, select
 
 from wattflock_protocols import InputError
 
 from . import _schema as schema
-from ._database import upsert
+from ._database import audit, upsert
 
 Role: TypeAlias = Literal["viewer", "operator"]
 Kind: TypeAlias = Literal["user", "token"]
@@ -51,7 +50,7 @@ def remove(engine: Engine, kind: Kind, name: str, actor: str) -> None:
     with engine.begin() as connection:
         if not connection.execute(delete(table).where(table.c.kind == kind, table.c.name == name)).rowcount:
             raise InputError(f"there is no {kind} {name!r}")
-        _audit(connection, actor, f"removed a {kind}", name)
+        audit(connection, actor, f"removed a {kind}", name)
 
 
 def load_credentials(engine: Engine) -> list[Credential]:
@@ -64,9 +63,4 @@ def _add(engine: Engine, credential: Credential, actor: str) -> None:
         raise InputError("a name is 1 to 64 of a-z, 0-9, _, ., @ and -, and starts with a letter or a digit")
     with engine.begin() as connection:
         upsert(connection, schema.credentials, [credential._asdict()])
-        _audit(connection, actor, f"set a {credential.kind}", f"{credential.name}, as {credential.role}")
-
-
-def _audit(connection: Connection, actor: str, action: str, detail: str) -> None:
-    row = {"time_ms": schema.to_ms(time.time()), "actor": actor, "action": action, "detail": detail}
-    connection.execute(schema.audit.insert(), row)
+        audit(connection, actor, f"set a {credential.kind}", f"{credential.name}, as {credential.role}")

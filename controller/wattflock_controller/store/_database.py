@@ -1,5 +1,6 @@
 """Opening the database, and bringing it up to date."""
 
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import Connection, Engine, Table, create_engine, event, make_url
+from sqlalchemy import Connection, Engine, Table, create_engine, event, make_url, select
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
 from wattflock_protocols import InputError
+
+from . import _schema as schema
 
 _TIMEOUT_S = 10
 
@@ -39,13 +42,24 @@ def open_database(url: str | None, folder: Path) -> Engine:
 def upsert(
     connection: Connection, table: Table, rows: Sequence[Mapping[str, Any]], *, keep_first: bool = False
 ) -> None:
-    """Insert rows. Where the key is taken, replace the old row, or with `keep_first` leave it."""
+    """Insert rows. Where the key is taken, replace the columns that are given, or with `keep_first` none."""
     insert = (postgresql if connection.dialect.name == "postgresql" else sqlite).insert(table)
     if keep_first:
         connection.execute(insert.on_conflict_do_nothing(), rows)
     else:
-        changes = {column.name: insert.excluded[column.name] for column in table.c if not column.primary_key}
+        given = [column for column in table.c if column.name in rows[0]]
+        changes = {column.name: insert.excluded[column.name] for column in given if not column.primary_key}
         connection.execute(insert.on_conflict_do_update(index_elements=list(table.primary_key), set_=changes), rows)
+
+
+def read_state(connection: Connection, key: str) -> Any:
+    return connection.scalar(select(schema.state.c.value).where(schema.state.c.key == key))
+
+
+def audit(connection: Connection, actor: str, action: str, *details: str) -> None:
+    """A row for each detail."""
+    row = {"time_ms": schema.to_ms(time.time()), "actor": actor, "action": action}
+    connection.execute(schema.audit.insert(), [row | {"detail": detail} for detail in details])
 
 
 def reason(error: SQLAlchemyError) -> str:

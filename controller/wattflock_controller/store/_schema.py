@@ -116,6 +116,27 @@ credentials = Table(
     Column("secret_hash", Text, nullable=False),
 )
 
+enrolments = Table(
+    "enrolments",
+    metadata,
+    Column("name", Text, primary_key=True),
+    *(Column(rating, Double) for rating in (*RATINGS, "max_load_w")),
+    Column("token_hash", Text, index=True),
+    Column("token_expires_ms", BigInteger),
+    Column("token_used_by", Text),  # a key
+    Column("key_id", Text, index=True),
+    Column("muted_until_ms", BigInteger, nullable=False, server_default="0"),
+)
+
+certificates = Table(
+    "certificates",
+    metadata,
+    Column("serial", Text, primary_key=True),
+    Column("key_id", Text, nullable=False, index=True),
+    Column("expires_ms", BigInteger, nullable=False),
+    Column("pem", Text, nullable=False),
+)
+
 uploads = Table(
     "uploads",
     metadata,

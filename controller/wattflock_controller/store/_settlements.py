@@ -21,6 +21,7 @@ from wattflock_controller.accounts._statements import Revision
 from wattflock_protocols import Info, InputError
 
 from . import _schema as schema
+from ._database import audit
 from ._thinning import thinned_until_ms
 
 
@@ -57,10 +58,7 @@ def settle_stored(engine: Engine, terms: Terms, actor: str) -> tuple[Revision, b
     with engine.begin() as connection:
         insert = table.insert().values(row | totals | {"settlement": settlement.model_dump(mode="json")})
         revision = load_revision(connection, connection.execute(insert.returning(table.c.id)).scalar_one())
-        detail = f"{terms.start} to {terms.end}, revision {number}"
-        connection.execute(
-            schema.audit.insert(), {"time_ms": now_ms, "actor": actor, "action": "settled", "detail": detail}
-        )
+        audit(connection, actor, "settled", f"{terms.start} to {terms.end}, revision {number}")
     assert revision is not None
     return revision, True
 

@@ -3,7 +3,7 @@
 from sqlalchemy import Connection, delete, func, select
 
 from . import _schema as schema
-from ._database import upsert
+from ._database import read_state, upsert
 from ._queries import averaged_history
 
 _DAY_MS = 86_400_000
@@ -14,7 +14,7 @@ _DONE_UNTIL = "history_thinned_until_ms"
 
 
 def thinned_until_ms(connection: Connection) -> int:
-    return int(connection.scalar(select(schema.state.c.value).where(schema.state.c.key == _DONE_UNTIL)) or 0)
+    return int(read_state(connection, _DONE_UNTIL) or 0)
 
 
 def thin(connection: Connection, now_s: float) -> bool:

@@ -11,7 +11,7 @@ from ._room import problem
 
 MAX_BODY_BYTES = 256 * 2**10
 MAX_UPLOAD_BYTES = 32 * 2**20  # read only once the caller is known to be an operator
-LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'self'",
@@ -24,7 +24,7 @@ _HEADERS = {
 class Guards:
     def __init__(self, app: ASGIApp, public_hosts: Collection[str]) -> None:
         self._app = app
-        self._hosts = {*LOOPBACK, *(host.lower() for host in public_hosts)}
+        self._hosts = {*_LOOPBACK, *(host.lower() for host in public_hosts)}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":

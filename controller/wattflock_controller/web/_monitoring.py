@@ -13,8 +13,8 @@ from pydantic import BaseModel
 from wattflock_controller._controller import Controller
 from wattflock_controller.operations._conditions import AlarmKind
 from wattflock_protocols._errors import DropReason
+from wattflock_protocols._link import is_loopback
 
-from ._guards import LOOPBACK
 from ._room import Bearer, TheRoom, viewer
 
 router = APIRouter(tags=["Monitoring"])
@@ -38,7 +38,7 @@ async def healthz(room: TheRoom, response: Response) -> Healthz:
 @router.get("/metrics", response_class=Response)
 async def metrics(request: Request, room: TheRoom, bearer: Bearer) -> Response:
     """For Prometheus. It needs a viewer's token unless the control room is for this machine alone."""
-    if room.config.public_hosts or room.config.host not in LOOPBACK:
+    if room.config.public_hosts or not is_loopback(room.config.host):
         await viewer(request, room, bearer)
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)

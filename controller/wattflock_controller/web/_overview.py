@@ -1,13 +1,14 @@
 """The fleet as a whole, from the last cycle."""
 
 import time
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Annotated
 
 import numpy as np
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
+from wattflock_controller._clock import utc_now
 from wattflock_controller.operations._view import UnitState
 
 from ._room import TheRoom
@@ -74,7 +75,7 @@ class Recent(BaseModel):
 
 @router.get("/status")
 async def status(room: TheRoom) -> Status:
-    controller, wall = room.controller, datetime.now(UTC)
+    controller, wall = room.controller, utc_now()
     view, desk = controller.view, controller.desk
     table, totals = view.table, view.totals
     has_soc = table.online(view.now) & ~np.isnan(table.soc)

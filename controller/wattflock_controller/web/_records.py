@@ -1,6 +1,6 @@
 """What is in the database, as JSON and as CSV. These routes run on worker threads."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Annotated, Literal, NamedTuple
 
 from fastapi import APIRouter, Depends, Query
@@ -8,6 +8,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 from sqlalchemy import select
 
+from wattflock_controller._clock import utc_now
 from wattflock_controller._models import Moment
 from wattflock_controller.operations._alarms import Alarm
 from wattflock_controller.store import _schema as schema
@@ -71,7 +72,7 @@ async def _range(
     start: Annotated[Moment | None, Query(description="An hour before the end, if left out")] = None,
     end: Annotated[Moment | None, Query(description="Now, if left out")] = None,
 ) -> Range:
-    end = end or datetime.now(UTC)
+    end = end or utc_now()
     start = start or end - timedelta(hours=1)
     if not timedelta(0) < end - start <= _LONGEST_RANGE:
         raise problem(422, "start", f"It should be before the end, by at most {_LONGEST_RANGE.days} days")

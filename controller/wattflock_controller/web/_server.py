@@ -1,46 +1,47 @@
-"""The web server, on a thread and an event loop of its own."""
+"""A web server, on a thread and an event loop of its own."""
 
-import logging
 import os
 import socket
+import ssl
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import uvicorn
-from fastapi import FastAPI
+from starlette.types import ASGIApp
 
-from wattflock_controller._config import WebConfig
 from wattflock_protocols import InputError
+from wattflock_protocols._link import authority
 
-from ._guards import LOOPBACK
-
-_log = logging.getLogger(__name__)
+_MOST_CONNECTIONS = 500
 
 
 @contextmanager
-def serving(app: FastAPI, config: WebConfig) -> Iterator[str]:
-    """Yields the address of the page."""
-    six = ":" in config.host
+def serving(what: str, app: ASGIApp, host: str, port: int, tls: ssl.SSLContext | None) -> Iterator[str]:
+    """Yields its address."""
     try:
-        listener = socket.create_server((config.host, config.port), family=socket.AF_INET6 if six else socket.AF_INET)
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family, dualstack_ipv6=host == "::")
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
-        raise InputError(f"the control room cannot listen on {config.host}, port {config.port}: {cause}") from None
+        raise InputError(f"{what} cannot listen on {host}, port {port}: {cause}") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    if config.host not in LOOPBACK:
-        _log.warning("the control room speaks plain HTTP. Beyond this machine, put it behind a proxy with TLS")
-    server = uvicorn.Server(
-        uvicorn.Config(app, log_config=None, log_level="warning", access_log=False, timeout_graceful_shutdown=2)
+    config = uvicorn.Config(
+        app,
+        log_config=None,
+        log_level="error",
+        access_log=False,
+        limit_concurrency=_MOST_CONNECTIONS,
+        timeout_graceful_shutdown=2,
     )
-    stopping = threading.Event()
-    thread = threading.Thread(target=server.run, args=([listener],), name="web", daemon=True)
+    config.load()
+    config.ssl = tls  # the caller's own, so that it can renew the certificate in place
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=([listener],), name=what, daemon=True)
     thread.start()
-    threading.Thread(target=app.state.room.access.keep_fresh, args=(stopping,), name="access", daemon=True).start()
     try:
-        yield f"http://{f'[{config.host}]' if six else config.host}:{listener.getsockname()[1]}/"
+        yield f"{'https' if tls else 'http'}://{authority(host, listener.getsockname()[1])}/"
     finally:
-        stopping.set()
         server.should_exit = True
         thread.join(5)
         listener.close()

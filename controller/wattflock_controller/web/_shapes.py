@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 from fastapi import Query
 from pydantic import BaseModel
 
+from wattflock_controller._clock import utc_now
 from wattflock_controller.operations._alarms import Alarm
 from wattflock_controller.operations._conditions import AlarmKind
 from wattflock_controller.services._programs import Program
@@ -20,7 +21,7 @@ class ProgramOut(Program):
 
     @classmethod
     def of(cls, program: Program) -> "ProgramOut":
-        return cls.model_construct(**dict(program), status=program.state(datetime.now(UTC)))
+        return cls.model_construct(**dict(program), status=program.state(utc_now()))
 
 
 class AlarmOut(BaseModel):

@@ -7,13 +7,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from wattflock_agent._config import AgentConfig, BatteryConfig, BrokerConfig, DeviceConfig, UnitConfig
+from wattflock_agent._config import AgentConfig, BatteryConfig, DeviceConfig
 from wattflock_agent._device import DeviceError, Driver, Nameplate, Settings
 from wattflock_agent._journal import Journal, JournalError
 from wattflock_agent._owner import Owner
 from wattflock_controller.feeds._signals import Recording
 from wattflock_protocols import InputError
-from wattflock_protocols._link import Broker
 
 from .checks import Check, Checks, Move
 from .rig import AbortError, Rig, Sample
@@ -99,8 +98,6 @@ class Bench:
         elif profile.timing.command_spacing_s:
             poll_s = profile.timing.poll_s
         return AgentConfig(
-            unit=UnitConfig(group="bench", id="bench"),
-            broker=BrokerConfig(url=Broker("unused", 0)),  # the rig hands setpoints straight to the agent
             device=self.device.model_copy(update={"profile": profile, "poll_s": poll_s}),
             battery=self.battery,
             owner=self.owner,

@@ -3,6 +3,9 @@ import { action, h, panel, show, table } from "../dom.js";
 import { when } from "../format.js";
 
 const KINDS = {
+  registry: "Registry",
+  flood: "Flood",
+  unexplained_energy: "Unexplained energy",
   offline: "Offline",
   power_cut: "Power cut",
   fault: "Fault",

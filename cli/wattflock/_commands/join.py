@@ -1,0 +1,39 @@
+import getpass
+import sys
+from pathlib import Path
+
+from wattflock._options import Json
+from wattflock._output import print_result
+from wattflock_agent import _joining
+from wattflock_agent._identity import Identity
+from wattflock_protocols._enrolment import Token
+
+
+def join(
+    token: str | None = None,
+    /,
+    *,
+    identity: Path = Path("/var/lib/wattflock/identity.pem"),
+    renew: bool = False,
+    as_json: Json = False,
+) -> None:
+    """Redeem an enrolment token: pin the fleet's authority, make a key that stays here, and get its certificate.
+
+    Example: `sudo wattflock join`
+
+    Parameters
+    ----------
+    token
+        From `wattflock enroll`. Without it, it is asked for or read from a pipe, and so stays out of sudo's log.
+    identity
+        The file to make, which the agent's config names.
+    renew
+        Only renew the certificate. An agent does that by itself; a meter or a signal feed needs it from cron.
+    """
+    if renew:
+        joined = _joining.renew(Identity.load(identity))
+    else:
+        token = token or (getpass.getpass("Token: ") if sys.stdin.isatty() else sys.stdin.read())
+        joined = _joining.join(Token.parse(token), identity)
+    result = {"name": joined.grant.name, "brokers": list(map(str, joined.brokers)), "identity": str(identity)}
+    print_result(result, as_json=as_json)

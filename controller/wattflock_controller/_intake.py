@@ -1,0 +1,118 @@
+"""Every message from outside: limited, checked against the registry, parsed, and passed on."""
+
+import logging
+import math
+import time
+from collections import Counter
+
+from wattflock_protocols import BadMessageError, Info, Metered, Signal, SiteMeter, Telemetry
+from wattflock_protocols._errors import DropReason
+from wattflock_protocols._topics import SIGNAL_TOPIC, Address, meter_of, parse_topic
+
+from ._inbox import Inbox
+from ._throttle import Throttle
+from .accounts._settlement import explained
+from .identity._roster import METER, SIGNAL, Ratings, Roster
+from .identity._warden import Warden
+from .services._runner import Runner
+from .store import _schema as schema
+from .store._writer import Writer
+
+_log = logging.getLogger(__name__)
+
+_FLOOD_SHOWN_S, _UNEXPLAINED_SHOWN_S = 60.0, 900.0
+
+
+class Intake:
+    def __init__(self, inbox: Inbox, runner: Runner, writer: Writer, warden: Warden | None) -> None:
+        """With no warden there is no registry, and each sender is taken at its word."""
+        self.dropped = Counter[DropReason]()
+        self.roster: Roster | None = None
+        self._inbox, self._runner, self._writer, self._warden = inbox, runner, writer, warden
+        self._throttle = Throttle()
+        self._claims: dict[Address, Info] = {}  # of those that have claimed more than they are enrolled with
+        self._flooding_until: dict[str, float] = {}
+        self._unexplained_until: dict[str, float] = {}
+
+    def receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        try:
+            self._take(topic, payload, retained, time.monotonic())
+        except BadMessageError as error:
+            self.dropped[error.reason] += 1
+            if (count := self.dropped[error.reason]).bit_count() == 1:  # ever more rarely, so no flood
+                _log.warning("dropped a message on %r (%d like it so far): %s", topic[:200], count, error)
+
+    def follow_registry(self) -> None:
+        """Cap each unit anew, if the registry has changed."""
+        if self._warden and self._warden.roster is not self.roster:
+            self.roster = self._warden.roster
+            for unit in self._inbox.units:
+                member = self.roster.members.get(str(unit.address))
+                unit.enrolled = member is not None
+                if member and member.ratings != unit.ratings:
+                    self._take_info(unit.address, self._claims.get(unit.address, unit.info), member.ratings)
+
+    def flooding(self, now: float) -> list[str]:
+        return sorted({*_still(self._flooding_until, now), *(self._warden.muted() if self._warden else ())})
+
+    def unexplained(self, now: float) -> list[str]:
+        """The units that have lately metered more than their ratings allow."""
+        return sorted(_still(self._unexplained_until, now))
+
+    def _take(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+        site = meter_of(topic)
+        address, kind = (None, "reading") if site or topic == SIGNAL_TOPIC else parse_topic(topic)
+        ratings = self._admit(str(address) if address else METER + site if site else SIGNAL, len(payload), now)
+        if retained and kind != "info":
+            raise BadMessageError("unexpected", f"a retained {kind} is of unknown age")
+        if site:
+            self._runner.sites.hear(site, SiteMeter.decode(payload).power_w, now)
+        elif address is None:
+            self._runner.live.hear(Signal.decode(payload), now)
+        elif kind == "telemetry":
+            self._inbox.take_telemetry(address, Telemetry.decode(payload), now)
+        elif kind == "info":
+            self._take_info(address, Info.decode(payload), ratings)
+        else:
+            self._take_energy(address, Metered.decode(payload), now)
+
+    def _admit(self, sender: str, size: int, now: float) -> Ratings | None:
+        if (verdict := self._throttle.judge(sender, size, now)) != "within":
+            if verdict == "flooding":
+                self._flooding_until[sender] = now + _FLOOD_SHOWN_S
+                if self._warden:
+                    self._warden.mute(sender)
+            raise BadMessageError("flood", f"{sender} sends more than its share")
+        if self._warden is None:
+            return None
+        if (member := self._warden.roster.members.get(sender)) is None:
+            raise BadMessageError("not_enrolled", f"the registry does not have {sender}")
+        return member.ratings
+
+    def _take_info(self, address: Address, claimed: Info, ratings: Ratings | None) -> None:
+        info, known = ratings.cap(claimed) if ratings else claimed, self._inbox.by_address.get(address)
+        self._claims.pop(address, None)
+        if info != claimed:
+            self._claims[address] = claimed
+        if known is None or known.info != info:
+            self._writer.put(schema.units, {"unit": str(address), "info": info.model_dump()})
+        if known is None or (known.info, known.ratings) != (info, ratings):
+            self._inbox.take_info(address, info, ratings)
+
+    def _take_energy(self, address: Address, metered: Metered, now: float) -> None:
+        if (unit := self._inbox.by_address.get(address)) is None:
+            raise BadMessageError("unexpected", "energy from a unit that has sent no info")
+        info, until_s = unit.info, -math.inf
+        for interval in metered.intervals:
+            start_s = interval.start.timestamp()
+            own_s, until_s = start_s + interval.duration_s - max(start_s, until_s), start_s + interval.duration_s
+            moved_wh = interval.leased_charged_wh, interval.leased_discharged_wh
+            if not explained(*moved_wh, info.max_charge_w, info.max_discharge_w, max(own_s, 0.0)):
+                self._unexplained_until[str(address)] = now + _UNEXPLAINED_SHOWN_S
+        self._writer.add_energy(address, info, metered)
+
+
+def _still(until: dict[str, float], now: float) -> list[str]:
+    for name in [name for name, at in until.items() if at <= now]:
+        del until[name]
+    return list(until)

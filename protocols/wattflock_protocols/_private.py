@@ -1,0 +1,45 @@
+"""Files that hold a secret."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from ._errors import InputError
+
+
+def write_private(path: Path, content: bytes) -> None:
+    """All or nothing, even in a power cut. Under sudo, the file goes to the owner of its folder."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                if os.geteuid() == 0:
+                    folder = path.parent.stat()
+                    os.fchown(descriptor, folder.st_uid, folder.st_gid)
+                file.write(content)
+                file.flush()
+                os.fsync(descriptor)
+            Path(draft).replace(path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _sync(path.parent)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def read_private(path: Path) -> bytes:
+    try:
+        if path.stat().st_mode & 0o007:
+            raise InputError(f"{path} holds a key, and every user of this machine can get at it. Run: chmod 600 {path}")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
