@@ -58,7 +58,7 @@ class Reading:
 
 def believable(reading: Reading, rating_w: float = 0.0) -> Reading:
     """A gateway can replay an old reply of the right length, and so make megawatts of a serial number."""
-    largest_w = 3 * rating_w + 10_000 if rating_w else 1e7
+    largest_w = min(3 * rating_w + 10_000, 1e8) if rating_w else 1e7  # a message holds no more than 1e8
     bounds = {
         "soc": (0, 1),
         "power_w": (-largest_w, largest_w),

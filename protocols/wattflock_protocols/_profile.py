@@ -21,6 +21,7 @@ _BUILT_IN = Path(__file__).with_name("profiles")
 
 Table: TypeAlias = Literal["holding", "input"]
 Word: TypeAlias = Annotated[int, Field(ge=0, le=0xFFFF)]
+Counts: TypeAlias = Annotated[int, Field(ge=-(2**63), lt=2**64)]
 UnitId: TypeAlias = Annotated[int, Field(ge=0, le=255)]
 Mode: TypeAlias = Literal["charge", "idle", "discharge"]
 Quantity: TypeAlias = Literal[
@@ -71,6 +72,8 @@ class Scaled(Register):
     def _has_worth(self) -> Self:
         if self.scale == 0:
             raise ValueError("scale cannot be 0")
+        if not 1e-12 <= abs(self.scale) <= 1e12:  # so that no product or quotient overflows
+            raise ValueError("scale must be 1e-12 to 1e12, of either sign")
         return self
 
 
@@ -98,7 +101,7 @@ class Setting(Scaled):
     table: Literal["holding"] = "holding"
     persistent: bool = True  # until it is known to be held in RAM
     readable: bool = True
-    limits: tuple[int, int] | None = None  # a worked-out value is kept within these counts
+    limits: tuple[Counts, Counts] | None = None  # a worked-out value is kept within these counts
     repeat: Annotated[int, Field(ge=1)] = 1  # neighbouring registers that all get the same value
     mask: Word = 0xFFFF  # the bits that are ours; the others are kept as found
 
@@ -133,7 +136,7 @@ class Link(Section):
 
 
 class Timing(Section):
-    poll_s: Period = 2.0
+    poll_s: Annotated[float, Field(ge=0.05, le=3600)] = 2.0
     settle_s: Period = 3.0  # until readings show a command in full
     command_spacing_s: Seconds = 0.0
     refresh_s: Period | None = None  # an unchanged command is written again this often
@@ -165,7 +168,7 @@ class Control(Section):
     idle: tuple[Step, ...] = ()
     discharge: tuple[Step, ...] = ()
     give_back: tuple[Step, ...] = ()
-    charge_steps_a: Annotated[tuple[Annotated[int, Field(gt=0)], ...], Field(max_length=30)] = ()
+    charge_steps_a: Annotated[tuple[Annotated[int, Field(gt=0, le=10_000)], ...], Field(max_length=30)] = ()
 
     def sequence(self, mode: Mode) -> tuple[Step, ...]:
         return getattr(self, mode) or self.follow

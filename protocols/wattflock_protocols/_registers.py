@@ -36,7 +36,8 @@ def decode_number(words: Sequence[int], kind: NumberType, order: WordOrder = "hi
 def encode_number(value: float, kind: NumberType, order: WordOrder = "high-first") -> list[int]:
     """The words for a number. One that does not fit is an error: wrapped, it would change sign."""
     try:
-        packed = _FORMATS[kind].pack(value if kind == "f32" else round(value))
+        whole = round(value)  # which refuses NaN and infinity, as an f32 would not
+        packed = _FORMATS[kind].pack(value if kind == "f32" else whole)
     except (struct.error, OverflowError, ValueError):
         raise RegisterError(f"{value} does not fit in a {kind}") from None
     words = list(struct.unpack(f">{width(kind)}H", packed))

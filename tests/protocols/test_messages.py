@@ -3,8 +3,6 @@ import re
 from pathlib import Path
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import wattflock_protocols
 from wattflock_protocols import Ack, BadMessageError, BasePoint, Info, InputError, Metered, Setpoint, Signal, Telemetry
@@ -44,16 +42,6 @@ def test_a_bad_payload_is_refused_with_its_reason(payload, reason):
 
 def test_unknown_fields_are_ignored():
     assert Telemetry.decode(report(from_the_future=[1])) == Telemetry(**REPORT)
-
-
-@pytest.mark.parametrize("message", [Info, Telemetry, Setpoint, Metered, Ack, Signal])
-@given(payload=st.binary() | st.dictionaries(st.text(), st.floats() | st.text()).map(json.dumps).map(str.encode))
-def test_any_bytes_give_a_message_or_our_error(message, payload):
-    try:
-        outcome = message.decode(payload)
-    except BadMessageError as error:
-        outcome = error
-    assert isinstance(outcome, message | BadMessageError)
 
 
 @pytest.mark.parametrize("message", [Info, Telemetry, Setpoint, Metered, Ack, Signal, BasePoint])

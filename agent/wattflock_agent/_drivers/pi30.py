@@ -1,6 +1,6 @@
 """Voltronic PI30: text commands over RS-232. Every setting is a front-panel one, kept in EEPROM."""
 
-import math
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from types import MappingProxyType
@@ -132,22 +132,32 @@ class Pi30Driver:
 
 
 def _number(field: str) -> float:
-    if not math.isfinite(value := float(field)):
-        raise ValueError(f"{field} is not a number")
-    return value
+    """Plain decimals only: float() would also take nan, 1e308 and 1_0."""
+    if not re.fullmatch(r"[-+]?\d{1,6}(\.\d*)?", field):
+        raise ValueError(f"{field!r} is not a number")
+    return float(field)
+
+
+def _setting(field: str) -> int:
+    """It may be sent back in a command, which has room for three digits and no sign."""
+    if not field.isdigit() or int(field) > 999:
+        raise ValueError(f"{field!r} is not a setting")
+    return int(field)
 
 
 def _ratings(fields: list[str]) -> _Ratings:
     if len(fields[16]) != 1:
         raise ValueError("field 16 is not a priority")
+    if (rated_w := _number(fields[6])) < 0:
+        raise ValueError("field 6 is not a rating")
     places = {"output_priority": 16, "charger_priority": 17, "utility_charge_a": 13}
-    return _Ratings(_number(fields[6]), {name: (int(fields[index]),) for name, index in places.items()})
+    return _Ratings(rated_w, {name: (_setting(fields[index]),) for name, index in places.items()})
 
 
 def _currents(fields: list[str]) -> list[int]:
     if not all(len(field) == 3 for field in fields):
         raise ValueError("these are not currents")
-    return sorted({int(field) for field in fields} - {0})[:30]
+    return sorted({_setting(field) for field in fields} - {0})[:30]
 
 
 def _mode_faults(fields: list[str]) -> list[str]:
