@@ -444,7 +444,6 @@ def test_a_number_that_would_break_the_agent_is_refused_with_the_profile(path, w
         load_profile(path)
 
 
-@pytest.mark.xfail(raises=ValueError, reason="load_toml lets Python's limit on an integer's digits through")
 def test_an_endless_integer_is_refused(path):
     path.write_text("format = " + "1" * 5000)
     with pytest.raises(InputError):
