@@ -24,6 +24,8 @@ _COMMANDS = {
     "controller": ("wattflock_controller", "Run the controller and its control room."),
     "user": ("wattflock_controller", "Say who may sign in to the control room."),
     "token": ("wattflock_controller", "Say which programs may call the API."),
+    "backup": ("wattflock_controller", "Copy the controller's database and keys to one file, while it runs."),
+    "restore": ("wattflock_controller", "Load a backup into an empty database."),
     "agent": ("wattflock_agent", "Run the agent beside one device."),
     "probe": ("wattflock_agent", "Show what a device is and what it is doing. It only reads."),
     "bench": ("wattflock_simulator", "Test one device, real or simulated, and write a report."),

@@ -13,6 +13,7 @@ from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
 from wattflock_protocols import InputError
 
+SQLITE_FILE = "wattflock.db"
 _TIMEOUT_S = 10
 
 
@@ -22,18 +23,26 @@ def open_database(url: str | None, folder: Path) -> Engine:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except OSError as error:
         raise InputError(f"data_dir: cannot make {folder}: {error.strerror}") from None
-    engine = _postgresql(url) if url else _sqlite(folder / "wattflock.db")
-    config = Config()
-    config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+    engine = make_engine(url, folder)
     try:
         with engine.begin() as connection:
-            config.attributes["connection"] = connection
-            command.upgrade(config, "head")
+            command.upgrade(migrations(connection), "head")
     except SQLAlchemyError as error:
         raise InputError(f"cannot open the database {engine.url}: {reason(error)}") from None
     except CommandError:
         raise InputError(f"the database {engine.url} is from a newer wattflock. Upgrade this one") from None
     return engine
+
+
+def make_engine(url: str | None, folder: Path) -> Engine:
+    """Neither connects nor migrates."""
+    return _postgresql(url) if url else _sqlite(folder / SQLITE_FILE)
+
+
+def migrations(connection: Connection | None = None) -> Config:
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+    return config
 
 
 def upsert(
