@@ -84,7 +84,7 @@ def test_revenue_is_shared_to_the_cent_among_those_that_worked(engine, basis, ce
 def test_running_again_changes_nothing_and_late_data_is_a_visible_correction(engine):
     first, _ = settle_stored(engine, TERMS, "me")
     assert settle_stored(engine, TERMS, "me") == (first, False)
-    meter(engine, "g/b", 70, discharged_kwh=15)
+    meter(engine, "g/b", 70, discharged_kwh=15, duration_s=1200)
     second, changed = settle_stored(engine, TERMS, "me")
     assert (changed, second.number, pay(second)) == (True, 2, {"g/a": 738, "g/b": 737, "g/idle": 0})
     assert "Correction: +6.07 USD" in second.html(second.statements[1])

@@ -106,19 +106,19 @@ def test_old_history_is_averaged_and_recent_history_and_energy_are_kept(engine):
 async def test_a_restart_finds_programs_units_alarms_and_decisions_as_they_were(database_url, tmp_path):
     async with opened(tmp_path, database={"url": database_url}) as plant:
         controller = plant.controller
-        controller._take(HOME.topic("info"), info(profile="solis").encode(), retained=True)
-        controller._take(HOME.topic("telemetry"), telemetry(grid_present=False).encode(), retained=False)
+        controller.link.receive(HOME.topic("info"), info(profile="solis").encode(), True)
+        controller.link.receive(HOME.topic("telemetry"), telemetry(grid_present=False).encode(), False)
         program = controller.desk.add_program(Plan.model_validate(plan(fixed(-700))), "me", None)
         controller.cycle(time.monotonic())
         controller.desk.set_in_service("street", False, "me")
         controller.desk.emergency_stop("me")
-        alarms, epoch = controller.desk.alarms(), controller._epoch
+        alarms, epoch = controller.desk.alarms(), controller.term.epoch
     (tmp_path / "emergency-stop").unlink()  # so that it is the database that remembers
 
     async with opened(tmp_path, database={"url": database_url}) as plant:
         controller = plant.controller
         assert (controller.desk.programs(), controller.desk.alarms()) == ([program], alarms)
-        assert ([alarm.kind for alarm in alarms], controller._epoch > epoch) == (["power_cut"], True)
+        assert ([alarm.kind for alarm in alarms], controller.term.epoch > epoch) == (["power_cut"], True)
         assert controller.cycle(time.monotonic()).target.power_w is None
         controller.desk.resume("me")
         view = controller.cycle(time.monotonic())

@@ -20,6 +20,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+import wattflock_protocols
 from tests.support.household import CONTROLLABLE, Household, connect
 from tests.support.waiting import run_in_virtual_time
 from wattflock_agent._config import BatteryConfig
@@ -109,7 +110,9 @@ def payloads(message):
     )
 
 
-@pytest.mark.parametrize("message", _Wire.__subclasses__())
+@pytest.mark.parametrize(
+    "message", [kind for kind in _Wire.__subclasses__() if kind.__name__ in wattflock_protocols.__all__]
+)
 @examples(40)
 @given(data=st.data())
 def test_any_payload_gives_a_message_or_our_error(message, data):

@@ -19,7 +19,7 @@ def join(
 ) -> None:
     """Redeem an enrolment token: pin the fleet's authority, make a key that stays here, and get its certificate.
 
-    Example: `sudo wattflock join`
+    Example: `wattflock join`, with sudo on a Pi
 
     Parameters
     ----------
