@@ -10,6 +10,7 @@ from pathlib import Path
 import httpx
 
 from wattflock_controller._config import BrokerConfig, ControllerConfig, WebConfig
+from wattflock_controller._coordinator import Coordinator
 from wattflock_controller._service import open_plant
 from wattflock_protocols import Info, Telemetry
 from wattflock_protocols._topics import Address
@@ -31,18 +32,20 @@ async def measure(folder: Path) -> dict[str, float]:
         open_plant(config, {}) as plant,
         httpx.AsyncClient(base_url=f"{plant.url}api/v1/", trust_env=False) as api,
     ):
+        controller = plant.controller
+        assert isinstance(controller, Coordinator)
         info = Info(capacity_wh=5000, max_charge_w=2500, max_discharge_w=2500, poll_s=600)
         for number in range(UNITS):
             address, soc = Address(f"feeder-{number // 50}", f"home-{number}"), number * 37 % 100 / 100
             report = Telemetry(boot_id="a", seq=1, soc=soc, power_w=0, available_charge_w=1, available_discharge_w=1)
-            plant.controller.inbox.take_info(address, info)
-            plant.controller.inbox.take_telemetry(address, report, time.monotonic())
+            controller.inbox.take_info(address, info)
+            controller.inbox.take_telemetry(address, report, time.monotonic())
         await api.post("session", json={"password": plant.access.make_link_key("benchmark")})
         medians_ms = {}
         for route in ROUTES:
             times_s = []
             for _ in range(15):
-                plant.controller.cycle(time.monotonic())
+                controller.cycle(time.monotonic())
                 times_s.append((await api.get(route)).raise_for_status().elapsed.total_seconds())
             medians_ms[route] = round(1000 * statistics.median(times_s), 1)
         return medians_ms

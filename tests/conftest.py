@@ -6,7 +6,7 @@ from hypothesis import settings
 
 from tests.support.brokers import Mosquitto, Nats
 from tests.support.needs import missing
-from tests.support.postgres import Postgres
+from wattflock_simulator._postgres import Postgres, pg_ctl
 
 # Seeded and untimed, so that a run depends on the code alone.
 settings.register_profile("steady", derandomize=True, deadline=None, database=None)
@@ -37,9 +37,11 @@ async def broker(request, tmp_path):
 
 @pytest.fixture(scope="session")
 def postgres():
+    if not pg_ctl():
+        missing("PostgreSQL is not installed")
     server = Postgres()
     yield server
-    server.remove()
+    server.close()
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])

@@ -25,6 +25,7 @@ _COMMANDS = {
     "controller": ("wattflock_controller", "Run the controller and its control room."),
     "enroll": ("wattflock_controller", "Register units, and make the tokens that they join with."),
     "revoke": ("wattflock_controller", "Cut units off at once."),
+    "seats": ("wattflock_controller", "Say how many controllers of a cluster share the fleet."),
     "user": ("wattflock_controller", "Say who may sign in to the control room."),
     "token": ("wattflock_controller", "Say which programs may call the API."),
     "backup": ("wattflock_controller", "Copy the controller's database and keys to one file, while it runs."),

@@ -1,14 +1,15 @@
-"""Child processes and threads that stop when we say so, and never outlive us."""
+"""Child processes, threads and tasks that stop when we say so, and never outlive us."""
 
+import asyncio
 import ctypes
 import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 _PR_SET_PDEATHSIG = 1
 
@@ -37,6 +38,20 @@ def in_background(work: Callable[[threading.Event], None]) -> Iterator[None]:
     finally:
         stopping.set()
         thread.join(2)
+
+
+@asynccontextmanager
+async def in_task(work: Coroutine[Any, Any, None]) -> AsyncIterator[asyncio.Task[None]]:
+    """It is cancelled on the way out. If it has failed, so do we."""
+    task = asyncio.create_task(work)
+    try:
+        yield task
+    finally:
+        while not task.done():  # before Python 3.12, a library's wait_for can swallow a cancellation
+            task.cancel()
+            await asyncio.wait([task], timeout=3)
+        if not task.cancelled():
+            task.result()
 
 
 def stop_child(process: subprocess.Popen[bytes], patience_s: float) -> None:

@@ -9,6 +9,7 @@ from wattflock_protocols._config import ConfigPath, Section
 from wattflock_protocols._link import BrokerSettings, is_loopback
 from wattflock_protocols._topics import Id
 
+from .cluster._settings import ClusterSettings
 from .dispatch._cycle import Dispatch
 from .grid._reserve import ReserveSettings
 from .grid._topology import GridSettings
@@ -55,6 +56,7 @@ class SignalConfig(SignalSettings):
 class ControllerConfig(Section):
     data_dir: ConfigPath = Field(default=Path("wattflock-data"), validate_default=True)
     fleet: FleetSettings | None = None
+    cluster: ClusterSettings | None = None
     broker: BrokerConfig = BrokerConfig()
     database: DatabaseConfig = DatabaseConfig()
     web: WebConfig = WebConfig()
@@ -72,4 +74,16 @@ class ControllerConfig(Section):
                 f"web.host: {self.web.host} is open to other machines, and there is no TLS. "
                 "Give web.certificate and web.key, or run wattflock setup"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _a_cluster_shares(self) -> Self:
+        if self.cluster is None:
+            return self
+        if not self.database.url:
+            raise ValueError("cluster: its controllers share a PostgreSQL database. Give database.url")
+        if not (self.broker.url or (self.fleet and self.fleet.broker != "embedded")):
+            raise ValueError('cluster: its controllers cannot share an embedded broker. Set fleet.broker = "nats"')
+        if self.dispatch.scheme != "level":
+            raise ValueError('cluster: only dispatch.scheme = "level" can be split among controllers')
         return self

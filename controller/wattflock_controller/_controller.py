@@ -1,148 +1,114 @@
-"""The live controller: the edge where the broker and the clock meet the pure cycle."""
+"""A group controller: the edge where the broker and the clock meet the pure cycle, for the units of some groups."""
 
 import asyncio
-import logging
-import math
 import time
 from collections import deque
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
-from datetime import UTC, datetime
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
-from wattflock_protocols import Ack, BasePoint
-from wattflock_protocols._topics import (
-    BASE_POINT_TOPIC,
-    EVERY_UNIT,
-    METER_TOPICS,
-    SIGNAL_TOPIC,
-    Address,
-)
+from wattflock_protocols import Ack
+from wattflock_protocols._topics import Address
 
+from ._config import ControllerConfig
 from ._inbox import Inbox
 from ._intake import Intake
 from ._mqtt import Link
-from .dispatch._cycle import Dispatch, decide
+from ._workshop import Workshop
+from .cluster._messages import Report, Summary
+from .cluster._peers import Peers
+from .cluster._seats import COORDINATOR, Seats, Term
+from .dispatch._cycle import decide, worth_sending
 from .dispatch._limits import Wires
 from .dispatch._table import FleetTable
 from .dispatch._target import IDLE, Target
-from .grid._grid import Loading
+from .feeds._library import Library
+from .feeds._signals import Recording
+from .grid._grid import Grid, Loading
+from .grid._topology import Topology
 from .identity._warden import Warden
-from .operations._conditions import Health, find_conditions
+from .operations._conditions import Conditions, Health, find_conditions
 from .operations._desk import Desk
 from .operations._recorder import Recorder
 from .operations._view import View
-from .services._regulation import Declaration
 from .services._runner import Runner
-from .store import _schema as schema
-from .store._queries import Stored
+from .services._sites import Sites
 from .store._writer import Writer
 
-_log = logging.getLogger(__name__)
+
+@dataclass(frozen=True)
+class Cluster:
+    seats: Seats
+    peers: Peers
+
+
+@dataclass(frozen=True)
+class Premises:
+    """What a process keeps from one term to the next."""
+
+    config: ControllerConfig
+    recordings: dict[str, Recording]
+    topology: Topology
+    link: Link
+    writer: Writer
+    workshop: Workshop
+    warden: Warden | None
+    cluster: Cluster | None
 
 
 class Controller:
-    """While `connected()`, call `cycle()` at each of `ticks()`. Other threads read `view`, and act through `desk`."""
+    """For one term. A subclass says where the target comes from. Other threads read `view`, and act through `desk`."""
 
-    def __init__(
-        self,
-        link: Link,
-        settings: Dispatch,
-        runner: Runner,
-        desk: Desk,
-        writer: Writer,
-        stored: Stored,
-        warden: Warden | None,
-    ) -> None:
-        self.settings = settings
-        self.runner = runner
-        self.desk = desk
-        self.writer = writer
+    def __init__(self, premises: Premises, term: Term) -> None:
+        config, stored, writer = premises.config, term.stored, premises.writer
+        self.term, self.settings, self.cluster = term, config.dispatch, premises.cluster
+        self.link, self.writer, self._warden = premises.link, writer, premises.warden
+        library, grid = (
+            Library(premises.recordings, stored.uploads),
+            Grid(premises.topology, config.reserve, config.grid.margin),
+        )
+        self.desk = Desk(stored, writer, config.data_dir, library)
+        self.runner = Runner(config.signal, library, premises.workshop, Sites(stored.windows, writer.add_window), grid)
         self.inbox = Inbox()
         self.table = FleetTable()
-        self.intake = Intake(self.inbox, runner, writer, warden)
+        peers = self.cluster.peers if self.cluster else None
+        self.intake = Intake(self.inbox, self.runner, writer, premises.warden, peers)
         self.dropped = self.intake.dropped
-        self.link = link
-        self._warden = warden
-        self.cycles = 0
-        self.cycles_late = 0
+        self.cycles = self.cycles_late = 0
         self.cycle_took_s = 0.0
-        link.receive = self.intake.receive
-        link.listen_to([*map(EVERY_UNIT.topic, ("info", "telemetry", "energy")), SIGNAL_TOPIC, METER_TOPICS])
-        # The stored epoch keeps it rising if the clock has gone back, and the clock if the database has.
-        self._epoch = max(stored.state.get("epoch", 0) + 1, schema.to_ms(time.time()))
         self._seq = 0
-        self._announced: Declaration | None = None
         self._recorder = Recorder()
         self._late_at = deque[float](maxlen=1000)
         self._deaf_at = self._meters_read_at = time.monotonic()
         self._service_marked: tuple[object, ...] = ()
-        writer.put(schema.state, {"key": "epoch", "value": self._epoch})
         for address, info in stored.units.items():
             self.inbox.take_info(address, info)
+        self.link.receive = self.intake.receive
         self.observe()
 
-    @asynccontextmanager
-    async def connected(self) -> AsyncIterator[None]:
-        """Keep the link up. On the way out, give every unit back without waiting for its lease to end."""
-        loop, link = asyncio.get_running_loop(), asyncio.create_task(self.link.run())
+    async def run(self) -> None:
+        """Cycle until cancelled."""
+        raise NotImplementedError
+
+    @contextmanager
+    def in_office(self) -> Iterator[None]:
+        """On the way out, give every unit back without waiting for its lease to end, unless a successor will go on."""
+        loop = asyncio.get_running_loop()
 
         def confirm(acks: list[tuple[Address, Ack]]) -> None:
             loop.call_soon_threadsafe(self._acknowledge, acks)
 
-        def release() -> None:
+        def stop() -> None:
             loop.call_soon_threadsafe(self._release_all)
 
-        self.writer.confirm, self.desk.on_stop = confirm, release
+        self.writer.confirm, self.desk.on_stop = confirm, stop
         try:
             yield
         finally:
             self.writer.confirm, self.desk.on_stop = lambda _: None, lambda: None
-            self._release_all()
-            link.cancel()
-            with suppress(asyncio.CancelledError):
-                await link
-
-    async def run(self, after_s: float = 0.0) -> None:
-        """Cycle until cancelled."""
-        async for now in self.ticks(time.monotonic() + after_s):
-            self.cycle(now)
-
-    async def ticks(self, start: float, duration_s: float = math.inf) -> AsyncIterator[float]:
-        """Yield each cycle's due time on the monotonic clock, as it comes.
-
-        A cycle is late if it is not over within half a period. One that is missed is late, and is not made up.
-        """
-        cycle_s = self.settings.cycle_s
-        while self.cycles * cycle_s < duration_s - 1e-9:
-            due = start + self.cycles * cycle_s
-            await asyncio.sleep(due - time.monotonic())
-            self.cycles += 1
-            if time.monotonic() < due + cycle_s:
-                yield due
-                await asyncio.sleep(0)  # lets the setpoints reach the socket
-            self.cycle_took_s = time.monotonic() - due
-            if self.cycle_took_s > cycle_s / 2:
-                self.cycles_late += 1
-                self._late_at.append(time.monotonic())
-
-    def cycle(self, now: float) -> View:
-        wall_s = now + time.time() - time.monotonic()
-        self._take_stock()
-        stopped, loading = self.desk.stopped_by, self._loading(now, wall_s)
-        program = None if stopped else self.desk.running(datetime.fromtimestamp(wall_s, UTC))
-        target = self.runner.target(program, self.table, now, wall_s)
-        self._command(target, now, None if stopped else self.runner.grid.wires(self.table, loading))
-        self._announce(wall_s - now)
-
-        site = self.runner.peak.state if self.runner.peak else None
-        self.view = view = self._recorder.record(
-            self.table, self.inbox.units, program, target, now, wall_s, site, loading
-        )
-        row = view.totals._asdict() | {"time_ms": schema.to_ms(wall_s), "span_s": self.settings.cycle_s}
-        del row["time_s"]
-        self.writer.add_history(row)
-        self.desk.update_alarms(find_conditions(view, self.health(now)))
-        return view
+            cluster = self.cluster
+            if not (cluster and (cluster.seats.term is not self.term or cluster.peers.standbys(time.monotonic()))):
+                self._release_all()
 
     def observe(self) -> View:
         """Look at the fleet without commanding it, as before the first cycle."""
@@ -151,14 +117,25 @@ class Controller:
         self.view = Recorder().record(self.table, self.inbox.units, None, IDLE, *times, None, self._loading(*times))
         return self.view
 
-    def health(self, now: float) -> Health:
+    @property
+    def cycling(self) -> bool:
+        return time.monotonic() - self.view.now < 3 * self.settings.cycle_s + 5
+
+    def _timed(self, due: float) -> None:
+        """A cycle is late if it is not over within half a period."""
+        self.cycle_took_s = time.monotonic() - due
+        if self.cycle_took_s > self.settings.cycle_s / 2:
+            self.cycles_late += 1
+            self._late_at.append(time.monotonic())
+
+    def _conditions(self, now: float) -> Conditions:
         if not (connected := self.link.subscribed.is_set()):
             self._deaf_at = now
-        return Health(
+        health = Health(
             broker_problem=None if connected else self.link.problem,
             database_problem=self.writer.problem,
             signal_stale=bool(self.runner.regulation and self.runner.regulation.stale),
-            late_recently=sum(at > now - 60 for at in list(self._late_at)),
+            late_recently=sum(at > now - 60 for at in self._late_at),
             planner_problem=self.runner.planner_problem,
             meter_problem=self.runner.peak.meter_problem if self.runner.peak else None,
             registry_problem=self._warden.problem if self._warden else None,
@@ -166,12 +143,18 @@ class Controller:
             unexplained=self.intake.unexplained(now),
             listening_for_s=now - self._deaf_at,
         )
+        return find_conditions(self.view, health)
 
     def _loading(self, now: float, wall_s: float) -> Loading:
         meters_w, self._meters_read_at = self.runner.sites.meters_w(self._meters_read_at), time.monotonic()
         return self.runner.grid.update(self.table, meters_w, self.desk.outages, now, wall_s)
 
+    def _wires(self, loading: Loading) -> Wires | None:
+        return None if self.desk.stopped_by else self.runner.grid.wires(self.table, loading)
+
     def _take_stock(self) -> None:
+        groups = None if self.cluster is None else frozenset() if self.term.seat is None else self.cluster.seats.groups
+        self.link.listen_to(self.intake.topics(groups, coordinating=self.term.seat == COORDINATOR))
         self.intake.follow_registry()
         self.inbox.flush(self.table)
         self.runner.grid.place(self.table, [unit.address for unit in self.inbox.units[self.runner.grid.placed :]])
@@ -181,6 +164,18 @@ class Controller:
             ]
             self._service_marked = marking
 
+    def _in_seat(self, now: float) -> bool:
+        """Without the database, a controller goes on until it sees a higher epoch."""
+        if self.cluster is None:
+            return True
+        seats, seat, epoch = self.cluster.seats, self.term.seat, self.term.epoch
+        if seat is not None and seats.in_doubt:
+            if (holder := self.cluster.peers.holders(now).get(seat)) and holder.report.epoch > epoch:
+                seats.step_down(self.term, f"{holder.report.name} has it, with a higher epoch")
+            elif self.inbox.mostly_leased_above(epoch, self.table.online(now)):
+                seats.step_down(self.term, "its units obey a higher epoch")
+        return seat is not None and seats.term is self.term
+
     # Out to the broker.
 
     def _release_all(self) -> None:
@@ -188,27 +183,28 @@ class Controller:
         self._command(IDLE, time.monotonic())
 
     def _command(self, target: Target, now: float, wires: Wires | None = None) -> None:
-        orders = decide(self.table, target, now, self.settings, wires)
+        orders = worth_sending(self.table, decide(self.table, target, now, self.settings, wires), now, self.settings)
         self._seq += 1
-        for unit, setpoint in self.inbox.setpoints(orders, self._epoch, self._seq):
+        for unit, setpoint in self.inbox.setpoints(orders, self.term.epoch, self._seq):
             if not self.link.publish(unit.address.topic("setpoint"), setpoint.encode()):
                 return
         self.table.commit(orders, now)
 
-    def _announce(self, wall_offset_s: float) -> None:
-        declared = self.runner.regulation.declared if self.runner.regulation else None
-        if declared is None or declared is self._announced:
-            return
-        message = BasePoint(
-            power_w=declared.base_w,
-            up_w=declared.up_w,
-            down_w=declared.down_w,
-            start=datetime.fromtimestamp(round(declared.start + wall_offset_s, 2), UTC),
-            duration_s=max(round(declared.end - declared.start, 2), 0.01),
-        )
-        if self.link.publish(BASE_POINT_TOPIC, message.encode(), retain=True):
-            self._announced = declared
-
     def _acknowledge(self, acks: list[tuple[Address, Ack]]) -> None:
         for address, ack in acks:
             self.link.publish(address.topic("ack"), ack.encode())
+
+    def _report(self, peers: Peers, conditions: Conditions, summary: Summary | None = None) -> None:
+        report = Report(
+            name=peers.name,
+            url=peers.url,
+            seat=self.term.seat,
+            epoch=self.term.epoch,
+            groups=len(self.runner.grid.groups),
+            units=len(self.table),
+            units_online=int(self.table.online(time.monotonic()).sum()),
+            cycle_took_s=round(self.cycle_took_s, 4),
+            conditions=[(kind, scope, message) for (kind, scope), message in conditions.items()],
+            summary=summary,
+        )
+        peers.send(report)

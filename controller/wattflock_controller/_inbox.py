@@ -9,6 +9,7 @@ import numpy as np
 from wattflock_protocols import BadMessageError, Info, Setpoint, Telemetry
 from wattflock_protocols._topics import Address
 
+from ._arrays import Flags
 from .dispatch._table import SILENT_AFTER_POLLS, FleetTable, Orders, Reports
 from .identity._roster import OVER_RATING, Ratings
 
@@ -81,6 +82,12 @@ class Inbox:
             if unit.info.device_class == "stepped":
                 table.record_levels(row, unit.report.levels_w, unit.heard_at + unit.report.hold_s)
         self._infos, self._reports = {}, {}
+
+    def mostly_leased_above(self, epoch: int, online: Flags) -> bool:
+        """Of the units that hold a lease. One alone is not believed, since its owner can make it say anything."""
+        reports = (self.units[row].report for row in np.flatnonzero(online).tolist())
+        above = [report.setpoint.epoch > epoch for report in reports if report and report.setpoint]
+        return sum(above) > max(len(above) / 2, 1)
 
     def setpoints(self, orders: Orders, epoch: int, seq: int) -> Iterator[tuple[Unit, Setpoint]]:
         """Each order as an answer to its unit's last report."""

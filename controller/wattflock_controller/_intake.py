@@ -7,11 +7,13 @@ from collections import Counter
 
 from wattflock_protocols import BadMessageError, Info, Metered, Signal, SiteMeter, Telemetry
 from wattflock_protocols._errors import DropReason
-from wattflock_protocols._topics import SIGNAL_TOPIC, Address, meter_of, parse_topic
+from wattflock_protocols._topics import METER_TOPICS, SIGNAL_TOPIC, Address, meter_of, parse_topic
 
 from ._inbox import Inbox
 from ._throttle import Throttle
 from .accounts._settlement import explained
+from .cluster._messages import ROOT as CLUSTER_ROOT
+from .cluster._peers import Peers
 from .identity._roster import METER, SIGNAL, Ratings, Roster
 from .identity._warden import Warden
 from .services._runner import Runner
@@ -24,15 +26,33 @@ _FLOOD_SHOWN_S, _UNEXPLAINED_SHOWN_S = 60.0, 900.0
 
 
 class Intake:
-    def __init__(self, inbox: Inbox, runner: Runner, writer: Writer, warden: Warden | None) -> None:
+    def __init__(
+        self, inbox: Inbox, runner: Runner, writer: Writer, warden: Warden | None, peers: Peers | None
+    ) -> None:
         """With no warden there is no registry, and each sender is taken at its word."""
         self.dropped = Counter[DropReason]()
         self.roster: Roster | None = None
+        self.known_groups = frozenset[str]()  # ours or not, so that the coordinator can give each a seat
         self._inbox, self._runner, self._writer, self._warden = inbox, runner, writer, warden
+        self._peers = peers
+        self._groups: frozenset[str] | None = None
         self._throttle = Throttle()
         self._claims: dict[Address, Info] = {}  # of those that have claimed more than they are enrolled with
         self._flooding_until: dict[str, float] = {}
         self._unexplained_until: dict[str, float] = {}
+
+    def topics(self, groups: frozenset[str] | None, *, coordinating: bool) -> set[str]:
+        """What to subscribe to, for those groups or for all. From now on, no others are taken."""
+        self._groups, kinds = groups, ["telemetry", "energy", "info"]
+        topics = {
+            METER_TOPICS,
+            *([SIGNAL_TOPIC] if coordinating else []),
+            *([f"{CLUSTER_ROOT}+"] if self._peers else []),
+        }
+        topics |= {Address(group, "+").topic(kind) for group in (["+"] if groups is None else groups) for kind in kinds}
+        if groups is not None and coordinating and not self._warden:  # with no registry, only this shows a new group
+            topics.add(Address("+", "+").topic("info"))
+        return topics
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
         try:
@@ -46,6 +66,7 @@ class Intake:
         """Cap each unit anew, if the registry has changed."""
         if self._warden and self._warden.roster is not self.roster:
             self.roster = self._warden.roster
+            self.known_groups = frozenset(name.partition("/")[0] for name in self.roster.members if "/" in name)
             for unit in self._inbox.units:
                 member = self.roster.members.get(str(unit.address))
                 unit.enrolled = member is not None
@@ -60,8 +81,15 @@ class Intake:
         return sorted(_still(self._unexplained_until, now))
 
     def _take(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+        if self._peers and topic.startswith(CLUSTER_ROOT) and not retained:
+            self._peers.receive(topic, payload, now)
+            return
         site = meter_of(topic)
         address, kind = (None, "reading") if site or topic == SIGNAL_TOPIC else parse_topic(topic)
+        if address and self._groups is not None and address.group not in self._groups:
+            if address.group not in self.known_groups:
+                self.known_groups |= {address.group}
+            return
         ratings = self._admit(str(address) if address else METER + site if site else SIGNAL, len(payload), now)
         if retained and kind != "info":
             raise BadMessageError("unexpected", f"a retained {kind} is of unknown age")

@@ -1,39 +1,45 @@
 """Puts a controller together: broker, database, cycle and control room."""
 
 import asyncio
+import gc
 import logging
 import ssl
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from urllib.parse import urlsplit
+
+from sqlalchemy import Engine
 
 from wattflock_protocols import InputError
-from wattflock_protocols._link import Broker, is_loopback
+from wattflock_protocols._link import Broker, authority, is_loopback
 from wattflock_protocols._private import read_private
 
 from ._broker import embedded_broker, running_nats
-from ._children import in_background
+from ._children import in_background, in_task
 from ._config import ControllerConfig, WebConfig
-from ._controller import Controller
+from ._controller import Cluster, Controller, Premises
+from ._coordinator import Coordinator
+from ._follower import Follower
 from ._mqtt import Link
 from ._workshop import Workshop
-from .feeds._library import Library
+from .cluster._peers import Peers
+from .cluster._seats import COORDINATOR, Seats, Term, next_epoch
 from .feeds._signal_file import read_signal
 from .feeds._signals import Recording
-from .grid._grid import Grid
 from .grid._topology import load_topology
 from .identity._warden import Warden
-from .operations._desk import Desk
 from .operations._drills import Drills
-from .services._runner import Runner
-from .services._sites import Sites
+from .store import _schema as schema
 from .store._database import open_database
 from .store._queries import load
 from .store._writer import Writer
 from .web._access import Access
 from .web._app import create_app
 from .web._enrolment import create_enrolment_app
+from .web._questions import answer
 from .web._room import Room
 from .web._server import serving
 
@@ -43,11 +49,33 @@ _FIRST_CONTACT_S = 5
 _NO_USERS = "nobody can sign in yet. Run: wattflock user add NAME --role operator --config FILE"
 
 
-class Plant(NamedTuple):
-    controller: Controller
-    broker: Broker
-    access: Access
+@dataclass
+class Plant:
+    premises: Premises
+    room: Room
     url: str
+
+    @property
+    def controller(self) -> Controller:
+        return self.room.controller
+
+    @property
+    def broker(self) -> Broker:
+        return self.premises.link.broker
+
+    @property
+    def access(self) -> Access:
+        return self.room.access
+
+    async def run(self) -> None:
+        """Until cancelled. In a cluster, each term gets a new controller."""
+        while cluster := self.premises.cluster:
+            with self.controller.in_office():
+                async with in_task(self.controller.run()) as task:
+                    while cluster.seats.term is self.controller.term and not task.done():
+                        await asyncio.sleep(0.05)
+            self.room.controller = _controller(self.premises, cluster.seats.term)
+        await self.controller.run()
 
 
 @asynccontextmanager
@@ -55,28 +83,71 @@ async def open_plant(
     config: ControllerConfig, recordings: Mapping[str, Recording], drills: Drills | None = None
 ) -> AsyncIterator[Plant]:
     """All but the cycles. It comes down in reverse, so the fleet is released while the broker is still up."""
-    grid = Grid(load_topology(config.grid), config.reserve, config.grid.margin)
+    topology, web = load_topology(config.grid), config.web
     async with AsyncExitStack() as stack:
         engine = open_database(config.database.url, config.data_dir)
         stack.callback(engine.dispose)
-        stored, writer = load(engine, time.time()), Writer(engine)
         warden = Warden(engine, config.fleet, config.data_dir) if config.fleet else None
-        access = Access(engine)
-        web_tls = _web_tls(config.web, warden, access)
-        link = await _link(stack, config, warden)
+        access, writer, cluster = Access(engine), Writer(engine), None
+        web_tls, link = _web_tls(web, warden, access), await _link(stack, config, warden)
+        if config.cluster:
+            seats = Seats(engine, config.cluster, topology.groups_together())
+            cluster, writer.may_decide = (
+                Cluster(seats, Peers(link, config.cluster.name, config.dispatch)),
+                seats.coordinates,
+            )
+            stack.enter_context(in_background(seats.keep))
         stack.enter_context(writer.running())
-        library, workshop = Library(recordings, stored.uploads), stack.enter_context(closing(Workshop()))
-        desk = Desk(stored, writer, config.data_dir, library)
-        runner = Runner(config.signal, library, workshop, Sites(stored.windows, writer.add_window), grid)
-        controller = Controller(link, config.dispatch, runner, desk, writer, stored, warden)
-        app = create_app(Room(controller, engine, access, config.web, drills))
-        url = stack.enter_context(serving("the control room", app, config.web.host, config.web.port, web_tls))
+        workshop = stack.enter_context(closing(Workshop()))
+        premises = Premises(config, dict(recordings), topology, link, writer, workshop, warden, cluster)
+        term = cluster.seats.term if cluster else _only_term(engine, writer)
+        room = Room(_controller(premises, term), engine, access, web, drills)
+        url = stack.enter_context(serving("the control room", create_app(room), web.host, web.port, web_tls))
         stack.enter_context(in_background(access.keep_fresh))
-        await stack.enter_async_context(controller.connected())
+        await stack.enter_async_context(in_task(link.run()))
+        if cluster:
+            _join_cluster(cluster, room, url)
+        else:
+            stack.enter_context(room.controller.in_office())
         with suppress(TimeoutError):
             async with asyncio.timeout(_FIRST_CONTACT_S):
-                await controller.link.subscribed.wait()
-        yield Plant(controller, link.broker, access, url)
+                await link.subscribed.wait()
+        yield Plant(premises, room, url)
+
+
+async def run_controller(config: ControllerConfig) -> None:
+    recordings = {name: read_signal(path) for name, path in config.signal.recordings.items()}
+    async with open_plant(config, recordings) as plant:
+        _log.info("the control room is at %s", _public(plant.url, config.web))
+        if not plant.access.has_users():
+            _log.warning(_NO_USERS)
+        gc.freeze()  # or each full collection would walk every module, in the middle of some cycle
+        await plant.run()
+
+
+def _controller(premises: Premises, term: Term) -> Controller:
+    if premises.cluster and term.seat != COORDINATOR:
+        return Follower(premises, premises.cluster, term)
+    return Coordinator(premises, term)
+
+
+def _only_term(engine: Engine, writer: Writer) -> Term:
+    with engine.connect() as connection:
+        epoch = next_epoch(connection)
+    writer.put(schema.state, {"key": "epoch", "value": epoch})
+    return Term(COORDINATOR, epoch, load(engine, time.time()))
+
+
+def _join_cluster(cluster: Cluster, room: Room, url: str) -> None:
+    cluster.peers.url, cluster.peers.answer = _public(url, room.config), partial(answer, room)
+    cluster.seats.fit = lambda: room.controller.cycling and room.controller.link.subscribed.is_set()
+    cluster.seats.known_groups = lambda: room.controller.intake.known_groups
+
+
+def _public(url: str, config: WebConfig) -> str:
+    parts = urlsplit(url)
+    host = config.public_hosts[0] if config.public_hosts and not is_loopback(config.host) else config.host
+    return parts._replace(netloc=authority(host, parts.port or 0)).geturl()
 
 
 async def _link(stack: AsyncExitStack, config: ControllerConfig, warden: Warden | None) -> Link:
@@ -106,13 +177,3 @@ def _web_tls(config: WebConfig, warden: Warden | None, access: Access) -> ssl.SS
     except OSError as error:
         raise InputError(f"web.certificate and web.key must be a pair in PEM, with no password: {error}") from None
     return tls
-
-
-async def run_controller(config: ControllerConfig) -> None:
-    recordings = {name: read_signal(path) for name, path in config.signal.recordings.items()}
-    async with open_plant(config, recordings) as plant:
-        _log.info("the control room is at %s", plant.url)
-        if not plant.access.has_users():
-            _log.warning(_NO_USERS)
-        # One cycle's wait, to hear from the fleet before a base point is declared.
-        await plant.controller.run(after_s=config.dispatch.cycle_s)

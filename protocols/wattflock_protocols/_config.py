@@ -1,7 +1,9 @@
 """TOML files checked against a model, with errors that name the file and the key."""
 
 import difflib
+import json
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias, TypeVar
 
@@ -56,6 +58,13 @@ def checked(content: object, model: type[_S], source: str, folder: Path) -> _S:
     except ValidationError as invalid:
         problems = "; ".join(_explain(error, model) for error in invalid.errors()[:5])
         raise InputError(f"{source}: {problems}") from None
+
+
+def toml_text(settings: Mapping[str, object]) -> str:
+    """Keys, and then tables of keys. For such values, JSON's spelling is TOML's."""
+    tables = {name: table for name, table in settings.items() if isinstance(table, Mapping)}
+    keys = (f"{key} = {json.dumps(v, ensure_ascii=False)}\n" for key, v in settings.items() if key not in tables)
+    return "".join([*keys, *(f"\n[{name}]\n{toml_text(table)}" for name, table in tables.items() if table)])
 
 
 def _explain(error: ErrorDetails, model: type[Section]) -> str:

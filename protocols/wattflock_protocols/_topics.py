@@ -30,9 +30,6 @@ class Address(NamedTuple):
         return f"{self.group}/{self.unit}"
 
 
-EVERY_UNIT = Address("+", "+")
-
-
 def parse_topic(topic: str) -> tuple[Address, str]:
     """The unit that a topic belongs to, and the kind of message."""
     match = _UNIT_TOPIC.fullmatch(topic)

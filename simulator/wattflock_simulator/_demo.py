@@ -13,7 +13,7 @@ from pathlib import Path
 from wattflock_agent._config import AgentConfig
 from wattflock_controller._children import start_child, stop_child
 from wattflock_controller._config import BrokerConfig, ControllerConfig, WebConfig
-from wattflock_controller._controller import Controller
+from wattflock_controller._coordinator import Coordinator
 from wattflock_controller._service import open_plant
 from wattflock_controller.accounts._trace import Trace
 from wattflock_controller.operations._drills import Drills
@@ -68,6 +68,7 @@ class Demo:
             )
             async with open_plant(config, {self._signal_name: scenario.signal}, drills) as plant:
                 controller, self.broker = plant.controller, plant.broker
+                assert isinstance(controller, Coordinator)
                 if not controller.link.subscribed.is_set():
                     problem = controller.link.problem
                     raise InputError(
@@ -88,7 +89,7 @@ class Demo:
     def _signal_name(self) -> str:
         return "synthetic" if self.scenario.signal.name == "synthetic" else "recording"
 
-    async def _gather(self, controller: Controller, fleet: Swarm, changed: Callable[[], None]) -> None:
+    async def _gather(self, controller: Coordinator, fleet: Swarm, changed: Callable[[], None]) -> None:
         most, grew_at = 0, time.monotonic()
         while self.units_online < self.units and time.monotonic() < grew_at + _GIVE_UP_WAITING_S:
             changed()
@@ -99,7 +100,7 @@ class Demo:
                 most, grew_at = self.units_online, time.monotonic()
 
     async def _regulate(
-        self, controller: Controller, fleet: Swarm, real: Address | None, changed: Callable[[], None]
+        self, controller: Coordinator, fleet: Swarm, real: Address | None, changed: Callable[[], None]
     ) -> None:
         begins = datetime.now(UTC) - timedelta(milliseconds=1)
         start = time.monotonic()
@@ -126,13 +127,13 @@ class Demo:
         name = f"Regulation, {self._signal_name} signal" if self._signal_name == "synthetic" else "Regulation, replayed"
         return Plan(name=name, service=service, start=start, end=start + timedelta(seconds=self.scenario.duration_s))
 
-    def _tally(self, controller: Controller, fleet: Swarm) -> None:
+    def _tally(self, controller: Coordinator, fleet: Swarm) -> None:
         self.cycles, self.cycles_late = controller.cycles, controller.cycles_late
         self.limit_violations = fleet.limit_violations()
         self.messages_dropped = controller.dropped.total()
 
 
-def _reported_w(controller: Controller, address: Address | None) -> float:
+def _reported_w(controller: Coordinator, address: Address | None) -> float:
     unit = controller.inbox.by_address.get(address) if address else None
     return (unit.report.power_w or 0.0) if unit and unit.report and unit.report.setpoint else 0.0
 

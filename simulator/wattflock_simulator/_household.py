@@ -1,19 +1,23 @@
 """A simulated device with the real agent beside it."""
 
+from pathlib import Path
+
 from wattflock_agent._config import AgentConfig
 from wattflock_protocols._link import Broker
 
 from ._homes import Home
 
 
-def agent_config(home: Home, group: str, unit: str, broker: Broker, device: str, poll_s: float | None) -> AgentConfig:
-    """The config that this home's owner would write."""
+def agent_config(
+    home: Home, group: str, unit: str, broker: Broker | Path, device: str, poll_s: float | None
+) -> AgentConfig:
+    """The config that this home's owner would write. In place of a broker, it may have an identity."""
     if poll_s and home.profile.device_class != "continuous":
         poll_s = None  # their links are too slow to be hurried
+    plain = {"unit": {"group": group, "id": unit}, "broker": {"url": broker, "insecure": True}}
     return AgentConfig.model_validate(
         {
-            "unit": {"group": group, "id": unit},
-            "broker": {"url": broker, "insecure": True},
+            **({"identity": broker} if isinstance(broker, Path) else plain),
             "device": {"profile": home.profile, "address": device, "poll_s": poll_s},
             "battery": {
                 "capacity_kwh": home.capacity_wh / 1000,

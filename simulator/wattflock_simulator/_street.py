@@ -5,6 +5,7 @@ import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
+from pathlib import Path
 
 import aiomqtt
 
@@ -15,6 +16,7 @@ from wattflock_agent._service import run_agent
 from wattflock_agent._uplink import Uplink
 from wattflock_controller.operations._drills import Fault
 from wattflock_protocols._link import Broker
+from wattflock_protocols._topics import Address
 
 from ._devices import DEVICES
 from ._homes import Home
@@ -31,6 +33,10 @@ def group_of(number: int) -> str:
     return f"feeder-{number // _HOMES_PER_GROUP + 1}"
 
 
+def address_of(number: int) -> Address:
+    return Address(group_of(number), f"home-{number + 1}")
+
+
 class Street:
     def __init__(self, homes: Sequence[Home], seed: int = 0) -> None:
         self.physics = Physics(homes, time.monotonic(), seed)
@@ -43,19 +49,19 @@ class Street:
     @asynccontextmanager
     async def running(
         self,
-        broker: Broker,
+        broker: Broker | Sequence[Path],
         numbers: Sequence[int],
         poll_s: float | None = None,
         stepped: Callable[[], None] = lambda: None,
     ) -> AsyncIterator[None]:
-        """`numbers` name the homes. `stepped` is called after each step of the physics."""
+        """On a broker, or each with its identity. `stepped` is called after each step of the physics."""
         async with AsyncExitStack() as servers:
-            configs = []
+            configs: list[AgentConfig] = []
             for number, device in zip(numbers, self.devices, strict=True):
                 address = await servers.enter_async_context(serve(device))
-                group, unit = group_of(number), f"home-{number + 1}"
-                self._groups.append(group)
-                config = agent_config(device.home, group, unit, broker, address, poll_s)
+                self._groups.append(group_of(number))
+                membership = broker if isinstance(broker, Broker) else broker[len(configs)]
+                config = agent_config(device.home, *address_of(number), membership, address, poll_s)
                 configs.append(config.model_copy(update={"meter_interval_s": self.meter_interval_s}))
             clockwork = asyncio.create_task(self._keep_time(stepped))
             # Over at least one poll, so that the agents' polls are spread as real ones would be.

@@ -13,7 +13,7 @@ from wattflock_controller.feeds._library import Library
 from wattflock_controller.grid._grid import Grid
 from wattflock_controller.grid._reserve import Outage, ReserveSettings
 from wattflock_controller.grid._topology import GridSettings, load_topology
-from wattflock_controller.services._commitment import RefusedError, check_commitment
+from wattflock_controller.services._commitment import RefusedError, check_commitment, rate_groups
 from wattflock_controller.services._programs import Program
 from wattflock_controller.services._runner import Runner, SignalSettings
 from wattflock_controller.services._sites import Sites
@@ -133,7 +133,7 @@ def test_a_schedule_for_groups_is_checked_against_each_group():
     program, target = target_of({"kind": "groups", "steps": [{"after_s": 0, "power_w": {"g": -12_000}}]}, grid, fleet)
     assert list(target.parts.power_w) == [-12_000]
     with pytest.raises(RefusedError, match=r"the 2 continuous units of g can give 10\.0 kW"):
-        check_commitment(program, fleet.table, 0, datetime.now(UTC), grid.groups)
+        check_commitment(program, fleet.table, 0, datetime.now(UTC), rate_groups(fleet.table, 0, grid.groups))
 
 
 async def test_an_outage_outlasts_a_restart_until_it_is_cancelled(tmp_path):

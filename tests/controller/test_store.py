@@ -160,7 +160,7 @@ async def test_with_the_database_down_or_full_dispatch_goes_on_and_nothing_is_lo
         controller, engine = plant.controller, plant.controller.writer._engine
         if database_url:
             postgres = request.getfixturevalue("postgres")
-            await asyncio.to_thread(postgres.stop)
+            await asyncio.to_thread(postgres.kill)
         else:
 
             def full(connection, *_):
@@ -175,7 +175,12 @@ async def test_with_the_database_down_or_full_dispatch_goes_on_and_nothing_is_lo
             await until(lambda: controller.view.target.power_w == 0)
             assert (await api.post("emergency-stop")).status_code == 204
             await until(lambda: controller.view.target.power_w is None)
-            assert (await api.get("../../healthz")).json() == {"cycling": True, "broker": True, "database": False}
+            assert (await api.get("../../healthz")).json() == {
+                "role": "coordinator",
+                "cycling": True,
+                "broker": True,
+                "database": False,
+            }
             assert (await api.get("audit")).status_code == (503 if database_url else 200)
             assert (tmp_path / "emergency-stop").exists()
         finally:

@@ -22,7 +22,7 @@ from wattflock_controller.identity._authority import Authority
 from wattflock_controller.services._programs import Plan
 from wattflock_protocols import InForce, InputError
 from wattflock_protocols._enrolment import trusting
-from wattflock_protocols._link import Backoff, Broker
+from wattflock_protocols._link import Backoff
 from wattflock_protocols._topics import Address
 from wattflock_simulator._devices import DEVICES
 from wattflock_simulator._homes import Home
@@ -216,9 +216,7 @@ async def home(fleet, monkeypatch):
     monkeypatch.setattr("wattflock_agent._uplink._PATIENCE_S", 1)
     device = DEVICES["sunspec"].alone(Home(lag_s=0.02))
     async with serve(device) as address:
-        config = agent_config(device.home, "g", "u", Broker("127.0.0.1", 1), address, 0.1)
-        joined = {"unit": None, "broker": None}
-        yield device, lambda path: run_agent(config.model_copy(update=joined | {"identity": path}), durable=False)
+        yield device, lambda path: run_agent(agent_config(device.home, "", "", path, address, 0.1), durable=False)
 
 
 async def test_an_agent_that_was_off_until_its_certificate_expired_renews_it_and_comes_back(fleet, home, monkeypatch):

@@ -69,7 +69,7 @@ def opened(folder, drills=None, **config):
 
 @asynccontextmanager
 async def cycling(folder, drills=None, **config):
-    async with opened(folder, drills, **config) as plant, in_background(plant.controller.run()):
+    async with opened(folder, drills, **config) as plant, in_background(plant.controller.run(after_s=0)):
         yield plant
 
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import os
 import subprocess
 from contextlib import ExitStack, asynccontextmanager
 from datetime import UTC, datetime, timedelta
@@ -21,14 +20,9 @@ from wattflock_controller.identity import _registry
 from wattflock_controller.identity._roster import Ratings
 from wattflock_controller.identity._warden import Warden
 from wattflock_controller.store._database import open_database
+from wattflock_simulator._rack import own_address
 
 RATINGS = Ratings(capacity_wh=10_000, max_charge_w=5000, max_discharge_w=5000, max_load_w=30_000)
-_numbers = itertools.count(2)
-
-
-def own_address():
-    """So that every port can be the default."""
-    return f"127.{1 + os.getpid() // 256 % 250}.{os.getpid() % 256}.{next(_numbers)}"
 
 
 class Fleet:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -10,8 +10,10 @@ from pydantic import Field
 from wattflock_controller._arrays import Flags, Floats
 from wattflock_protocols._config import Section
 
+from ._curve import Branch, Curve
+from ._fleet import effective_capacity_wh
 from ._following import expected_error_w, follows
-from ._limits import LEVELLING_HORIZON_H, Wires, find_limits, free_range
+from ._limits import LEVELLING_HORIZON_H, Limits, Wires, find_limits, free_range
 from ._stepped import decide_stepped
 from ._table import FleetTable, Orders
 from ._target import Parts, Target
@@ -19,6 +21,7 @@ from ._tree import Range, level_each
 from ._wbs import Scheme, allocate
 
 _WORTH_CORRECTING = 0.001  # of the fleet's power: less than this is noise
+_NO_CHANGE_W = 1.0  # which is the finest that a device takes
 
 
 class Dispatch(Section):
@@ -39,14 +42,8 @@ def decide(table: FleetTable, target: Target, now: float, settings: Dispatch, wi
         rows = np.flatnonzero(holding)  # even the silent, which may still be listening
         return Orders(rows, np.full(len(rows), np.nan), ttl_s[rows])
 
-    ready, directed = table.usable(now) & table.continuous, _directed(table, target)
-    leased = table.leased(now + settings.cycle_s / 2) & table.continuous
-    # A silent unit may well still be running, and a unit that takes commands slowly must keep its last.
-    silent = leased & ~online & directed
-    held = leased & ready & (now - table.changed_at < table.command_spacing_s - 1e-6) & (directed | table.for_grid)
-    free, hours = ready & ~held, settings.cycle_s / 3600
-    limits = wires and find_limits(table, wires, free, directed, now, hours, charging=target.sustained_w > 0)
-
+    directed, hours = _directed(table, target), settings.cycle_s / 3600
+    ready, silent, held, free, limits = _take_roll(table, directed, target.sustained_w, now, settings, wires)
     power_w, sent = np.where(silent | held, table.sent_w, 0.0), ready & (directed | held)
     if target.parts:
         units = limits.units if limits else free_range(table, free, hours)
@@ -68,6 +65,66 @@ def decide(table: FleetTable, target: Target, now: float, settings: Dispatch, wi
     power_w[given_back] = np.nan
     rows = np.flatnonzero(sent | for_grid | given_back)
     return Orders(rows, power_w[rows], ttl_s[rows], for_grid[rows])
+
+
+def curve(table: FleetTable, target: Target, now: float, settings: Dispatch, wires: Wires | None = None) -> Curve:
+    """What `decide` would give at each level, with a target like this one."""
+    ready, silent, held, free, limits = _take_roll(
+        table, np.ones(len(table), bool), target.sustained_w, now, settings, wires
+    )
+    units = (limits.units if limits else free_range(table, free, settings.cycle_s / 3600)).of(free)
+    fleet, rest_w, stepped = table.fleet(free), units.rest_w, table.stepped & table.in_service
+    up, down = (
+        effective_capacity_wh(fleet, charging) / max(LEVELLING_HORIZON_H, settings.cycle_s / 3600)
+        for charging in (True, False)
+    )
+    ours = stepped & (table.leased(now) | (table.online(now) & ~np.isnan(table.in_force_w)))
+    stepped_w, offered = float(table.drawn_w(now).sum(where=ours)), stepped & table.usable(now)
+    fixed_w = table.sent_w.sum(where=silent | held) + rest_w.sum() + table.lasting_error_w.sum(where=ready | silent)
+    return Curve(
+        float(fixed_w) + stepped_w,
+        Branch.of(units.soc, up, units.high_w - rest_w),
+        Branch.of(1 - units.soc, down, rest_w - units.low_w),
+        stepped_w,
+        (float(table.lowest_w.sum(where=offered)), float(table.highest_w.sum(where=offered))),
+    )
+
+
+def worth_sending(table: FleetTable, orders: Orders, now: float, settings: Dispatch) -> Orders:
+    """Without those that change nothing, for units that confirm them and whose leases can wait another cycle.
+
+    A lease can wait if it would still outlast one lost setpoint. Stepped units have a rule of their own.
+    """
+    rows, power_w, _, for_grid = orders
+    sent_w = table.sent_w[rows]
+    unchanged = (np.abs(power_w - sent_w) < _NO_CHANGE_W) & (np.abs(table.in_force_w[rows] - sent_w) < _NO_CHANGE_W)
+    unchanged &= (np.sign(power_w) == np.sign(sent_w)) & (
+        table.for_grid[rows] == (False if for_grid is None else for_grid)
+    )
+    lasts = table.lease_until[rows] > now + 2.5 * settings.cycle_s
+    wanted = ~(unchanged & lasts & table.continuous[rows])
+    return Orders(rows[wanted], power_w[wanted], orders.ttl_s[wanted], None if for_grid is None else for_grid[wanted])
+
+
+class _Roll(NamedTuple):
+    """The continuous units, by what can be done with them."""
+
+    ready: Flags
+    silent: Flags  # which may well still be running
+    held: Flags  # ready, but they take commands slowly and must keep their last
+    free: Flags
+    limits: Limits | None
+
+
+def _take_roll(
+    table: FleetTable, directed: Flags, sustained_w: float, now: float, settings: Dispatch, wires: Wires | None
+) -> _Roll:
+    ready = table.usable(now) & table.continuous
+    leased = table.leased(now + settings.cycle_s / 2) & table.continuous
+    held = leased & ready & (now - table.changed_at < table.command_spacing_s - 1e-6) & (directed | table.for_grid)
+    free, hours = ready & ~held, settings.cycle_s / 3600
+    limits = wires and find_limits(table, wires, free, directed, now, hours, charging=sustained_w > 0)
+    return _Roll(ready, leased & ~table.online(now) & directed, held, free, limits)
 
 
 def _directed(table: FleetTable, target: Target) -> Flags:

@@ -62,6 +62,8 @@ def _column(blank: float | bool | None = np.nan) -> Any:
 
 @dataclass
 class FleetTable:
+    units: Rows = _column(1)  # more than one only in a row that pools another controller's
+
     # From `info`.
     capacity_wh: Floats = _column()
     max_charge_w: Floats = _column()
@@ -125,13 +127,15 @@ class FleetTable:
     def copy(self) -> "FleetTable":
         return FleetTable(**{name: column.copy() for name, column in vars(self).items()})
 
+    def grown(self, rows: int) -> "FleetTable":
+        """A copy, with blank rows added."""
+        blanks = {column.name: np.full(rows, column.metadata["blank"]) for column in fields(self)}
+        return FleetTable(**{name: np.concatenate((column, blanks[name])) for name, column in vars(self).items()})
+
     def describe(self, infos: dict[int, Info]) -> None:
         """Take ratings by row, and grow to fit."""
-        added = max(infos, default=-1) + 1 - len(self)
-        if added > 0:
-            for column in fields(self):
-                blanks = np.full(added, column.metadata["blank"])
-                setattr(self, column.name, np.concatenate((getattr(self, column.name), blanks)))
+        if (added := max(infos, default=-1) + 1 - len(self)) > 0:
+            vars(self).update(vars(self.grown(added)))
         rows = list(infos)
         for name in _RATINGS:
             getattr(self, name)[rows] = [getattr(info, name) for info in infos.values()]

@@ -1,6 +1,7 @@
 """Which units sit under which transformers, and those under which feeders."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,6 +63,13 @@ class Topology:
         parent = np.array([0, *(numbers[node.parent or ""] for node in ordered)])
         tree = Tree(parent, np.array([np.inf, *(1000 * node.rating_kw for node in ordered)]))
         return cls(names, tree, np.array([0.0, *(1000 * node.other_load_kw for node in ordered)]), homes)
+
+    def groups_together(self) -> list[frozenset[str]]:
+        """For each node at the top, the groups that have units beneath it."""
+        beneath = defaultdict[int, set[str]](set)
+        for units, node in self._homes.items():
+            beneath[self.tree.paths[node][0]].add(units.partition("/")[0])
+        return list(map(frozenset, beneath.values()))
 
     def node_of(self, address: Address) -> int:
         return self._homes.get(str(address)) or self._homes.get(f"{address.group}/*", 0)

@@ -25,6 +25,8 @@ AlarmKind: TypeAlias = Literal[
     "registry",
     "flood",
     "unexplained_energy",
+    "controller",
+    "standby",
 ]
 Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group or FLEET): what to say
 

@@ -4,16 +4,17 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
+from types import MappingProxyType
 
 from wattflock_controller._clock import utc_now
 from wattflock_controller.feeds._library import Library
 from wattflock_controller.feeds._summary import utc_text
 from wattflock_controller.grid._reserve import Outage
-from wattflock_controller.services._commitment import RefusedError, check_commitment
+from wattflock_controller.services._commitment import GroupRating, RefusedError, check_commitment
 from wattflock_controller.services._programs import (
     LIVE,
     ArbitrageService,
@@ -74,20 +75,16 @@ class Desk:
     def running(self, wall: datetime) -> Program | None:
         return next((program for program in self.programs() if program.state(wall) == "running"), None)
 
-    def add_program(self, plan: Plan, actor: str, view: View | None) -> Program:
+    def add_program(
+        self, plan: Plan, actor: str, view: View | None, groups: Mapping[str, GroupRating] = MappingProxyType({})
+    ) -> Program:
         """With no view, the fleet's ability is taken on trust."""
         wall = utc_now()
         if plan.end <= wall:
             raise RefusedError("end", "It would already be over")
         self._check_names(plan)
         if view:
-            check_commitment(
-                plan,
-                view.table,
-                view.now,
-                wall,
-                {unit.address.group: int(view.table.group[unit.row]) for unit in view.units},
-            )
+            check_commitment(plan, view.whole, view.now, wall, groups)
         with self._lock:
             ahead = [other for other in self._programs.values() if other.state(wall) in ("scheduled", "running")]
             if len(ahead) >= _MOST_PROGRAMS_AHEAD:
@@ -170,7 +167,20 @@ class Desk:
         self.on_stop()
         self._writer.put(schema.state, {"key": "stopped_by", "value": self.stopped_by})
         self.audit(actor, "pressed the emergency stop")
+        self._write_latch()
+
+    def mirror(self, stopped_by: str | None, out_of_service: frozenset[str], outages: tuple[Outage, ...]) -> None:
+        """Take over the coordinator's decisions. With the latch, a stop holds on whichever controller comes next."""
+        self.out_of_service, self.outages = out_of_service, outages
+        if stopped_by != self.stopped_by:
+            self.stopped_by = stopped_by
+            self._write_latch()
+
+    def _write_latch(self) -> None:
         try:
+            if not self.stopped_by:
+                self._latch.unlink(missing_ok=True)
+                return
             with self._latch.open("w") as latch:
                 print(self.stopped_by, file=latch, flush=True)
                 os.fsync(latch.fileno())

@@ -1,12 +1,14 @@
 """The last few minutes, kept in memory so that the control room works while the database does not."""
 
 from collections import deque
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from wattflock_controller._arrays import Floats
 from wattflock_controller._inbox import Unit
-from wattflock_controller.accounts import entropy_index, jain_index, score_pjm_2025
+from wattflock_controller.accounts import score_pjm_2025
+from wattflock_controller.accounts._fairness import Use
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._target import Target
 from wattflock_controller.grid._grid import Loading
@@ -29,6 +31,13 @@ class Recorder:
         self._use_w = np.zeros(0)
         self._program_id: int | None = None
 
+    def count_for(self, program_id: int | None) -> None:
+        """The score and the fairness begin anew with each program."""
+        if program_id is None or program_id != self._program_id:
+            self._scored.clear()
+            self._use_w = np.zeros(0)
+            self._program_id = program_id
+
     def record(
         self,
         table: FleetTable,
@@ -39,27 +48,26 @@ class Recorder:
         wall_s: float,
         site: SiteState | None = None,
         loading: Loading | None = None,
+        with_others: Callable[[FleetTable, float], FleetTable] = lambda table, _: table,
+        others_use: Iterable[Use] = (),
     ) -> View:
-        totals = add_up(table, target, now, wall_s)
+        whole = with_others(table := table.copy(), now)
+        totals = add_up(whole, target, now, wall_s)
         self._recent.append(totals)
         self._recent_site.append(site)
         setpoint_w = np.where(table.leased(now), table.sent_w, np.nan).astype(np.float32)
         power_w = np.where(table.online(now), table.power_w, np.nan).astype(np.float32)
         self._recent_units.append(UnitPowers(wall_s, setpoint_w, power_w))
-        if program is None or program.id != self._program_id:
-            self._scored.clear()
-            self._use_w = np.zeros(0)
-            self._program_id = program.id if program else None
         score, use = self._score(totals, now), self._use(table, now)
         return View(
             now,
-            table.copy(),
+            table,
+            whole,
             list(units),
             program,
             target,
             score,
-            jain_index(use),
-            entropy_index(use),
+            Use.added([Use.of(use), *others_use]),
             tuple(self._recent),
             tuple(self._recent_units),
             tuple(self._recent_site),

@@ -7,8 +7,9 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from wattflock_controller._arrays import Rows
+from wattflock_controller._arrays import Flags, Rows
 from wattflock_controller._inbox import Unit
+from wattflock_controller.accounts._fairness import Use
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._target import Target
 from wattflock_controller.grid._grid import Loading
@@ -47,12 +48,12 @@ class UnitPowers(NamedTuple):
 class View:
     now: float
     table: FleetTable
+    whole: FleetTable  # with the other controllers' units too, in pools
     units: list[Unit]
     program: Program | None
     target: Target
     score: float | None
-    jain: float | None
-    entropy: float | None
+    use: Use
     recent: tuple[Totals, ...]  # ending with this cycle's
     recent_units: tuple[UnitPowers, ...]
     recent_site: tuple[SiteState | None, ...]  # beside `recent`
@@ -63,22 +64,30 @@ class View:
         return self.recent[-1]
 
     @cached_property
+    def online(self) -> Flags:
+        return self.table.online(self.now)
+
+    @cached_property
     def states(self) -> Rows:
-        """Each unit's place in UNIT_STATES."""
-        table = self.table
-        tests = [
-            ~table.in_service,
-            ~table.online(self.now),
-            table.power_cut,
-            table.faulty,
-            table.not_following,
-            ~(table.continuous | table.stepped),
-            ~np.isnan(table.in_force_w),
-        ]
-        return np.select(tests, list(range(len(tests))), len(tests))
+        return _states(self.table, self.now)
 
     def count_states(self) -> dict[UnitState, int]:
-        return dict(zip(UNIT_STATES, np.bincount(self.states, minlength=len(UNIT_STATES)).tolist(), strict=True))
+        counts = np.bincount(_states(self.whole, self.now), self.whole.units, len(UNIT_STATES))
+        return dict(zip(UNIT_STATES, map(round, counts.tolist()), strict=True))
+
+
+def _states(table: FleetTable, now: float) -> Rows:
+    """Each unit's place in UNIT_STATES."""
+    tests = [
+        ~table.in_service,
+        ~table.online(now),
+        table.power_cut,
+        table.faulty,
+        table.not_following,
+        ~(table.continuous | table.stepped),
+        ~np.isnan(table.in_force_w),
+    ]
+    return np.select(tests, list(range(len(tests))), len(tests))
 
 
 def add_up(table: FleetTable, target: Target, now: float, wall_s: float) -> Totals:
@@ -94,5 +103,5 @@ def add_up(table: FleetTable, target: Target, now: float, wall_s: float) -> Tota
         up_w=float(continuous.discharge_w.sum() - table.lowest_w.sum(where=stepped)),
         down_w=float(continuous.charge_w.sum() + table.highest_w.sum(where=stepped)),
         stored_wh=float(np.nansum((table.capacity_wh * table.soc)[online])),
-        units_online=int(online.sum()),
+        units_online=int(table.units.sum(where=online)),
     )

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from itertools import pairwise
 from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,8 +33,25 @@ class RefusedError(Exception):
         self.numbers = numbers
 
 
+class GroupRating(NamedTuple):
+    """Of its continuous units that can be used now."""
+
+    units: int = 0
+    charge_w: float = 0.0
+    discharge_w: float = 0.0
+
+
+def rate_groups(table: FleetTable, now: float, numbers: Mapping[str, int]) -> dict[str, GroupRating]:
+    usable = table.usable(now) & table.continuous
+    units, charge_w, discharge_w = (
+        np.bincount(table.group[usable], column[usable], len(numbers)).tolist()
+        for column in (table.units, table.max_charge_w, table.max_discharge_w)
+    )
+    return {name: GroupRating(round(units[at]), charge_w[at], discharge_w[at]) for name, at in numbers.items()}
+
+
 def check_commitment(
-    plan: Plan, table: FleetTable, now: float, wall: datetime, groups: Mapping[str, int] = MappingProxyType({})
+    plan: Plan, table: FleetTable, now: float, wall: datetime, groups: Mapping[str, GroupRating] = MappingProxyType({})
 ) -> None:
     """By the units that can be used now. For a later start, their SOC is taken to be as good as it could be."""
     soon, service = plan.start < wall + _SOON, plan.service
@@ -46,16 +64,13 @@ def check_commitment(
     discharge_w = discharge_w * (table.soc > table.reserve_soc) if soon else discharge_w
     if isinstance(service, GroupsService):
         for group in sorted({group for step in service.steps for group in step.power_w}):
-            members, asked_w = (
-                continuous & (table.group == groups.get(group, -1)),
-                [step.power_w.get(group, 0) for step in service.steps],
-            )
-            units = f"the {members.sum()} continuous units of {group}"
-            _require_power("service.steps", "discharge", -min(asked_w), table.max_discharge_w.sum(where=members), units)
-            _require_power("service.steps", "charge", max(asked_w), table.max_charge_w.sum(where=members), units)
+            asked_w, rating = [step.power_w.get(group, 0) for step in service.steps], groups.get(group, GroupRating())
+            units = f"the {rating.units} continuous units of {group}"
+            _require_power("service.steps", "discharge", -min(asked_w), rating.discharge_w, units)
+            _require_power("service.steps", "charge", max(asked_w), rating.charge_w, units)
         return
     up_w, down_w = discharge_w.sum(where=continuous), charge_w.sum(where=continuous)
-    units = f"the {continuous.sum()} continuous units in service"
+    units = f"the {table.units.sum(where=continuous)} continuous units in service"
     if isinstance(service, PeakService):
         _require_power("service.capacity_w", "discharge", service.capacity_w, up_w, units)
         _require_power("service.capacity_w", "charge", service.capacity_w, down_w, units)
@@ -73,7 +88,7 @@ def check_commitment(
     if steps[-1].after_s >= duration_s:
         raise RefusedError(field, "The last step would begin after the program has ended")
     taking_part, powers_w = continuous | stepped, np.array([step.power_w for step in steps])
-    units = f"the {taking_part.sum()} units in service"
+    units = f"the {table.units.sum(where=taking_part)} units in service"
     _require_power(field, "discharge", -powers_w.min(), up_w - table.lowest_w.sum(where=stepped), units)
     _require_power(field, "charge", powers_w.max(), down_w + table.highest_w.sum(where=stepped), units)
     if not taking_part.any():

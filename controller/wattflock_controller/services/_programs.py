@@ -181,3 +181,8 @@ class Program(Plan):
 
     def stopped(self, now: datetime) -> Self:
         return self.model_copy(update={"stopped_at": now})
+
+
+def runs_in_parts(program: Program | None) -> bool:
+    """Whether it has a target for each group or transformer, so that each seat of a cluster can run it by itself."""
+    return program is not None and isinstance(program.service, FeederService | GroupsService)

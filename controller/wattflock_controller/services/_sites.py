@@ -65,7 +65,7 @@ class Sites:
             return last if last and now - last.heard_at < _SILENT_AFTER_S else None
         # A house whose agent has gone silent still draws power, so its last load counts while most are heard.
         known, online = ~np.isnan(table.load_w) & table.in_service, table.online(now)
-        if 2 * (known & online).sum() <= known.sum():
+        if 2 * table.units.sum(where=known & online) <= table.units.sum(where=known):
             return None
         battery_w = np.nansum(table.power_w[online & ~table.power_cut])
         return Reading(float(np.nansum(table.load_w[~table.power_cut & (known | online)]) + battery_w), now)

@@ -8,7 +8,7 @@ from typing import Any
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import Connection, Engine, Table, create_engine, event, make_url, select
+from sqlalchemy import Connection, Engine, Table, create_engine, event, func, make_url, select
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
@@ -18,6 +18,7 @@ from . import _schema as schema
 
 SQLITE_FILE = "wattflock.db"
 _TIMEOUT_S = 10
+_MIGRATING = 0x77617474  # a lock's number
 
 
 def open_database(url: str | None, folder: Path) -> Engine:
@@ -29,6 +30,8 @@ def open_database(url: str | None, folder: Path) -> Engine:
     engine = make_engine(url, folder)
     try:
         with engine.begin() as connection:
+            if url:  # the controllers of a cluster may all start at once
+                connection.execute(select(func.pg_advisory_xact_lock(_MIGRATING)))
             command.upgrade(migrations(connection), "head")
     except SQLAlchemyError as error:
         raise InputError(f"cannot open the database {engine.url}: {reason(error)}") from None

@@ -1,6 +1,7 @@
 """What is read back from the database."""
 
-from dataclasses import dataclass
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from sqlalchemy import BigInteger, Engine, Select, case, func, literal_column, or_, select
@@ -21,16 +22,17 @@ _PAST_PROGRAMS_LOADED = 100
 class Stored:
     """What a controller needs in order to go on where the last one stopped."""
 
-    units: dict[Address, Info]
-    programs: list[Program]
-    open_alarms: list[dict[str, Any]]
-    last_alarm_id: int
-    state: dict[str, Any]
-    uploads: dict[str, Series]
-    windows: list[Window]
+    units: dict[Address, Info] = field(default_factory=dict)
+    programs: Sequence[Program] = ()
+    open_alarms: Sequence[dict[str, Any]] = ()
+    last_alarm_id: int = 0
+    state: dict[str, Any] = field(default_factory=dict)
+    uploads: dict[str, Series] = field(default_factory=dict)
+    windows: Sequence[Window] = ()
 
 
-def load(engine: Engine, now_s: float) -> Stored:
+def load(engine: Engine, now_s: float, groups: Container[str] | None = None) -> Stored:
+    """With the units of those groups, or of all."""
     programs, alarms = schema.programs, schema.alarms
     with engine.connect() as connection:
         last_program_id = connection.scalar(select(func.max(programs.c.id))) or 0
@@ -42,6 +44,7 @@ def load(engine: Engine, now_s: float) -> Stored:
             units={
                 Address(*unit.split("/")): Info.model_validate(info)
                 for unit, info in connection.execute(select(schema.units))
+                if groups is None or unit.partition("/")[0] in groups
             },
             programs=list(map(Program.model_validate, connection.scalars(select(programs.c.program).where(wanted)))),
             open_alarms=[

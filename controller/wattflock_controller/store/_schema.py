@@ -160,6 +160,22 @@ settlements = Table(
     UniqueConstraint("start_ms", "revision", name="one_of_each_revision"),
 )
 
+seats = Table(
+    "seats",
+    metadata,
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("holder", Text),
+    Column("epoch", BigInteger, nullable=False),
+    Column("beat", BigInteger, nullable=False),
+)
+
+groups = Table(
+    "groups",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("seat", Integer, nullable=False, index=True),
+)
+
 state = Table(
     "state",
     metadata,

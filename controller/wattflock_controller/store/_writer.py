@@ -31,6 +31,7 @@ _HISTORY_KEPT_ROWS = 50_000  # while the database is down: over a day of 2 s cyc
 _ENERGY_KEPT_MESSAGES = 20_000
 _ENERGY_BATCH_ROWS = 2000
 _THIN_EVERY_S = 600.0
+_DECISIONS = (schema.state, schema.programs, schema.alarms, schema.windows)
 
 
 class Writer:
@@ -38,6 +39,7 @@ class Writer:
 
     def __init__(self, engine: Engine) -> None:
         self.confirm: Callable[[list[tuple[Address, Ack]]], None] = lambda _: None  # called on the writer's thread
+        self.may_decide: Callable[[Connection], bool] = lambda _: True  # in a cluster, only while we coordinate
         self._engine = engine
         self._records: deque[tuple[Table, Row] | Future[None]] = deque()
         self._history: deque[Row] = deque(maxlen=_HISTORY_KEPT_ROWS)
@@ -106,10 +108,19 @@ class Writer:
                 _log.warning("the database %s", f"fails: {failure}" if failure else "works again")
             self._failure = failure
 
+    @contextmanager
+    def _transaction(self) -> Iterator[Connection]:
+        with self._engine.begin() as connection:
+            if connection.dialect.name == "postgresql":  # or a controller that hangs would keep its successor waiting
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '3s'")
+            yield connection
+
     def _write_records(self) -> None:
         batch = list(self._records)
         if records := [item for item in batch if isinstance(item, tuple)]:
-            with self._engine.begin() as connection:
+            with self._transaction() as connection:
+                if not self.may_decide(connection):  # or they would overwrite our successor's
+                    records = [record for record in records if record[0] not in _DECISIONS]
                 for table, run in groupby(records, key=lambda record: record[0]):
                     _put(connection, table, [row for _, row in run])
         for _ in batch:
@@ -118,7 +129,7 @@ class Writer:
 
     def _write_history(self) -> None:
         if rows := list(self._history):
-            with self._engine.begin() as connection:
+            with self._transaction() as connection:
                 upsert(connection, schema.history, rows)
             while self._history and self._history.popleft() is not rows[-1]:
                 pass
@@ -137,13 +148,13 @@ class Writer:
                 rows.append(interval.model_dump(exclude={"start"}) | shared | start)
             acks.append((address, Ack(journal_id=metered.journal_id, counter=metered.intervals[-1].counter)))
         if rows:
-            with self._engine.begin() as connection:
+            with self._transaction() as connection:
                 upsert(connection, schema.intervals, rows, keep_first=True)
             self.confirm(acks)
 
     def _thin(self) -> None:
         if time.monotonic() >= self._thin_at and not self._stopping:
-            with self._engine.begin() as connection:
+            with self._transaction() as connection:
                 more = thin(connection, time.time())
             self._thin_at = time.monotonic() + (0 if more else _THIN_EVERY_S)
 

@@ -7,9 +7,10 @@ from pydantic import BaseModel, ConfigDict
 
 from wattflock_controller._models import Strict
 from wattflock_controller.operations._drills import Drills, Fault
-from wattflock_controller.services._programs import Plan
+from wattflock_controller.services._programs import GroupsService, Plan
 from wattflock_protocols import BadMessageError, Signal
 
+from ._fleet import group_ratings
 from ._room import Operator, Room, TheRoom, problem
 from ._shapes import AlarmOut, Limit, Offset, ProgramOut
 
@@ -41,7 +42,8 @@ async def list_programs(room: TheRoom, limit: Limit = 100, offset: Offset = 0) -
 @router.post("/programs", status_code=201)
 async def add_program(plan: Plan, room: TheRoom, operator: Operator) -> ProgramOut:
     """Refused with 409, and the numbers, if it overlaps another or the fleet cannot give it."""
-    program = room.controller.desk.add_program(plan, operator, room.controller.view)
+    groups = await group_ratings(room) if isinstance(plan.service, GroupsService) else {}
+    program = room.controller.desk.add_program(plan, operator, room.controller.view, groups)
     await room.stored()
     return ProgramOut.of(program)
 

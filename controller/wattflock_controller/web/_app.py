@@ -31,5 +31,5 @@ def create_app(room: Room) -> FastAPI:
     app.include_router(_monitoring.router)
     app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))
     explain_errors(app)
-    app.add_middleware(Guards, public_hosts=(room.config.host, *room.config.public_hosts))
+    app.add_middleware(Guards, room=room)
     return app

@@ -6,8 +6,12 @@ import numpy as np
 from fastapi import APIRouter, Path, Query
 from pydantic import BaseModel, Field
 
+from wattflock_controller._controller import Controller
+from wattflock_controller.cluster._seats import COORDINATOR
 from wattflock_controller.grid._reserve import Outage
 
+from ._fleet import group_ratings
+from ._questions import ForEverySeat
 from ._room import Operator, TheRoom, problem
 from ._shapes import Limit, Offset
 
@@ -39,11 +43,36 @@ class GridOut(BaseModel):
 
 
 @router.get("/grid")
-def grid(
+async def grid(
     room: TheRoom, limit: Limit = 500, offset: Offset = 0, above: Annotated[float, Query(ge=0, le=10)] = 0.0
 ) -> GridOut:
     """`above` leaves out nodes that, with all beneath them, carry less than that share of their rating."""
-    view = room.controller.view
+    seats = await _grid.ask(room, above)
+    nodes = {node.name: node for seat in seats for node in seat.nodes}  # the coordinator's only if nobody else has it
+    assert room.controller.view.loading is not None
+    shown = [nodes[name] for name in room.controller.view.loading.topology.names if name in nodes]
+    fleet, unplaced = _added([seat.fleet for seat in seats]), sum(seat.unplaced for seat in seats)
+    return GridOut(fleet=fleet, unplaced=unplaced, total=len(shown), nodes=shown[offset : offset + limit])
+
+
+def _added(parts: list[Backup]) -> Backup:
+    timed = [
+        (part.least_backup_h or 0.0, part.mean_backup_h, part.units) for part in parts if part.mean_backup_h is not None
+    ]
+    least_h, mean_h, units = np.reshape(timed, (-1, 3)).T
+    return Backup(
+        **{
+            name: sum(getattr(part, name) for part in parts) for name in ("units", "short_of_reserve", "taken_for_grid")
+        },
+        least_backup_h=least_h.min() if timed else None,
+        mean_backup_h=round(np.average(mean_h, weights=units), 2) if timed else None,
+    )
+
+
+@ForEverySeat
+def _grid(controller: Controller, query: float) -> GridOut:
+    """The coordinator's has every node, and another seat's those of the feeders that it has units under."""
+    view, above = controller.view, query
     assert view.loading is not None
     table, (topology, flow_w, load_w, backup_h, *_) = view.table, view.loading
     tree, timed = topology.tree, table.online(view.now) & ~np.isnan(backup_h)
@@ -73,7 +102,8 @@ def grid(
             load_w=round(load_w[node], 1),
             flow_w=round(flow_w[node], 1),
         )
-        for node in shown[1:][offset : offset + limit].tolist()
+        for node in shown[1:].tolist()
+        if controller.term.seat == COORDINATOR or units[tree.paths[node][0]]
     ]
     return GridOut(fleet=backup(0), unplaced=int((table.node == 0).sum()), total=len(shown[1:]), nodes=nodes)
 
@@ -87,7 +117,7 @@ async def list_outages(room: TheRoom) -> dict[int, Outage]:
 @router.post("/outages", status_code=201)
 async def add_outage(outage: Outage, room: TheRoom, operator: Operator) -> dict[int, Outage]:
     controller = room.controller
-    if outage.group and outage.group not in controller.runner.grid.groups:
+    if outage.group and outage.group not in await group_ratings(room):
         raise problem(409, "group", "There is no such group")
     number = controller.desk.add_outage(outage, operator)
     await room.stored()

@@ -1,13 +1,15 @@
 """Checks on every request, before any route sees it."""
 
-from collections.abc import Collection
+import time
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers, MutableHeaders
-from starlette.responses import JSONResponse
+from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from ._room import problem
+from wattflock_controller.cluster._seats import COORDINATOR
+
+from ._room import Room, problem
 
 MAX_BODY_BYTES = 256 * 2**10
 MAX_UPLOAD_BYTES = 32 * 2**20  # read only once the caller is known to be an operator
@@ -22,9 +24,10 @@ _HEADERS = {
 
 
 class Guards:
-    def __init__(self, app: ASGIApp, public_hosts: Collection[str]) -> None:
+    def __init__(self, app: ASGIApp, room: Room) -> None:
         self._app = app
-        self._hosts = {*_LOOPBACK, *(host.lower() for host in public_hosts)}
+        self._room = room
+        self._hosts = {*_LOOPBACK, *(host.lower() for host in (room.config.host, *room.config.public_hosts))}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -46,7 +49,7 @@ class Guards:
                     MutableHeaders(scope=message).setdefault(name, value)
             await send(message)
 
-        app = self._refusal(Headers(scope=scope)) or self._app
+        app = self._refusal(Headers(scope=scope)) or self._referral(scope) or self._app
         await app(scope, limited_receive, marked_send)
 
     def _refusal(self, headers: Headers) -> JSONResponse | None:
@@ -58,6 +61,19 @@ class Guards:
             return _refuse(403, "Origin", "Requests from other sites are refused")
         return None
 
+    def _referral(self, scope: Scope) -> Response | None:
+        """In a cluster, only the coordinator has a control room."""
+        controller, now = self._room.controller, time.monotonic()
+        if not controller.cluster or controller.term.seat == COORDINATOR or scope["path"] in ("/healthz", "/metrics"):
+            return None
+        peers = controller.cluster.peers
+        if (heard := peers.holders(now).get(COORDINATOR)) and peers.fresh(heard, now) and heard.report.url != peers.url:
+            return RedirectResponse(
+                heard.report.url
+                + (b"%s?%s" % (scope["raw_path"], scope["query_string"])).decode("latin-1").lstrip("/").rstrip("?")
+            )
+        return _refuse(503, None, "No controller coordinates just now. Try again in a few seconds")
+
 
 def _hostname(url: str) -> str | None:
     try:
@@ -66,5 +82,5 @@ def _hostname(url: str) -> str | None:
         return None
 
 
-def _refuse(status: int, field: str, message: str) -> JSONResponse:
+def _refuse(status: int, field: str | None, message: str) -> JSONResponse:
     return JSONResponse({"errors": [{"field": field, "message": message}]}, status)

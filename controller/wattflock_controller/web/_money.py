@@ -27,7 +27,7 @@ from wattflock_controller.store._uploads import to_row
 from wattflock_protocols import InputError
 from wattflock_protocols._topics import Id
 
-from ._fleet import find_unit
+from ._fleet import TheUnit
 from ._guards import MAX_UPLOAD_BYTES
 from ._room import Operator, Room, TheRoom, problem
 from ._shapes import Limit, Offset, moment
@@ -125,12 +125,12 @@ def statement(settlement_id: _Number, number: _Number, form: _Format, room: TheR
 
 
 @router.get("/units/{group}/{unit}/ageing")
-def unit_ageing(group: str, unit: str, room: TheRoom) -> UnitAgeing:
+def unit_ageing(found: TheUnit, room: TheRoom) -> UnitAgeing:
     """From the SOC of its metered intervals in the last 30 days."""
-    found, now_ms = find_unit(room, group, unit, room.controller.view), schema.to_ms(time.time())
+    now_ms = schema.to_ms(time.time())
     with room.engine.connect() as connection:
         intervals = unit_intervals(
-            connection, str(found.address), found.info, now_ms - _AGEING_DAYS * 86_400_000, now_ms
+            connection, f"{found.group}/{found.id}", found.info, now_ms - _AGEING_DAYS * 86_400_000, now_ms
         )
     ageing, hours = age(intervals.soc), intervals.duration_s.sum() / 3600
     return UnitAgeing(**vars(ageing), over_hours=hours, life_years=ageing.life_years(hours))

@@ -1,6 +1,5 @@
 """/healthz and /metrics."""
 
-import time
 from collections.abc import Iterator
 from typing import get_args
 
@@ -11,16 +10,19 @@ from prometheus_client.registry import Collector
 from pydantic import BaseModel
 
 from wattflock_controller._controller import Controller
+from wattflock_controller.cluster._seats import COORDINATOR
 from wattflock_controller.operations._conditions import AlarmKind
 from wattflock_protocols._errors import DropReason
 from wattflock_protocols._link import is_loopback
 
 from ._room import Bearer, TheRoom, viewer
+from ._shapes import Role, role_of
 
 router = APIRouter(tags=["Monitoring"])
 
 
 class Healthz(BaseModel):
+    role: Role
     cycling: bool
     broker: bool
     database: bool
@@ -30,9 +32,11 @@ class Healthz(BaseModel):
 async def healthz(room: TheRoom, response: Response) -> Healthz:
     """503 only if the cycle has stopped: a restart would cure neither a lost broker nor a lost database."""
     controller = room.controller
-    cycling = time.monotonic() - controller.view.now < 3 * controller.settings.cycle_s + 5
+    cycling, role = controller.cycling, role_of(controller.term.seat)
     response.status_code = 200 if cycling else 503
-    return Healthz(cycling=cycling, broker=controller.link.subscribed.is_set(), database=not controller.writer.problem)
+    return Healthz(
+        role=role, cycling=cycling, broker=controller.link.subscribed.is_set(), database=not controller.writer.problem
+    )
 
 
 @router.get("/metrics", response_class=Response)
@@ -51,6 +55,20 @@ class _FleetCollector(Collector):
         self._controller = controller
 
     def collect(self) -> Iterator[Metric]:
+        controller, meaning = self._controller, "From when the last cycle was due until it was over"
+        coordinating = controller.term.seat == COORDINATOR
+        yield GaugeMetricFamily("wattflock_coordinator", "1 on the controller that speaks for the fleet", coordinating)
+        yield GaugeMetricFamily("wattflock_cycle_seconds", meaning, controller.cycle_took_s)
+        yield CounterMetricFamily("wattflock_cycles", "Cycles that have come due", controller.cycles)
+        yield CounterMetricFamily("wattflock_cycles_late", "Cycles that were late", controller.cycles_late)
+        dropped = CounterMetricFamily("wattflock_messages_dropped", "Bad MQTT messages", labels=["reason"])
+        for reason in get_args(DropReason):
+            dropped.add_metric([reason], controller.dropped[reason])
+        yield dropped
+        if coordinating:
+            yield from self._fleet()
+
+    def _fleet(self) -> Iterator[Metric]:
         controller = self._controller
         view, totals = controller.view, controller.view.totals
         for name, value, meaning in (
@@ -60,15 +78,12 @@ class _FleetCollector(Collector):
             ("down_watts", totals.down_w, "The charge on offer"),
             ("stored_watt_hours", totals.stored_wh, "Energy in the online units"),
             ("score", view.score, "The running regulation's score"),
-            ("fairness_jain", view.jain, "Jain's index of use in the running program"),
-            ("fairness_entropy", view.entropy, "The entropy index of use in the running program"),
-            ("cycle_seconds", controller.cycle_took_s, "From when the last cycle was due until it was over"),
+            ("fairness_jain", view.use.jain, "Jain's index of use in the running program"),
+            ("fairness_entropy", view.use.entropy, "The entropy index of use in the running program"),
             ("emergency_stop", bool(controller.desk.stopped_by), "1 while the emergency stop is on"),
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"wattflock_{name}", meaning, value)
-        yield CounterMetricFamily("wattflock_cycles", "Cycles that have come due", controller.cycles)
-        yield CounterMetricFamily("wattflock_cycles_late", "Cycles that were late", controller.cycles_late)
 
         units = GaugeMetricFamily("wattflock_units", "Units in each state", labels=["state"])
         for state, count in view.count_states().items():
@@ -77,7 +92,4 @@ class _FleetCollector(Collector):
         active = [alarm.kind for alarm in controller.desk.alarms() if alarm.cleared_ms is None]
         for kind in get_args(AlarmKind):
             alarms.add_metric([kind], active.count(kind))
-        dropped = CounterMetricFamily("wattflock_messages_dropped", "Bad MQTT messages", labels=["reason"])
-        for reason in get_args(DropReason):
-            dropped.add_metric([reason], controller.dropped[reason])
-        yield from (units, alarms, dropped)
+        yield from (units, alarms)

@@ -9,10 +9,12 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 from wattflock_controller._clock import utc_now
+from wattflock_controller.cluster._peers import Peers
+from wattflock_controller.operations._conditions import AlarmKind
 from wattflock_controller.operations._view import UnitState
 
 from ._room import TheRoom
-from ._shapes import AlarmOut, ProgramOut, known, moment
+from ._shapes import AlarmOut, ProgramOut, Role, known, moment, role_of
 
 router = APIRouter(tags=["Overview"])
 
@@ -32,6 +34,21 @@ class SharesOut(BaseModel):
     grid_limit_w: float
     commitment_w: float
     earnings_w: float
+
+
+class ControllerOut(BaseModel):
+    name: str
+    role: Role = Field(description="When it was last heard")
+    seat: int | None
+    epoch: int
+    url: str
+    silent: bool
+    heard_s_ago: float
+    groups: int
+    units: int
+    units_online: int
+    cycle_took_s: float
+    problems: list[AlarmKind]
 
 
 class Status(BaseModel):
@@ -60,6 +77,7 @@ class Status(BaseModel):
     prices: list[str]
     loads: list[str]
     demo: bool
+    controllers: list[ControllerOut] = Field(description="In a cluster, all that were heard in the last hour")
 
 
 class Recent(BaseModel):
@@ -77,7 +95,7 @@ class Recent(BaseModel):
 async def status(room: TheRoom) -> Status:
     controller, wall = room.controller, utc_now()
     view, desk = controller.view, controller.desk
-    table, totals = view.table, view.totals
+    table, totals = view.whole, view.totals
     has_soc = table.online(view.now) & ~np.isnan(table.soc)
     running = desk.running(wall)
     following = next((program for program in desk.programs() if program.state(wall) == "scheduled"), None)
@@ -91,13 +109,15 @@ async def status(room: TheRoom) -> Status:
         shares=SharesOut(**view.target.shares._asdict()),
         site=SiteOut(**site._asdict()) if (site := view.recent_site[-1]) else None,
         score=view.score,
-        jain=view.jain,
-        entropy=view.entropy,
+        jain=view.use.jain,
+        entropy=view.use.entropy,
         up_w=totals.up_w,
         down_w=totals.down_w,
         stored_wh=totals.stored_wh,
         above_reserve_wh=(table.capacity_wh * np.maximum(table.soc - table.floor_soc, 0)).sum(where=has_soc),
-        soc_histogram=np.histogram(table.soc[has_soc] + 1e-9, 10, (0, 1 + 1e-9))[0].tolist(),
+        soc_histogram=np.histogram(table.soc[has_soc] + 1e-9, 10, (0, 1 + 1e-9), weights=table.units[has_soc])[
+            0
+        ].tolist(),
         units=view.count_states(),
         running=ProgramOut.of(running) if running else None,
         next=ProgramOut.of(following) if following else None,
@@ -107,7 +127,22 @@ async def status(room: TheRoom) -> Status:
         prices=list(controller.runner.library.prices),
         loads=list(controller.runner.library.loads),
         demo=room.drills is not None,
+        controllers=_controllers(controller.cluster.peers) if controller.cluster else [],
     )
+
+
+def _controllers(peers: Peers) -> list[ControllerOut]:
+    now = time.monotonic()
+    return [
+        ControllerOut(
+            **heard.report.model_dump(exclude={"summary", "conditions"}),
+            role=role_of(heard.report.seat),
+            silent=not peers.fresh(heard, now),
+            heard_s_ago=round(now - heard.at, 1),
+            problems=sorted({kind for kind, _, _ in heard.report.conditions}),
+        )
+        for _, heard in sorted(peers.members.items())
+    ]
 
 
 @router.get("/recent")

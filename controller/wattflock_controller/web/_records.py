@@ -15,7 +15,7 @@ from wattflock_controller.store import _schema as schema
 from wattflock_controller.store._queries import averaged_history
 
 from ._csv import csv_chunks
-from ._fleet import find_unit
+from ._fleet import TheUnit
 from ._room import TheRoom, problem
 from ._shapes import AlarmOut, Limit, Offset, known, moment
 
@@ -90,11 +90,9 @@ def history(
 
 
 @router.get("/units/{group}/{unit}/intervals")
-def unit_intervals(
-    group: str, unit: str, room: TheRoom, limit: Limit = 288, offset: Offset = 0
-) -> list[MeteredInterval]:
+def unit_intervals(found: TheUnit, room: TheRoom, limit: Limit = 288, offset: Offset = 0) -> list[MeteredInterval]:
     """Latest first."""
-    table, name = schema.intervals, str(find_unit(room, group, unit, room.controller.view).address)
+    table, name = schema.intervals, f"{found.group}/{found.id}"
     query = select(table).where(table.c.unit == name).order_by(table.c.start_ms.desc()).limit(limit).offset(offset)
     return [MeteredInterval(start=moment(row["start_ms"]), **row) for row in room.rows(query)]
 

@@ -20,9 +20,9 @@ from ._access import Access
 _STORE_WAIT_S = 2
 
 
-@dataclass(frozen=True)
+@dataclass
 class Room:
-    controller: Controller
+    controller: Controller  # in a cluster, another with each term
     engine: Engine
     access: Access
     config: WebConfig

@@ -8,12 +8,14 @@ from fastapi import Query
 from pydantic import BaseModel
 
 from wattflock_controller._clock import utc_now
+from wattflock_controller.cluster._seats import COORDINATOR
 from wattflock_controller.operations._alarms import Alarm
 from wattflock_controller.operations._conditions import AlarmKind
 from wattflock_controller.services._programs import Program
 
 Limit: TypeAlias = Annotated[int, Query(ge=1, le=500)]
 Offset: TypeAlias = Annotated[int, Query(ge=0, le=10**9)]
+Role: TypeAlias = Literal["coordinator", "group controller", "standby"]
 
 
 class ProgramOut(Program):
@@ -46,6 +48,10 @@ class AlarmOut(BaseModel):
             acknowledged_at=moment(alarm.acknowledged_ms) if alarm.acknowledged_ms else None,
             acknowledged_by=alarm.acknowledged_by,
         )
+
+
+def role_of(seat: int | None) -> Role:
+    return "standby" if seat is None else "coordinator" if seat == COORDINATOR else "group controller"
 
 
 def moment(time_ms: float) -> datetime:

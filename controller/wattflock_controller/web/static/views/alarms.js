@@ -2,8 +2,10 @@ import { act, get } from "../api.js";
 import { action, h, panel, show, table } from "../dom.js";
 import { when } from "../format.js";
 
-const KINDS = {
+export const KINDS = {
   registry: "Registry",
+  controller: "Controller",
+  standby: "Standby",
   flood: "Flood",
   unexplained_energy: "Unexplained energy",
   offline: "Offline",

@@ -1,22 +1,37 @@
 import { act, get } from "../api.js";
 import { chart } from "../chart.js";
-import { action, facts, figure, h, panel, show } from "../dom.js";
+import { action, facts, figure, h, panel, show, table } from "../dom.js";
 import { STATES, TROUBLE, count, day, direction, energy, money, power, rating, service, when } from "../format.js";
-import { openAlarms } from "./alarms.js";
+import { KINDS, openAlarms } from "./alarms.js";
 
 const FAULTS = { power_cut: "Cut power", dropped_agents: "Drop agents", stalled_devices: "Stall devices" };
 const MOST_ALARMS = 4;
 const MOST_DRILL_GROUPS = 6;
 
+const CONTROLLER_COLUMNS = [
+  { title: "Controller", cell: (member) => h("strong", {}, member.name) },
+  { title: "Role", cell: ({ role, seat }) => (seat == null ? role : `${role}, seat ${seat}`) },
+  { title: "Health", kind: "whole", cell: health },
+  { title: "Groups", kind: "number wide-only", cell: ({ groups }) => String(groups) },
+  { title: "Units online", kind: "number", cell: (member) => (member.silent ? "–" : `${member.units_online} of ${member.units}`) },
+  { title: "Last cycle", kind: "number wide-only", cell: (member) => (member.silent ? "–" : `${Math.round(1000 * member.cycle_took_s)}\u00a0ms`) },
+];
+
+function health({ silent, heard_s_ago: ago, problems }) {
+  const trouble = silent ? `Silent for ${Math.round(ago)}\u00a0s` : problems.map((kind) => KINDS[kind] ?? kind).join(", ");
+  return h("span", { class: Boolean(trouble) && "attention" }, trouble || "Well");
+}
+
 export default function overview() {
   const figures = h("div", { class: "figures" });
   const tracking = chart("Target against delivered power", [["Target", "wanted"], ["Delivered", "main"]], power, { height: 250 });
   const siteChart = chart("The site's load against its threshold", [["From the grid", "main"], ["Threshold", "wanted"], ["Load", "faint"]], rating, { span: [0, 1000] });
-  const [alarms, soc, states, plan, drills, site] = Array.from({ length: 6 }, () => h("div", { class: "stack" }));
+  const [alarms, soc, states, plan, drills, site, controllers] = Array.from({ length: 7 }, () => h("div", { class: "stack" }));
   const alarmPanel = panel("Alarms", "", alarms);
   const drillPanel = panel("Try a fault", "", h("p", { class: "soft" }, "These homes are simulated. Break a group, and watch the others make up for it. Press again to mend it."), drills);
   const sitePanels = [panel("The site", "two-thirds", siteChart.element), panel("Peak and services", "third", site)];
-  for (const part of [alarmPanel, drillPanel, ...sitePanels]) part.hidden = true;
+  const clusterPanel = panel("Controllers", "", controllers);
+  for (const part of [alarmPanel, drillPanel, clusterPanel, ...sitePanels]) part.hidden = true;
 
   let settled = null;
   get("settlements", { limit: 1 }).then(([latest]) => (settled = latest), () => {}); // the database's alarm says the rest
@@ -30,6 +45,8 @@ export default function overview() {
     show(soc, histogram(status.soc_histogram));
     show(states, facts(Object.entries(STATES).map(([name, label]) => stateRow(name, label, status.units[name]))));
     show(plan, program("Now", status.running, status.emergency_stop_by), program("Next", status.next), fairness(status));
+    clusterPanel.hidden = !status.controllers.length;
+    show(controllers, table(CONTROLLER_COLUMNS, status.controllers, "", "cards"));
     drillPanel.hidden = !status.demo;
     if (status.demo) show(drills, drillButtons(await get("demo/faults")));
     const recent = await get("recent");
@@ -51,6 +68,7 @@ export default function overview() {
       panel("State of charge, in units", "third", soc),
       panel("Units", "third", states),
       panel("Programs", "third", plan),
+      clusterPanel,
     ],
   };
 }

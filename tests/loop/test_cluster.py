@@ -1,0 +1,173 @@
+"""Controllers that share a fleet, through a real broker and PostgreSQL, with real agents."""
+
+import asyncio
+from contextlib import AsyncExitStack, asynccontextmanager
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
+
+import pytest
+from sqlalchemy import select
+from sqlalchemy.exc import OperationalError
+
+from tests.support.brokers import Nats
+from tests.support.plant import client, fixed, in_background, opened, plan, token_for, until_accepted
+from tests.support.waiting import until
+from wattflock_controller.cluster._seats import rearrange
+from wattflock_controller.store import _schema as schema
+from wattflock_controller.store._database import open_database
+from wattflock_simulator._homes import Home
+from wattflock_simulator._street import Street
+
+# Two homes in feeder-1, and two fuller ones in feeder-2.
+NUMBERS, HOMES = [0, 1, 50, 51], [Home(soc=soc, lag_s=0.02) for soc in (0.5, 0.5, 0.55, 0.55)]
+DISPATCH = {"cycle_s": 0.2, "lease_s": 2}
+GRID = {"nodes": {f"t{n}": {"rating_kw": 50, "units": [f"feeder-{n}/*"]} for n in (1, 2)}}
+
+
+@asynccontextmanager
+async def member(folder, name, database_url, broker):
+    cluster = {"name": name, "lease_s": 1.5}
+    config = {"cluster": cluster, "database": {"url": database_url}, "broker": {"url": broker}, "grid": GRID}
+    async with opened(folder / name, dispatch=DISPATCH, **config) as plant, in_background(plant.run()) as plant.task:
+        yield plant
+
+
+@pytest.fixture
+async def cluster(postgres, tmp_path):
+    url, broker, street = postgres.new_database(), Nats(tmp_path), Street(HOMES)
+    engine, token = open_database(url, tmp_path), token_for(tmp_path, url=url)
+    rearrange(engine, 2, [], "test")
+    async with AsyncExitStack() as stack:
+        stack.callback(engine.dispose)
+        await broker.start()
+        stack.push_async_callback(broker.stop)
+        plants = [await stack.enter_async_context(member(tmp_path, name, url, broker.address)) for name in "abc"]
+        await until(lambda: {plant.controller.term.seat for plant in plants} == {0, 1, None})
+        await stack.enter_async_context(street.running(broker.address, NUMBERS, 0.2))
+        apis = {plant.url: await stack.enter_async_context(client(plant.url, token)) for plant in plants}
+
+        def holder(seat):
+            return max((p for p in plants if p.controller.term.seat == seat), key=lambda p: p.controller.term.epoch)
+
+        await until(lambda: holder(0).controller.view.totals.units_online == 4)
+        yield SimpleNamespace(
+            physics=street.physics, holder=holder, apis=apis, api=lambda: apis[holder(0).url], engine=engine
+        )
+
+
+def gives(cluster, *powers_w):
+    return until(lambda: list(cluster.physics.power_w) == pytest.approx(powers_w, abs=100))
+
+
+def cut_from_database(plant):
+    def fail():
+        raise OperationalError("", None, ConnectionError("cut"))
+
+    plant.premises.cluster.seats.look = fail
+
+
+# By hand: 10 kWh x 0.95 over a quarter of an hour is 38 kW for a whole SOC, so 5% more gives 1,900 W more.
+LEVELLED_W = -1050, -1050, -2950, -2950
+
+
+async def test_the_fleet_is_levelled_as_one_and_the_control_room_shows_all_of_it(cluster):
+    api = cluster.api()
+    assert "the 4 units in service can give 20.0 kW" in (await api.post("programs", json=plan(fixed(-21_000)))).text
+    await until_accepted(api, plan(fixed(-8000)))
+    await gives(cluster, *LEVELLED_W)
+    assert [len(cluster.holder(seat).controller.table) for seat in (0, 1, None)] == [2, 2, 0]
+
+    await until(lambda: cluster.holder(0).controller.view.count_states()["active"] == 4)
+    status = (await api.get("status")).json()
+    assert (status["up_w"], status["stored_wh"], status["soc_histogram"][5]) == (20_000, pytest.approx(21_000), 4)
+    assert sorted((c["role"], c["units"]) for c in status["controllers"]) == [
+        ("coordinator", 2),
+        ("group controller", 2),
+        ("standby", 0),
+    ]
+    page = (await api.get("units", params={"sort": "soc", "descending": True, "offset": 1, "limit": 2})).json()
+    assert (page["total"], [unit["id"] for unit in page["units"]]) == (4, ["home-52", "home-1"])
+    assert [group["units"] for group in (await api.get("groups")).json()] == [{"active": 2}] * 2
+    assert [(node["name"], node["units"]) for node in (await api.get("grid")).json()["nodes"]] == [("t1", 2), ("t2", 2)]
+    referred = await cluster.apis[cluster.holder(None).url].get("units?limit=1")
+    assert (referred.status_code, referred.headers["location"]) == (307, f"{api.base_url}units?limit=1")
+
+    for unit in ("feeder-1/home-1", "feeder-2/home-51"):
+        assert (await api.put(f"units/{unit}/service", json={"in_service": False})).status_code == 200
+    await gives(cluster, 0, -3050, 0, -4950)
+
+
+async def test_programs_with_a_target_for_each_part_run_on_every_seat(cluster):
+    api, steps = cluster.api(), [{"after_s": 0, "power_w": {"feeder-1": 4000, "feeder-2": -2000}}]
+    await until_accepted(api, plan({"kind": "groups", "steps": steps}))
+    await gives(cluster, 2000, 2000, -1000, -1000)
+    await until(lambda: cluster.holder(0).controller.view.totals.target_w == 2000)
+    await api.post("programs/1/stop")
+
+    hour = datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=1)
+    rows = [f"{(hour + timedelta(hours=n)).isoformat()},{price}" for n, price in enumerate([990, 900, 10, 10, 10, 10])]
+    (await api.put("series/lmp", content="time,price (USD/MWh)\n" + "\n".join(rows))).raise_for_status()
+    await until_accepted(api, plan({"kind": "feeder", "prices": "lmp"}, lasts_s=4 * 3600))
+    await until(lambda: cluster.physics.units_forced() == 4 and max(cluster.physics.power_w) < -1200)
+
+
+@pytest.mark.parametrize("seat", [0, 1])
+async def test_a_standby_takes_over_from_a_leader_that_has_lost_the_database_which_then_steps_down(cluster, seat):
+    await until_accepted(cluster.api(), plan(fixed(-8000)))
+    await gives(cluster, *LEVELLED_W)
+    leader, standby = cluster.holder(seat), cluster.holder(None)
+    epoch = leader.controller.term.epoch
+    cut_from_database(leader)
+    await until(lambda: (leader.controller.term.seat, standby.controller.term.seat) == (None, seat))
+    units = standby.controller.inbox.units
+    await until(
+        lambda: [u.report and u.report.setpoint and u.report.setpoint.epoch > epoch for u in units] == [True] * 2
+    )
+    await gives(cluster, *LEVELLED_W)
+
+
+async def test_a_leader_that_hears_no_other_controller_steps_down_for_what_its_units_report(cluster, caplog):
+    await until_accepted(cluster.api(), plan(fixed(-8000)))
+    await gives(cluster, *LEVELLED_W)
+    leader = cluster.holder(0)
+    leader.premises.cluster.peers.receive = leader.premises.cluster.peers.send = lambda *_: None
+    cut_from_database(leader)
+    await until(lambda: leader.controller.term.seat is None)
+    assert "its units obey a higher epoch" in caplog.text
+
+    leader.premises.writer.put(schema.state, {"key": "stopped_by", "value": "the deposed"})
+    await asyncio.wrap_future(leader.premises.writer.flushed())
+    with cluster.engine.connect() as connection:
+        assert "stopped_by" not in connection.scalars(select(schema.state.c.key)).all()
+
+
+async def test_with_no_database_all_go_on_and_an_emergency_stop_outlives_the_coordinator(cluster, postgres):
+    await until_accepted(api := cluster.api(), plan(fixed(-8000)))
+    leader, standby = cluster.holder(0), cluster.holder(None)
+    await asyncio.to_thread(postgres.kill)
+    try:
+        await until(lambda: leader.premises.cluster.seats.in_doubt)
+        cycles = leader.controller.cycles
+        await until(lambda: leader.controller.cycles > cycles + 12)  # longer than a unit's lease
+        await gives(cluster, *LEVELLED_W)
+        await api.post("emergency-stop")
+        await until(lambda: cluster.physics.units_forced() == 0 and standby.controller.desk.stopped_by)
+        cut_from_database(leader)
+        leader.premises.writer.may_decide = lambda _: False  # so that the stop never reaches the database
+    finally:
+        await asyncio.to_thread(postgres.start)
+    await until(lambda: standby.controller.term.seat == 0 and standby.controller.cycles > 2)
+    assert (standby.controller.desk.stopped_by, standby.controller.view.target.power_w) == ("token operator", None)
+
+
+async def test_the_others_make_up_for_a_seat_that_nobody_can_take(cluster):
+    await until_accepted(cluster.api(), plan(fixed(-8000)))
+    await gives(cluster, *LEVELLED_W)
+    lost, standby = cluster.holder(1), cluster.holder(None)
+    theirs = [f"feeder-{1 + row // 2}" in lost.premises.cluster.seats.groups for row in range(4)]
+    for plant in (standby, lost):
+        cut_from_database(plant)
+        plant.task.cancel()
+    await gives(cluster, *(0 if gone else -4000 for gone in theirs))
+    desk = cluster.holder(0).controller.desk
+    await until(lambda: "No controller is heard from seat 1" in [alarm.message for alarm in desk.alarms()])
