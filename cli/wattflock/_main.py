@@ -27,6 +27,8 @@ _COMMANDS = {
     "revoke": ("wattflock_controller", "Cut units off at once."),
     "user": ("wattflock_controller", "Say who may sign in to the control room."),
     "token": ("wattflock_controller", "Say which programs may call the API."),
+    "backup": ("wattflock_controller", "Copy the controller's database and keys to one file, while it runs."),
+    "restore": ("wattflock_controller", "Load a backup into an empty database."),
     "join": ("wattflock_agent", "Join a fleet, with a token from its operator."),
     "agent": ("wattflock_agent", "Run the agent beside one device."),
     "probe": ("wattflock_agent", "Show what a device is and what it is doing. It only reads."),
