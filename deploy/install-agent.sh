@@ -8,9 +8,14 @@ root=${DESTDIR:-}
 if [ -z "$root" ]; then
     [ "$(id -u)" = 0 ] || { echo "Run this with sudo." >&2; exit 2; }
     python3 -c 'import ensurepip' 2>/dev/null || { apt-get update && apt-get install -y python3-venv; }
+    command -v openssl >/dev/null || { apt-get update && apt-get install -y openssl; }
     id wattflock >/dev/null 2>&1 || useradd --system --no-create-home --shell /usr/sbin/nologin wattflock
 fi
 python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { echo "Python 3.11 or later is needed." >&2; exit 2; }
+if [ -e "$root/etc/systemd/system/wattflock-controller.service" ]; then
+    echo "This machine is a server, and an agent would share its user and its keys. Use another." >&2
+    exit 2
+fi
 
 # All that can fail for want of a network is done before a running agent is touched.
 wheels=$(mktemp -d)
@@ -29,13 +34,16 @@ fi
 install -D -m 644 "$checkout/deploy/wattflock-agent.service" "$root/etc/systemd/system/wattflock-agent.service"
 config="$root/etc/wattflock/agent.toml"
 [ -e "$config" ] || install -D -m 640 "$checkout/deploy/agent.example.toml" "$config"
+install -d -m 700 "$root/var/lib/wattflock"
 [ -z "$root" ] || exit 0
 
+chown wattflock: /var/lib/wattflock  # `sudo wattflock join` gives the identity to this folder's owner
 chgrp wattflock "$config"
 ln -sf /opt/wattflock/bin/wattflock /usr/local/bin/wattflock
 systemctl daemon-reload
 if $was_running; then
     systemctl start wattflock-agent
 else
-    echo "Now edit $config, and then: sudo systemctl enable --now wattflock-agent"
+    echo "Now edit $config, and with a token from the fleet's operator, run:"
+    echo "    sudo wattflock join && sudo systemctl enable --now wattflock-agent"
 fi
