@@ -3,7 +3,10 @@
 OpenSSL's own command makes the key: every Pi has it, and `cryptography` has no complete wheels for 32-bit ARM.
 """
 
+import glob
+import hashlib
 import json
+import os
 import random
 import ssl
 import subprocess
@@ -26,14 +29,17 @@ _NOT_YET_VALID, _EXPIRED = 9, 10  # OpenSSL's verification codes
 
 def join(token: Token, path: Path) -> Identity:
     """Any identity that is there stays until the new one is whole. After a lost answer, the same token works again."""
-    authority, waiting = _pinned_authority(token), path.with_name(f"{path.name}.new")
-    if not waiting.exists():
+    authority = _pinned_authority(token)
+    # A key for each token, since the fleet refuses one that an earlier token has enrolled.
+    waiting = path.with_name(f"{path.name}.{hashlib.sha256(token.text().encode()).hexdigest()[:8]}.new")
+    if not os.path.exists(waiting):  # noqa: PTH110 (Path's raises in a folder that is closed to us)
         write_private(waiting, _openssl("genpkey", "-algorithm", "EC", "-pkeyopt", "ec_paramgen_curve:P-256").encode())
     key, csr = read_private(waiting).decode(), _openssl("req", "-new", "-subj", "/CN=wattflock", "-key", str(waiting))
     grant = _ask(token.host, token.port, authority, Request(csr=csr, secret=token.secret))
     identity = Identity(path, key, csr, authority, grant)
     identity.save()
-    waiting.unlink()
+    for key_file in path.parent.glob(f"{glob.escape(path.name)}.*.new"):
+        key_file.unlink()
     return identity
 
 

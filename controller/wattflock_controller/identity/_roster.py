@@ -63,5 +63,5 @@ class Roster:
 
 def valid_name(text: str) -> str:
     if not re.fullmatch(f"{ID}/{ID}|{METER}{ID}|{SIGNAL}", name := text.lower()):
-        raise InputError(f"{text!r} should be GROUP/ID, meter:SITE or signal, with ids of letters, digits, _ and -")
+        raise InputError(f"{text!r} should be GROUP/ID, meter:SITE or signal, with ids of a-z, 0-9, _ and -")
     return name
