@@ -18,8 +18,9 @@ from ._membership import Membership
 
 _log = logging.getLogger(__name__)
 
-# A broker may lose its retained messages, or drop some of a burst. Without `info`, no lease would ever come.
-_REPEAT_INFO_S = 60.0
+# A broker may lose its retained messages, or let a new unit in before it has its permissions. Without `info`, no lease
+# would ever come. So it is repeated while none is held, ever more rarely.
+_REPEAT_INFO_S = (2.0, 60.0)
 _RESEND_ENERGY_S = (8, 16)
 _PATIENCE_S = 5.0  # aiomqtt waits this out even if the broker has hung up
 
@@ -109,7 +110,7 @@ class Uplink:
             telemetry = await self._outbox.get()
             if telemetry.setpoint:
                 known_at = now()
-            elif now() > known_at + _REPEAT_INFO_S:
+            elif now() > known_at + min(max(known_at - connected_at, _REPEAT_INFO_S[0]), _REPEAT_INFO_S[1]):
                 await self.send(client, "info", self._agent.info.encode())
                 known_at = now()
             await self.send(client, "telemetry", telemetry.encode())

@@ -17,7 +17,6 @@ import pytest
 from tests.support import command
 from tests.support.brokers import listening
 from tests.support.needs import program
-from tests.support.secured import own_address
 from tests.support.waiting import until
 from wattflock._commands.join import join
 from wattflock._commands.setup import setup
@@ -27,6 +26,7 @@ from wattflock_agent._identity import Identity
 from wattflock_agent._probe import probe
 from wattflock_protocols import InputError
 from wattflock_protocols._enrolment import Token
+from wattflock_simulator._rack import own_address
 
 ROOT = Path(__file__).parents[2]
 STEPS = re.findall(r"^## \d\. .*?(?=^## )", (ROOT / "docs/deploying.md").read_text(), re.DOTALL | re.MULTILINE)

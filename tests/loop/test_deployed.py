@@ -17,7 +17,6 @@ from tests.support.plant import fixed, plan
 from tests.support.secured import Fleet
 from tests.support.waiting import until
 from wattflock_agent._identity import Identity
-from wattflock_agent._joining import join
 from wattflock_controller.services._programs import Plan
 from wattflock_controller.store._credentials import add_user
 from wattflock_protocols._enrolment import trusting
@@ -109,10 +108,3 @@ async def test_the_alert_rules_name_only_metrics_and_labels_that_are_served(flee
     selectors = re.findall(r'(wattflock_\w+)\{(\w+)[=!~]+"(.*?)"', rules)
     named = {(name, label, value) for name, label, values in selectors for value in values.split("|")}
     assert set() < named <= {(sample.name, *label) for sample in samples for label in sample.labels.items()}
-
-
-async def test_the_broker_has_a_unit_s_permissions_by_the_time_it_has_joined(tmp_path, monkeypatch):
-    monkeypatch.setattr("wattflock_controller.identity._warden._LOOK_EVERY_S", 3600)
-    async with Fleet(tmp_path).running() as fleet:
-        await asyncio.to_thread(join, fleet.enroll("street/home"), tmp_path / "identity.pem")
-        assert "street.home" in fleet.warden.files.config.read_text()

@@ -239,6 +239,19 @@ async def test_an_agent_that_was_off_until_its_certificate_expired_renews_it_and
         await asyncio.to_thread(renew, renewed)
 
 
+@pytest.mark.parametrize("fleet", ["mosquitto"], indirect=True)
+async def test_a_unit_that_gets_in_before_its_permissions_do_is_soon_heard(fleet, home, monkeypatch, caplog):
+    (device, agent), token = home, fleet.enroll(str(HONEST))
+    caplog.set_level("INFO")
+    monkeypatch.setattr("wattflock_agent._uplink._REPEAT_INFO_S", (0.2, 60))
+    with monkeypatch.context() as lagging:
+        lagging.setattr(_warden.Warden, "sync", lambda _: None)
+        async with in_background(agent((await asyncio.to_thread(join, token, fleet.folder / "identity.pem")).path)):
+            await until(lambda: "honest: connected" in caplog.text)
+            lagging.undo()
+            await until(lambda: device.forced)
+
+
 async def test_the_server_renews_its_own_certificate_while_it_runs(fleet, monkeypatch):
     identity = await fleet.join(str(HONEST))
 

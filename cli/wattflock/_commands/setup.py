@@ -1,5 +1,3 @@
-import json
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -13,9 +11,11 @@ from wattflock_controller.identity._settings import BrokerKind
 from wattflock_controller.identity._warden import Warden
 from wattflock_controller.store._credentials import add_user, load_credentials
 from wattflock_protocols import InputError
-from wattflock_protocols._config import checked
+from wattflock_protocols._config import checked, toml_text
 from wattflock_protocols._link import authority, is_loopback
 from wattflock_protocols._private import write_private
+
+_HEADING = "# The controller's settings. docs/controller.md explains each one.\n\n"
 
 
 def setup(
@@ -24,7 +24,8 @@ def setup(
     operator: str | None = None,
     config: Path = Path("/etc/wattflock/controller.toml"),
     data_dir: Path = Path("/var/lib/wattflock"),
-    broker: BrokerKind = "embedded",
+    broker: BrokerKind | None = None,
+    peer: tuple[str, ...] = (),
     listen: str | None = None,
     port: int = 8443,
     database_url: Annotated[str | None, Parameter(env_var="WATTFLOCK_DATABASE_URL")] = None,
@@ -45,7 +46,9 @@ def setup(
     data_dir
         For the keys, the broker's files and SQLite.
     broker
-        The embedded one runs inside the controller. The others are services of their own.
+        The embedded one, which is the default, runs inside the controller. The others are services of their own.
+    peer
+        For a cluster: each of the other machines. The broker is then NATS.
     listen
         The address to listen on. Every one, unless the host is on loopback.
     port
@@ -56,12 +59,15 @@ def setup(
     if config.exists():
         raise InputError(f"{config} exists, so this server is set up. Edit it, or give --config another name")
     listen = listen or (host.replace("localhost", "127.0.0.1") if is_loopback(host) else "0.0.0.0")
-    tables: dict[str, dict[str, object]] = {
-        "fleet": {"host": host, "listen": listen, "broker": broker},
+    fleet = {"host": host, "listen": listen, "broker": broker or ("nats" if peer else "embedded")}
+    tables: dict[str, object] = {
+        "data_dir": str(data_dir.resolve()),
+        "fleet": fleet | ({"peers": list(peer)} if peer else {}),
+        **({"cluster": {"name": host[:64]}} if peer else {}),
         "web": {"host": listen, "port": port, "public_hosts": [host]},
         "database": {"url": database_url} if database_url else {},
     }
-    settings = checked({"data_dir": data_dir.resolve(), **tables}, ControllerConfig, "the flags", Path())
+    settings = checked(tables, ControllerConfig, "the flags", Path())
     assert settings.fleet
     with database(settings) as engine:
         if operator:
@@ -69,7 +75,7 @@ def setup(
         elif not load_credentials(engine):
             raise InputError("nobody could sign in. Give --operator NAME")
         warden = Warden(engine, settings.fleet, settings.data_dir, found=True)
-    write_private(config, _toml(settings.data_dir, tables).encode())  # last, so that a failed run can be repeated
+    write_private(config, (_HEADING + toml_text(tables)).encode())  # last, so that a failed run can be repeated
     result = {
         "config": str(config),
         "control_room": f"https://{authority(host, port)}/",
@@ -78,13 +84,3 @@ def setup(
         "open_ports": [settings.fleet.mqtt_port, settings.fleet.enrolment_port],
     }
     print_result(result, as_json=as_json)
-
-
-def _toml(data_dir: Path, tables: Mapping[str, Mapping[str, object]]) -> str:
-    """For these values, JSON's spelling is TOML's."""
-
-    def lines(table: Mapping[str, object]) -> str:
-        return "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in table.items())
-
-    head = "# The controller's settings. docs/controller.md explains each one.\n\n" + lines({"data_dir": str(data_dir)})
-    return head + "".join(f"\n[{name}]\n{lines(table)}" for name, table in tables.items() if table)

@@ -70,7 +70,7 @@ def mute(engine: Engine, until_ms: Mapping[str, int]) -> None:
 
 def redeem(engine: Engine, secret: str, key: PublicKey, now: datetime) -> None:
     """Binds a token's enrolment to a key. The same key may ask again, in case the answer was lost."""
-    with engine.begin() as connection:
+    with engine.connect() as connection:  # which keeps nothing unless it is committed
         _begin_change(connection)
         row = connection.execute(select(_enrolments).where(_enrolments.c.token_hash == token_hash(secret))).first()
         if row is None:
@@ -85,6 +85,7 @@ def redeem(engine: Engine, secret: str, key: PublicKey, now: datetime) -> None:
         change = update(_enrolments).where(_enrolments.c.name == row.name)
         connection.execute(change.values(key_id=new, token_used_by=new, muted_until_ms=0))
         audit(connection, row.name, "joined", f"with the key {new}")
+        connection.commit()
 
 
 def current_certificate(

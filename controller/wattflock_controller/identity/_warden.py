@@ -58,9 +58,6 @@ class Warden:
         key, now, settings = requested_key(request.csr), utc_now(), self.settings
         if request.secret is not None:
             registry.redeem(self._engine, request.secret, key, now)
-            # Mosquitto lets a unit in before it has permissions, and would silently drop its first `info`.
-            with suppress(SQLAlchemyError, InputError, OSError):  # `keep_up` tries again, and raises the alarm
-                self.sync()
         name, text = registry.current_certificate(self._engine, self._authority, key, now, settings.certificate_days)
         ports = settings.model_dump(include={"mqtt_port", "enrolment_port"})
         return Grant(name=name, certificate=text, hosts=settings.hosts, **ports)
