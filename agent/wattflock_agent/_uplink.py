@@ -5,7 +5,7 @@ import logging
 import random
 from collections import deque
 from contextlib import suppress
-from itertools import count
+from typing import Self
 
 import aiomqtt
 
@@ -22,7 +22,19 @@ _log = logging.getLogger(__name__)
 # would ever come. So it is repeated while none is held, ever more rarely.
 _REPEAT_INFO_S = (2.0, 60.0)
 _RESEND_ENERGY_S = (8, 16)
-_PATIENCE_S = 5.0  # aiomqtt waits this out even if the broker has hung up
+_PAUSE_S = 0.5  # at most, between one broker and the next
+_PATIENCE_S = 3.0  # for the broker's answer. A NATS cluster gives none while it elects a leader
+
+
+class _Client(aiomqtt.Client):
+    async def __aenter__(self) -> Self:
+        try:
+            return await super().__aenter__()
+        except aiomqtt.MqttError:
+            # aiomqtt leaves it open. If the broker let it in after all, it would throw off our next connection.
+            self._client.on_connect = self._client.on_disconnect = None
+            self._client.disconnect()
+            raise
 
 
 class Uplink:
@@ -58,9 +70,11 @@ class Uplink:
         """Stay connected until cancelled."""
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._membership.keep_current())
-            for turn in count(random.randrange(1000)):  # so that a fleet spreads over its brokers
+            while True:
                 brokers = self._membership.brokers
-                await self._try(brokers[turn % len(brokers)])
+                for broker in random.sample(brokers, len(brokers)):  # so that a fleet spreads over them
+                    await self._try(broker)
+                    await asyncio.sleep(random.uniform(0, _PAUSE_S) * (len(brokers) > 1))
                 await asyncio.sleep(self._backoff.next_delay_s())
 
     async def _try(self, broker: Broker) -> None:
@@ -72,7 +86,7 @@ class Uplink:
             self._problems.append(problem)
 
     async def _session(self, broker: Broker) -> None:
-        client = aiomqtt.Client(
+        client = _Client(
             broker.host,
             broker.port,
             username=broker.username,

@@ -85,6 +85,7 @@ def nats_config(settings: FleetSettings, files: Files, members: Iterable[Enrolme
         "authorization": {"timeout": 10, "users": users},
     }
     if peers := [host for host in settings.hosts if host != settings.host]:
+        config["mqtt"]["stream_replicas"] = min(len(settings.hosts), 3)  # it would take two, which survive nothing
         config["cluster"] = {
             "name": "wattflock",
             "listen": authority(settings.listen, settings.route_port),
