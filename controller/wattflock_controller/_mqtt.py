@@ -6,8 +6,10 @@ aiomqtt costs four times as much a message, and paho's own thread fails past des
 import asyncio
 import io
 import logging
+import math
 import secrets
 import ssl
+import time
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from itertools import cycle
@@ -73,11 +75,16 @@ class Link:
         self.receive: Callable[[str, bytes, bool], None] = lambda *_: None  # the topic, the payload, and if retained
         self.subscribed = asyncio.Event()
         self.problem = "no answer yet"
+        self._lost_at = -math.inf
         self.broker = brokers[0]
         self._brokers = brokers
         self._tls = tls
         self._topics = frozenset[str]()
         self._client: Client | None = None
+
+    @property
+    def down_for_s(self) -> float:
+        return 0.0 if self.subscribed.is_set() else time.monotonic() - self._lost_at
 
     def listen_to(self, topics: Collection[str]) -> None:
         """In place of any others."""
@@ -104,6 +111,7 @@ class Link:
             except OSError as error:
                 self.problem = error.strerror or str(error) or "it does not answer"
             if self.subscribed.is_set():
+                self._lost_at = time.monotonic()
                 self.subscribed.clear()
                 backoff.reset()
                 logged.clear()

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import math
 import ssl
 import time
 from collections.abc import AsyncIterator, Mapping
@@ -140,7 +141,7 @@ def _only_term(engine: Engine, writer: Writer) -> Term:
 
 def _join_cluster(cluster: Cluster, room: Room, url: str) -> None:
     cluster.peers.url, cluster.peers.answer = _public(url, room.config), partial(answer, room)
-    cluster.seats.fit = lambda: room.controller.cycling and room.controller.link.subscribed.is_set()
+    cluster.seats.unfit_for_s = lambda: room.controller.link.down_for_s if room.controller.cycling else math.inf
     cluster.seats.known_groups = lambda: room.controller.intake.known_groups
 
 

@@ -27,6 +27,7 @@ _log = logging.getLogger(__name__)
 
 COORDINATOR = 0
 _LOOKS_PER_LEASE = 8
+_GRACE_LEASES = 2.5  # to reach another broker. While NATS elects a leader, a standby could not subscribe either
 
 _seats, _groups = schema.seats, schema.groups
 
@@ -51,7 +52,7 @@ class Seats:
         self.term = Term.standing_by()
         self.groups = frozenset[str]()  # of our seat
         self.count = 1
-        self.fit: Callable[[], bool] = lambda: False  # whether we could do a seat's work
+        self.unfit_for_s: Callable[[], float] = lambda: math.inf  # how long we have been unable to do a seat's work
         self.known_groups: Callable[[], Iterable[str]] = tuple
         self._engine = engine
         self._together = together
@@ -94,14 +95,14 @@ class Seats:
             if (term := self.term).seat is not None:
                 self._hold(connection, term)
                 return
-            seen = {(row.number, row.epoch, row.beat): row.holder for row in rows if self.fit()}
+            seen = {(row.number, row.epoch, row.beat): row.holder for row in rows if not self.unfit_for_s()}
             self._unchanged = Counter({seat: self._unchanged[seat] + 1 for seat in seen})
             for seat, holder in seen.items():
                 if (holder is None or self._unchanged[seat] > _LOOKS_PER_LEASE) and self._take(connection, *seat):
                     return
 
     def _hold(self, connection: Connection, term: Term) -> None:
-        began, fit = time.monotonic(), self.fit()
+        began, fit = time.monotonic(), self.unfit_for_s() < _GRACE_LEASES * self.settings.lease_s
         ours = update(_seats).where(_seats.c.number == term.seat, _seats.c.epoch == term.epoch)
         if not connection.execute(ours.values(beat=_seats.c.beat + int(fit))).rowcount:
             self.step_down(term, "the database has it under another epoch")
