@@ -39,7 +39,7 @@ async def measure(folder: Path) -> dict[str, float]:
             address, soc = Address(f"feeder-{number // 50}", f"home-{number}"), number * 37 % 100 / 100
             report = Telemetry(boot_id="a", seq=1, soc=soc, power_w=0, available_charge_w=1, available_discharge_w=1)
             controller.inbox.take_info(address, info)
-            controller.inbox.take_telemetry(address, report, time.monotonic())
+            controller.inbox.take_telemetry(address, report.encode(), time.monotonic())
         await api.post("session", json={"password": plant.access.make_link_key("benchmark")})
         medians_ms = {}
         for route in ROUTES:

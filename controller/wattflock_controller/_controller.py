@@ -172,7 +172,7 @@ class Controller:
         if seat is not None and seats.in_doubt:
             if (holder := self.cluster.peers.holders(now).get(seat)) and holder.report.epoch > epoch:
                 seats.step_down(self.term, f"{holder.report.name} has it, with a higher epoch")
-            elif self.inbox.mostly_leased_above(epoch, self.table.online(now)):
+            elif self.table.mostly_leased_above(epoch, now):
                 seats.step_down(self.term, "its units obey a higher epoch")
         return seat is not None and seats.term is self.term
 

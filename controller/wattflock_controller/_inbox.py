@@ -9,9 +9,10 @@ import numpy as np
 from wattflock_protocols import BadMessageError, Info, Setpoint, Telemetry
 from wattflock_protocols._topics import Address
 
-from ._arrays import Flags
 from .dispatch._table import SILENT_AFTER_POLLS, FleetTable, Orders, Reports
 from .identity._roster import OVER_RATING, Ratings
+
+_STATE = ("load_w", "power_cut", "not_following", "faulty", "lease_epoch")
 
 
 @dataclass(slots=True)
@@ -21,11 +22,20 @@ class Unit:
     address: Address
     row: int
     info: Info
-    report: Telemetry | None = None
-    heard_at: float = -math.inf
-    previous_boot_id: str | None = None
     ratings: Ratings | None = None  # from the registry, if there is one
     enrolled: bool = True
+    absurd_w: float = math.inf
+    stepped: bool = False
+    heard_at: float = -math.inf
+    boot_id: str = ""
+    previous_boot_id: str = ""
+    seq: int = -1
+    payload: bytes | None = None  # a parsed report for each unit would not fit the processor's cache
+
+    @property
+    def report(self) -> Telemetry | None:
+        """Its last, as it sent it."""
+        return Telemetry.decode(self.payload) if self.payload else None
 
 
 class Inbox:
@@ -33,7 +43,8 @@ class Inbox:
         self.units: list[Unit] = []  # by row
         self.by_address: dict[Address, Unit] = {}
         self._infos: dict[int, Info] = {}
-        self._reports: dict[int, tuple[float | None, ...]] = {}
+        self._reports: dict[int, tuple[float, ...]] = {}
+        self._levels: dict[int, tuple[tuple[float, ...], float]] = {}
 
     def take_info(self, address: Address, info: Info, ratings: Ratings | None = None) -> None:
         if address not in self.by_address:
@@ -41,81 +52,78 @@ class Inbox:
             self.units.append(self.by_address[address])
         unit = self.by_address[address]
         unit.info = self._infos[unit.row] = info
-        unit.ratings = ratings
+        unit.ratings, unit.stepped = ratings, info.device_class == "stepped"
+        unit.absurd_w = 2 * max(info.max_charge_w, info.max_discharge_w) + 1000
 
-    def take_telemetry(self, address: Address, report: Telemetry, now: float) -> None:
-        unit = self.by_address.get(address)
+    def take_telemetry(self, address: Address, payload: bytes, now: float) -> None:
+        report, unit = Telemetry.decode(payload), self.by_address.get(address)
         if unit is None:
             raise BadMessageError("unexpected", "telemetry from a unit that has sent no info")
         _check_order(unit, report, now)
-        _check_power(unit.info, report)
+        _check_power(unit, report)
         if unit.ratings:
             report = _capped(report, unit.ratings)
-        if unit.report and unit.report.boot_id != report.boot_id:
-            unit.previous_boot_id = unit.report.boot_id
-        unit.report, unit.heard_at = report, now
+        if unit.boot_id != report.boot_id:
+            unit.previous_boot_id, unit.boot_id = unit.boot_id, report.boot_id
+        unit.seq, unit.payload, unit.heard_at = report.seq, payload, now
+        in_force, not_following = report.setpoint, "not_following" in report.faults
         self._reports[unit.row] = (
             now,
-            report.soc,
-            report.power_w,
+            math.nan if report.soc is None else report.soc,
+            math.nan if report.power_w is None else report.power_w,
             report.available_charge_w,
             report.available_discharge_w,
             report.unavailable is None and report.soc is not None,
-            report.setpoint.power_w if report.setpoint else None,
+            math.nan if in_force is None else in_force.power_w,
+            math.nan if report.load_w is None else report.load_w,
+            report.grid_present is False,
+            not_following,
+            len(report.faults) > not_following or report.unavailable == "device unreachable",
+            math.nan if in_force is None else in_force.epoch,
         )
+        if unit.stepped:
+            self._levels[unit.row] = report.levels_w, now + report.hold_s
 
     def flush(self, table: FleetTable) -> None:
         if self._infos:
             table.describe(self._infos)
         if self._reports:
-            columns = dict(zip(Reports._fields, np.array(list(self._reports.values()), float).T, strict=True))
-            columns["offered"] = columns["offered"].astype(bool)
-            table.record(np.fromiter(self._reports, np.intp), Reports(**columns))
-        for row in self._reports:
-            unit = self.units[row]
-            assert unit.report is not None
-            faults = unit.report.faults
-            table.load_w[row] = math.nan if unit.report.load_w is None else unit.report.load_w
-            table.power_cut[row] = unit.report.grid_present is False
-            table.not_following[row] = not_following = "not_following" in faults
-            table.faulty[row] = len(faults) > not_following or unit.report.unavailable == "device unreachable"
-            if unit.info.device_class == "stepped":
-                table.record_levels(row, unit.report.levels_w, unit.heard_at + unit.report.hold_s)
-        self._infos, self._reports = {}, {}
-
-    def mostly_leased_above(self, epoch: int, online: Flags) -> bool:
-        """Of the units that hold a lease. One alone is not believed, since its owner can make it say anything."""
-        reports = (self.units[row].report for row in np.flatnonzero(online).tolist())
-        above = [report.setpoint.epoch > epoch for report in reports if report and report.setpoint]
-        return sum(above) > max(len(above) / 2, 1)
+            rows, values = np.fromiter(self._reports, np.intp), np.array(list(self._reports.values()), float)
+            columns = dict(zip((*Reports._fields, *_STATE), values.T, strict=True))
+            for name in _STATE:
+                getattr(table, name)[rows] = columns.pop(name)
+            table.record(rows, Reports(**columns | {"offered": columns["offered"].astype(bool)}))
+        for row, levels in self._levels.items():
+            table.record_levels(row, *levels)
+        self._infos, self._reports, self._levels = {}, {}, {}
 
     def setpoints(self, orders: Orders, epoch: int, seq: int) -> Iterator[tuple[Unit, Setpoint]]:
         """Each order as an answer to its unit's last report."""
-        for row, power_w, ttl_s in zip(*(column.tolist() for column in orders[:3]), strict=True):
-            unit = self.units[row]
-            assert unit.report is not None  # it is online
-            tenths_w = None if math.isnan(power_w) else math.trunc(round(power_w * 10, 3)) / 10
+        tenths_w = np.trunc(np.round(10 * orders.power_w, 3)) / 10 + 0.0
+        for row, power_w, ttl_s in zip(orders.rows.tolist(), tenths_w.tolist(), orders.ttl_s.tolist(), strict=True):
+            unit, wanted_w = self.units[row], None if math.isnan(power_w) else power_w
             yield (
                 unit,
-                Setpoint(
-                    power_w=tenths_w,
-                    ttl_s=ttl_s,
-                    epoch=epoch,
-                    seq=seq,
-                    boot_id=unit.report.boot_id,
-                    answers=unit.report.seq,
-                ),
+                Setpoint(power_w=wanted_w, ttl_s=ttl_s, epoch=epoch, seq=seq, boot_id=unit.boot_id, answers=unit.seq),
             )
 
 
 def _check_order(unit: Unit, report: Telemetry, now: float) -> None:
-    if unit.report is None:
-        return
-    if report.boot_id == unit.report.boot_id and report.seq <= unit.report.seq:
-        raise BadMessageError("out_of_order", f"report {report.seq} came after {unit.report.seq}")
+    if report.boot_id == unit.boot_id:
+        if report.seq <= unit.seq:
+            raise BadMessageError("out_of_order", f"report {report.seq} came after {unit.seq}")
     # Only while the newer boot keeps talking, so that one stray message cannot shut a unit out for good.
-    if report.boot_id == unit.previous_boot_id and now - unit.heard_at < SILENT_AFTER_POLLS * unit.info.poll_s:
+    elif report.boot_id == unit.previous_boot_id and now - unit.heard_at < SILENT_AFTER_POLLS * unit.info.poll_s:
         raise BadMessageError("out_of_order", "a report from before the agent restarted")
+
+
+def _check_power(unit: Unit, report: Telemetry) -> None:
+    """The fleet makes up for whatever a unit reports, so one absurd figure would move every other unit."""
+    # With no lease, power is not counted, and solar or a power cut can take it well beyond what is offered to us.
+    counted = (report.power_w or 0.0, report.setpoint.power_w) if report.setpoint else ()
+    for power_w in counted + report.levels_w:
+        if abs(power_w) > unit.absurd_w:
+            raise BadMessageError("out_of_range", f"{power_w:g} W is far beyond the unit's rating")
 
 
 def _capped(report: Telemetry, ratings: Ratings) -> Telemetry:
@@ -135,12 +143,3 @@ def _capped(report: Telemetry, ratings: Ratings) -> Telemetry:
         levels_w = tuple(w for w in report.levels_w if -ratings.max_discharge_w <= w <= ratings.max_charge_w)
         changes |= {} if levels_w == report.levels_w else {"levels_w": levels_w}
     return report.model_copy(update=changes) if changes else report
-
-
-def _check_power(info: Info, report: Telemetry) -> None:
-    """The fleet makes up for whatever a unit reports, so one absurd figure would move every other unit."""
-    # With no lease, power is not counted, and solar or a power cut can take it well beyond what is offered to us.
-    counted = (report.power_w or 0.0, report.setpoint.power_w) if report.setpoint else ()
-    largest_w = max(map(abs, (*counted, *report.levels_w)), default=0.0)
-    if largest_w > 2 * max(info.max_charge_w, info.max_discharge_w) + 1000:
-        raise BadMessageError("out_of_range", f"{largest_w:g} W is far beyond the unit's rating")

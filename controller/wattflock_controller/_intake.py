@@ -5,7 +5,7 @@ import math
 import time
 from collections import Counter
 
-from wattflock_protocols import BadMessageError, Info, Metered, Signal, SiteMeter, Telemetry
+from wattflock_protocols import BadMessageError, Info, Metered, Signal, SiteMeter
 from wattflock_protocols._errors import DropReason
 from wattflock_protocols._topics import METER_TOPICS, SIGNAL_TOPIC, Address, meter_of, parse_topic
 
@@ -98,7 +98,7 @@ class Intake:
         elif address is None:
             self._runner.live.hear(Signal.decode(payload), now)
         elif kind == "telemetry":
-            self._inbox.take_telemetry(address, Telemetry.decode(payload), now)
+            self._inbox.take_telemetry(address, payload, now)
         elif kind == "info":
             self._take_info(address, Info.decode(payload), ratings)
         else:

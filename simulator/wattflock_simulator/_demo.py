@@ -135,7 +135,7 @@ class Demo:
 
 def _reported_w(controller: Coordinator, address: Address | None) -> float:
     unit = controller.inbox.by_address.get(address) if address else None
-    return (unit.report.power_w or 0.0) if unit and unit.report and unit.report.setpoint else 0.0
+    return (report.power_w or 0.0) if unit and (report := unit.report) and report.setpoint else 0.0
 
 
 @contextmanager

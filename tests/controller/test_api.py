@@ -19,7 +19,7 @@ PASSWORD = "correct horse"
 def hear(controller, group, unit, **report):
     """Units that poll seldom, so that they stay online however slow the test is."""
     controller.inbox.take_info(Address(group, unit), info(poll_s=600.0))
-    controller.inbox.take_telemetry(Address(group, unit), telemetry(**report), time.monotonic())
+    controller.inbox.take_telemetry(Address(group, unit), telemetry(**report).encode(), time.monotonic())
 
 
 @pytest.fixture
@@ -52,23 +52,25 @@ async def browser(plant, tmp_path):
         yield browser
 
 
-async def test_every_route_needs_a_caller_and_every_change_needs_an_operator(plant):
-    async with client(plant.url) as stranger, client(plant.url, plant.controller.tokens["viewer"]) as viewer:
-        paths = (await stranger.get("../../openapi.json")).json()["paths"]
-        routes = [
-            (m.upper(), re.sub(r"{\w+}", "1", p.removeprefix("/api/v1/")))
-            for p in paths
-            for m in paths[p]
-            if "/api/" in p
-        ]
-        assert len(routes) > 20
+async def test_every_route_in_the_description_refuses_a_caller_without_its_role(tmp_path):
+    tokens = {"stranger": None, "guesser": "wf_guess"} | {
+        role: token_for(tmp_path, role) for role in ("viewer", "operator")
+    }
+    for_anybody, for_a_viewer = {("GET", "/healthz"), ("POST", "/api/v1/session")}, {("DELETE", "/api/v1/session")}
+    async with opened(tmp_path, web={"port": 0, "public_hosts": ["vpp.example"]}) as plant, client(plant.url) as api:
+        paths = (await api.get(f"{plant.url}openapi.json")).json()["paths"]
+        routes = [(method.upper(), path) for path in paths for method in paths[path]]
+        assert len(routes) > 30
         for method, path in routes:
-            if (method, path) != ("POST", "session"):
-                assert (await stranger.request(method, path)).status_code == 401, path
-            if method != "GET" and path != "session":
-                assert (await viewer.request(method, path)).status_code == 403, path
-        assert (await viewer.get("status")).status_code == 200
-        assert (await viewer.get("status", headers={"Authorization": "Bearer wf_guess"})).status_code == 401
+            refusals = {}
+            for caller, token in tokens.items():
+                headers = {"Authorization": f"Bearer {token}"} if token else {}
+                response = await api.request(method, plant.url + re.sub(r"{\w+}", "1", path[1:]), headers=headers)
+                refusals |= {caller: response.status_code} if response.status_code in (401, 403) else {}
+            expected = {} if (method, path) in for_anybody else {"stranger": 401, "guesser": 401}
+            if method != "GET" and (method, path) not in for_anybody | for_a_viewer:
+                expected["viewer"] = 403
+            assert refusals == expected, (method, path)
 
 
 async def test_a_cookie_changes_nothing_without_its_csrf_token_or_from_another_site(browser):

@@ -13,8 +13,8 @@ HOME = Address("street", "home")
 def inbox():
     inbox = Inbox()
     inbox.take_info(HOME, info())
-    inbox.take_telemetry(HOME, telemetry(boot_id="old", seq=90), 0)
-    inbox.take_telemetry(HOME, telemetry(boot_id="new", seq=5, soc=0.7), 1)
+    inbox.take_telemetry(HOME, telemetry(boot_id="old", seq=90).encode(), 0)
+    inbox.take_telemetry(HOME, telemetry(boot_id="new", seq=5, soc=0.7).encode(), 1)
     return inbox
 
 
@@ -35,20 +35,20 @@ def soc_in_table(inbox):
 )
 def test_a_bad_report_changes_nothing(inbox, changes, reason):
     with pytest.raises(BadMessageError) as dropped:
-        inbox.take_telemetry(HOME, telemetry(**{"boot_id": "new", "seq": 6, "soc": 0.1} | changes), 2)
+        inbox.take_telemetry(HOME, telemetry(**{"boot_id": "new", "seq": 6, "soc": 0.1} | changes).encode(), 2)
     assert dropped.value.reason == reason
     assert soc_in_table(inbox) == [0.7]
 
 
 def test_a_stray_boot_id_does_not_shut_a_unit_out(inbox):
-    inbox.take_telemetry(HOME, telemetry(boot_id="old", seq=95, soc=0.3), 7)
+    inbox.take_telemetry(HOME, telemetry(boot_id="old", seq=95, soc=0.3).encode(), 7)
     assert soc_in_table(inbox) == [0.3]
 
 
 def test_a_unit_is_its_group_and_its_id(inbox):
     namesake = Address("lane", "home")
     with pytest.raises(BadMessageError, match="no info"):
-        inbox.take_telemetry(namesake, telemetry(), 2)
+        inbox.take_telemetry(namesake, telemetry().encode(), 2)
     inbox.take_info(namesake, info())
-    inbox.take_telemetry(namesake, telemetry(soc=0.2), 2)
+    inbox.take_telemetry(namesake, telemetry(soc=0.2).encode(), 2)
     assert soc_in_table(inbox) == [0.7, 0.2]

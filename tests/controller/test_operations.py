@@ -96,7 +96,9 @@ def view_of(units):
     for group, reports in units.items():
         for number, report in enumerate(reports):
             inbox.take_info(Address(group, str(number)), info())
-            inbox.take_telemetry(Address(group, str(number)), telemetry(**report or {}), 0 if report is None else 100)
+            inbox.take_telemetry(
+                Address(group, str(number)), telemetry(**report or {}).encode(), 0 if report is None else 100
+            )
     inbox.flush(table)
     return Recorder().record(table, inbox.units, None, IDLE, 100, 0)
 

@@ -195,7 +195,9 @@ async def test_a_drill_is_one_alarm_to_acknowledge_and_the_other_views_work(page
 async def test_on_a_phone_text_stays_text_and_a_lost_connection_is_unmistakable(page, plant):
     odd = Address("feeder-1", "x" * 64)
     plant.controller.inbox.take_info(odd, info(profile=MARKUP, poll_s=600.0))
-    plant.controller.inbox.take_telemetry(odd, telemetry(faults=(MARKUP,), unavailable=MARKUP), time.monotonic())
+    plant.controller.inbox.take_telemetry(
+        odd, telemetry(faults=(MARKUP,), unavailable=MARKUP).encode(), time.monotonic()
+    )
     plant.controller.desk.add_program(Plan.model_validate(plan(fixed(0), name=MARKUP)), "test", None)
     await page.set_viewport_size({"width": 360, "height": 740})
     await sign_in(page, plant, "operator")

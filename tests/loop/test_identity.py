@@ -126,7 +126,7 @@ async def test_a_unit_can_neither_write_a_setpoint_nor_read_or_forge_another_s_m
     assert {topic for topic, _ in spy.heard} == {ROGUE.topic("setpoint")}
     assert not [message for _, message in spy.heard + victim.heard if "forged" in message]
     known, runner = fleet.controller.inbox.by_address[HONEST], fleet.controller.runner
-    assert (known.info.capacity_wh, known.previous_boot_id) == (10_000, None)
+    assert (known.info.capacity_wh, known.previous_boot_id) == (10_000, "")
     assert (runner.live.latest(time.monotonic()), runner.sites.meters_w(0)) == (None, {})
 
 

@@ -47,7 +47,7 @@ class Fleet:
         return sum(home.power_w * (home.device.forced and home.device.grid_present) for home in self.homes)
 
     def _hear(self, row, report):
-        self.inbox.take_telemetry(Address("g", str(row)), report, now())
+        self.inbox.take_telemetry(Address("g", str(row)), report.encode(), now())
 
 
 def stepped_homes(count, poll_s):

@@ -54,7 +54,7 @@ class Reporting:
         if not math.isnan(sent_w := float(self.table.sent_w[unit])):
             in_force = InForce(power_w=sent_w, epoch=0, seq=0, remaining_s=5)
             changes = {"power_w": sent_w, "setpoint": in_force} | changes
-        self.inbox.take_telemetry(Address("g", str(unit)), telemetry(seq=self._seq, **changes), now)
+        self.inbox.take_telemetry(Address("g", str(unit)), telemetry(seq=self._seq, **changes).encode(), now)
         self.inbox.flush(self.table)
 
     def step(self, target, now):

@@ -88,6 +88,7 @@ class FleetTable:
     offered: Flags = _column(False)
     in_force_w: Floats = _column()
     load_w: Floats = _column()
+    lease_epoch: Floats = _column()
 
     # From a stepped unit's last `telemetry`.
     levels_w: NDArray[np.object_] = _column(None)  # a sorted tuple each, looked at only to change a level
@@ -186,6 +187,11 @@ class FleetTable:
 
     def leased(self, now: float) -> Flags:
         return (self.lease_until > now) & ~np.isnan(self.sent_w)
+
+    def mostly_leased_above(self, epoch: int, now: float) -> bool:
+        """Of the units that hold a lease. One alone is not believed, since its owner can make it say anything."""
+        epochs = self.lease_epoch[self.online(now) & ~np.isnan(self.lease_epoch)]
+        return bool((epochs > epoch).sum() > max(len(epochs) / 2, 1))
 
     def settling(self) -> Flags:
         """The stepped units whose last change no report can show yet."""
