@@ -11,6 +11,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import httpx
 import psutil
 import pytest
 
@@ -24,8 +25,9 @@ from wattflock_agent import _joining
 from wattflock_agent._config import DeviceConfig
 from wattflock_agent._identity import Identity
 from wattflock_agent._probe import probe
+from wattflock_controller._broker import nats_binary
 from wattflock_protocols import InputError
-from wattflock_protocols._enrolment import Token
+from wattflock_protocols._enrolment import Token, trusting
 from wattflock_simulator._rack import own_address
 
 ROOT = Path(__file__).parents[2]
@@ -38,7 +40,7 @@ STAND_INS = {
     "sudo": 'echo "$*" >> "$LOGS/sudo.log"; [ "$1" != -u ] || shift 2; exec "$@"',
     # For the installers: an environment that has this checkout's command, and a pip that does nothing.
     "python3": f"""[ "$2" = venv ] || exit 0
-        mkdir -p "$3/bin"; ln -s {shutil.which("true")} "$3/bin/pip"
+        mkdir -p "$3/bin"; ln -s {shutil.which("true")} "$3/bin/pip"; ln -s {nats_binary()} "$3/bin/nats-server"
         printf '#!/bin/sh\\nexec {sys.executable} -m wattflock "$@"' > "$3/bin/wattflock"
         chmod +x "$3/bin/wattflock" """,
     "systemctl": f"""[ "$1 $2" != "enable --now" ] || shift; shift
@@ -60,7 +62,7 @@ class Machine:
         for name, script in STAND_INS.items():
             self._script(f"bin/{name}", script)
         for installer in ROOT.glob("deploy/*.sh"):
-            self._script(f"deploy/{installer.name}", f"exec {installer}")
+            self._script(f"deploy/{installer.name}", f'exec {installer} "$@"')
         (root / "shell").touch()
         (root / "pids").touch()
 
@@ -189,3 +191,27 @@ async def test_the_page_leads_from_empty_machines_to_a_dispatching_fleet_and_bac
     secrets += [Token.parse(text).secret for text in (token, *tokens.values())]
     assert len(keys) == 4
     assert [secret for secret in secrets if secret in logged] == []
+
+
+async def test_the_cluster_page_leads_to_two_seats_and_a_standby(postgres, tmp_path):
+    first, other = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/cluster.md").read_text(), re.DOTALL)
+    hosts, url = [own_address() for _ in range(3)], postgres.new_database()
+    machines = [Machine(tmp_path / host, host, tmp_path) for host in hosts]
+
+    def between(block, a, b, c):
+        return block.replace("a.example.org", a).replace("b.example.org", b).replace("c.example.org", c)
+
+    def roles():
+        with suppress(httpx.TransportError), httpx.Client(verify=trusting(ca), trust_env=False) as client:
+            return sorted(client.get(f"https://{host}:8443/healthz").json()["role"] for host in hosts)
+
+    try:
+        machines[0].run(between(first, *hosts), f"{url}\n{PASSWORD}\n")
+        for number in (1, 2):
+            shutil.copy(machines[0].root / "authority.pem", machines[number].root)
+            machines[number].run(between(other, hosts[0], hosts[number], hosts[3 - number]), f"{url}\n")
+        ca = machines[2].read("var/lib/wattflock/ca.pem")
+        await until(lambda: roles() == ["coordinator", "group controller", "standby"], timeout_s=90, every_s=0.2)
+    finally:
+        for machine in machines:
+            await machine.power_off()
