@@ -65,6 +65,8 @@ async def measure(folder: Path, postgres: Postgres, units: int, rounds: int) -> 
             print(fault, results[fault][-1], file=sys.stderr)
             victim.start()
             await asyncio.sleep(10)
+        if faulty := (await rack.call("GET", "status"))["units"]["fault"]:
+            sys.exit(f"{faulty} units stood down with a fault: {results}")
         return results
 
 

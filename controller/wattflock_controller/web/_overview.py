@@ -18,6 +18,8 @@ from ._shapes import AlarmOut, ProgramOut, Role, known, moment, role_of
 
 router = APIRouter(tags=["Overview"])
 
+_OWN_TROUBLE: set[AlarmKind] = {"broker", "database", "registry", "planner", "late_cycles"}
+
 
 class SiteOut(BaseModel):
     load_w: float = Field(description="Without the fleet")
@@ -48,7 +50,7 @@ class ControllerOut(BaseModel):
     units: int
     units_online: int
     cycle_took_s: float
-    problems: list[AlarmKind]
+    problems: list[AlarmKind] = Field(description="Its own, and not its units'")
 
 
 class Status(BaseModel):
@@ -139,7 +141,7 @@ def _controllers(peers: Peers) -> list[ControllerOut]:
             role=role_of(heard.report.seat),
             silent=not peers.fresh(heard, now),
             heard_s_ago=round(now - heard.at, 1),
-            problems=sorted({kind for kind, _, _ in heard.report.conditions}),
+            problems=sorted({kind for kind, _, _ in heard.report.conditions} & _OWN_TROUBLE),
         )
         for _, heard in sorted(peers.members.items())
     ]
