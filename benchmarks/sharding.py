@@ -17,12 +17,14 @@ from wattflock_controller.accounts._fairness import Use
 from wattflock_controller.cluster._coordinating import Others
 from wattflock_controller.cluster._messages import ROOT, Orders, Report, Summary
 from wattflock_controller.cluster._peers import Peers
+from wattflock_controller.cluster._settings import ClusterSettings
 from wattflock_controller.dispatch._curve import Part
 from wattflock_controller.dispatch._cycle import Dispatch, curve, decide
 from wattflock_controller.dispatch._pools import pool
 from wattflock_controller.dispatch._table import FleetTable
 from wattflock_controller.dispatch._target import IDLE, Target
 from wattflock_controller.feeds._signals import LiveSignal
+from wattflock_controller.operations._stop import Stop
 from wattflock_controller.operations._view import add_up
 from wattflock_controller.services._regulation import Regulation
 from wattflock_controller.services._stack import Offer
@@ -48,7 +50,7 @@ def report(seat: int, table: FleetTable) -> bytes:
     sums = {"holding_w": 0, "own_target_w": 0, "use": Use.of([])}
     summary = Summary.model_validate({"curve": curve(table, IDLE, 0, SETTINGS), "pools": pool(table, 0), **sums})
     about = {"name": f"seat-{seat}", "url": "", "seat": seat, "epoch": 1, "groups": 200, "cycle_took_s": 0.2}
-    counts = {"units": UNITS, "units_online": UNITS, "conditions": []}
+    counts = {"units": UNITS, "units_online": UNITS, "conditions": [], "stop": Stop()}
     return Report.model_validate(about | counts | {"summary": summary}).model_dump_json().encode()
 
 
@@ -57,12 +59,12 @@ def step(own: FleetTable, reports: list[bytes], capacity_w: float, value: float)
     signal.hear(Signal(value=value), 0)
     for payload in reports:
         peers.receive(ROOT + Report.kind, payload, 0)
-    others = Others.of(peers, SEATS, SETTINGS, 0)
+    others = Others.of(peers, SEATS, ClusterSettings(name="coordinator"), SETTINGS, 0)
     target = Regulation(signal, capacity_w, capacity_w).target(whole := others.whole(own, 0), 0)
     assert target.power_w is not None
     Offer.of(whole, 0), add_up(others.whole(own, 0), target, 0, 0)
     parts = others.share(curve(own, target, 0, SETTINGS), target.power_w, target.sustained_w)
-    Orders(epoch=1, stopped_by=None, program_id=1, parts=parts).model_dump_json()
+    Orders(epoch=1, stop=Stop(), program_id=1, parts=parts).model_dump_json()
     return target.power_w, parts
 
 

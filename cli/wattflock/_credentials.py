@@ -14,7 +14,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from wattflock_controller._config import ControllerConfig
 from wattflock_controller.identity._warden import Warden
 from wattflock_controller.store._credentials import Kind, load_credentials, remove
-from wattflock_controller.store._database import open_database, reason
+from wattflock_controller.store._database import open_database, reason, shown
 from wattflock_protocols import InputError
 from wattflock_protocols._config import load_toml
 
@@ -29,7 +29,7 @@ def database(config: Path | ControllerConfig) -> Iterator[Engine]:
     try:
         yield engine
     except SQLAlchemyError as error:
-        raise InputError(f"the database {engine.url} fails: {reason(error)}") from None
+        raise InputError(f"the database {shown(engine)} fails: {reason(error)}") from None
     finally:
         engine.dispose()
 

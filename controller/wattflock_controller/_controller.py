@@ -1,6 +1,7 @@
 """A group controller: the edge where the broker and the clock meet the pure cycle, for the units of some groups."""
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -92,22 +93,21 @@ class Controller:
 
     @contextmanager
     def in_office(self) -> Iterator[None]:
-        """On the way out, give every unit back without waiting for its lease to end, unless a successor will go on."""
+        """On the way out, give every unit back without waiting for its lease to end, unless another has the seat."""
         loop = asyncio.get_running_loop()
 
         def confirm(acks: list[tuple[Address, Ack]]) -> None:
             loop.call_soon_threadsafe(self._acknowledge, acks)
 
         def stop() -> None:
-            loop.call_soon_threadsafe(self._release_all)
+            loop.call_soon_threadsafe(self._stop_at_once)
 
         self.writer.confirm, self.desk.on_stop = confirm, stop
         try:
             yield
         finally:
             self.writer.confirm, self.desk.on_stop = lambda _: None, lambda: None
-            cluster = self.cluster
-            if not (cluster and (cluster.seats.term is not self.term or cluster.peers.standbys(time.monotonic()))):
+            if self.cluster is None or self.cluster.seats.term is self.term:
                 self._release_all()
 
     def observe(self) -> View:
@@ -153,15 +153,18 @@ class Controller:
         return None if self.desk.stopped_by else self.runner.grid.wires(self.table, loading)
 
     def _take_stock(self) -> None:
-        groups = None if self.cluster is None else frozenset() if self.term.seat is None else self.cluster.seats.groups
+        table, units, groups = self.table, self.inbox.units, None
+        if self.cluster:
+            self.desk.hear_stop(self.cluster.peers.stop)
+            groups = frozenset() if self.term.seat is None else self.cluster.seats.groups
         self.link.listen_to(self.intake.topics(groups, coordinating=self.term.seat == COORDINATOR))
         self.intake.follow_registry()
-        self.inbox.flush(self.table)
-        self.runner.grid.place(self.table, [unit.address for unit in self.inbox.units[self.runner.grid.placed :]])
-        if self._service_marked != (marking := (self.desk.out_of_service, len(self.table), self.intake.roster)):
-            self.table.in_service[:] = [
-                unit.enrolled and self.desk.in_service(unit.address) for unit in self.inbox.units
-            ]
+        self.inbox.flush(table)
+        self.runner.grid.place(table, [unit.address for unit in units[self.runner.grid.placed :]])
+        table.await_unheard(time.monotonic() - self._deaf_at)
+        if self._service_marked != (marking := (self.desk.out_of_service, len(table), self.intake.roster)):
+            table.in_service[:] = [unit.enrolled and self.desk.in_service(unit.address) for unit in units]
+            table.load_w[[unit.row for unit in units if not unit.enrolled]] = math.nan  # or its last word would stand
             self._service_marked = marking
 
     def _in_seat(self, now: float) -> bool:
@@ -170,13 +173,16 @@ class Controller:
             return True
         seats, seat, epoch = self.cluster.seats, self.term.seat, self.term.epoch
         if seat is not None and seats.in_doubt:
-            if (holder := self.cluster.peers.holders(now).get(seat)) and holder.report.epoch > epoch:
+            if (holder := self.cluster.peers.holders.get(seat)) and holder.report.epoch > epoch:
                 seats.step_down(self.term, f"{holder.report.name} has it, with a higher epoch")
             elif self.table.mostly_leased_above(epoch, now):
                 seats.step_down(self.term, "its units obey a higher epoch")
         return seat is not None and seats.term is self.term
 
     # Out to the broker.
+
+    def _stop_at_once(self) -> None:
+        self._release_all()
 
     def _release_all(self) -> None:
         self._take_stock()
@@ -200,6 +206,7 @@ class Controller:
             url=peers.url,
             seat=self.term.seat,
             epoch=self.term.epoch,
+            stop=self.desk.stop,
             groups=len(self.runner.grid.groups),
             units=len(self.table),
             units_online=int(self.table.online(time.monotonic()).sum()),

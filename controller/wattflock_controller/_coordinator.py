@@ -14,7 +14,7 @@ from .cluster._coordinating import Others
 from .cluster._messages import Orders, Standing
 from .cluster._seats import COORDINATOR
 from .dispatch._curve import Part
-from .dispatch._cycle import curve
+from .dispatch._cycle import allowing_for_awaited, curve
 from .feeds._series import price_per_mwh
 from .operations._conditions import FLEET, Conditions
 from .operations._view import View
@@ -23,7 +23,7 @@ from .services._regulation import Declaration
 from .store import _schema as schema
 
 _REPEAT_STANDING_S = 5.0
-_SETTLING_CYCLES = 5
+_FIRST_CYCLES, _SETTLING_CYCLES = 3, 5
 
 
 class Coordinator(Controller):
@@ -52,7 +52,13 @@ class Coordinator(Controller):
         self._take_stock()
         if not self._in_seat(now):
             return self.view
-        others = Others.of(cluster.peers, cluster.seats.count, self.settings, now) if cluster else Others()
+        others = (
+            Others.of(cluster.peers, cluster.seats.count, cluster.seats.settings, self.settings, now)
+            if cluster
+            else Others()
+        )
+        if others.silent and self.cycles < _FIRST_CYCLES and not self.desk.stopped_by:
+            return self.observe()  # the groups may have been spread anew, and then what we know of the seats is wrong
         wires = self._wires(loading := self._loading(now, wall_s))
         program = None if self.desk.stopped_by else self.desk.running(datetime.fromtimestamp(wall_s, UTC))
 
@@ -62,10 +68,10 @@ class Coordinator(Controller):
             if others.own_targets_w:
                 target = own._replace(power_w=(own.power_w or 0.0) + others.own_targets_w)
         else:
-            target = own = self.runner.target(program, others.whole(self.table, now), now, wall_s)
+            target = own = self.runner.target(program, whole := others.whole(self.table, now), now, wall_s)
             if target.power_w is not None:
                 ours = curve(self.table, target, now, self.settings, wires)
-                parts = others.share(ours, target.power_w, target.sustained_w)
+                parts = others.share(ours, *allowing_for_awaited(whole, target.power_w, target.sustained_w, now))
                 own = target._replace(**parts[COORDINATOR]._asdict())
         if cluster:
             self._order(cluster, parts, program, now)
@@ -87,10 +93,10 @@ class Coordinator(Controller):
         self.desk.update_alarms(conditions)
         return view
 
-    def _release_all(self) -> None:
+    def _stop_at_once(self) -> None:
         if self.cluster:
             self._order(self.cluster, None, None, time.monotonic())
-        super()._release_all()
+        self._release_all()
 
     def _order(self, cluster: Cluster, parts: dict[int, Part] | None, program: Program | None, now: float) -> None:
         epoch, desk = self.term.epoch, self.desk
@@ -106,9 +112,7 @@ class Coordinator(Controller):
             standing
         ):
             self._standing = standing, now
-        cluster.peers.send(
-            Orders(epoch=epoch, stopped_by=desk.stopped_by, program_id=program.id if program else None, parts=parts)
-        )
+        cluster.peers.send(Orders(epoch=epoch, stop=desk.stop, program_id=program.id if program else None, parts=parts))
 
     def _prices_for(self, program: Program | None) -> tuple[tuple[float, float, float], ...]:
         """For a day ahead. They change only on the hour, since each change makes the seats plan again."""

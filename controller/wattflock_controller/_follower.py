@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from ._controller import Cluster, Controller, Premises
+from .cluster._coordinating import patience_s
 from .cluster._messages import Standing, Summary
 from .cluster._seats import Term
 from .dispatch._cycle import curve
@@ -24,7 +25,7 @@ class Follower(Controller):
         super().__init__(premises, term)
         self._peers, self._began = cluster.peers, time.monotonic()
         self._priced: Standing | None = None
-        self._patience_s = cluster.seats.settings.lease_s + self.settings.lease_s  # enough for a standby to take over
+        self._patience_s = patience_s(cluster.seats.settings, self.settings)
 
     async def run(self) -> None:
         began, cycle_s = time.monotonic(), self.settings.cycle_s
@@ -42,8 +43,8 @@ class Follower(Controller):
 
     def cycle(self, now: float) -> None:
         wall_s, orders, standing = time.time(), self._peers.orders, self._peers.standing
-        if orders and standing:
-            self.desk.mirror(orders.stopped_by, standing.out_of_service, standing.outages)
+        if standing:
+            self.desk.mirror(standing.out_of_service, standing.outages)
             self._take_prices(standing)
         self._take_stock()
         loading, target = self._loading(now, wall_s), self._target(now, wall_s)

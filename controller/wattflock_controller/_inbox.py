@@ -51,6 +51,8 @@ class Inbox:
             self.by_address[address] = Unit(address, len(self.units), info)
             self.units.append(self.by_address[address])
         unit = self.by_address[address]
+        if unit.info.device_class != info.device_class:  # what it said as one class means nothing for another
+            self._reports.pop(unit.row, None)
         unit.info = self._infos[unit.row] = info
         unit.ratings, unit.stepped = ratings, info.device_class == "stepped"
         unit.absurd_w = 2 * max(info.max_charge_w, info.max_discharge_w) + 1000

@@ -61,6 +61,10 @@ class Intake:
             self.dropped[error.reason] += 1
             if (count := self.dropped[error.reason]).bit_count() == 1:  # ever more rarely, so no flood
                 _log.warning("dropped a message on %r (%d like it so far): %s", topic[:200], count, error)
+        except Exception:  # a fault of ours, which one unit must not be able to turn against the rest
+            self.dropped["unexpected"] += 1
+            if self.dropped["unexpected"].bit_count() == 1:
+                _log.exception("dropped a message on %r", topic[:200])
 
     def follow_registry(self) -> None:
         """Cap each unit anew, if the registry has changed."""

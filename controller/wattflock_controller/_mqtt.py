@@ -108,8 +108,8 @@ class Link:
             self.broker = broker
             try:
                 await self._session(self.broker)
-            except OSError as error:
-                self.problem = error.strerror or str(error) or "it does not answer"
+            except Exception as error:  # whatever it is, a new connection is the cure
+                self.problem = getattr(error, "strerror", None) or str(error) or "it does not answer"
             if self.subscribed.is_set():
                 self._lost_at = time.monotonic()
                 self.subscribed.clear()

@@ -52,3 +52,11 @@ def test_a_unit_is_its_group_and_its_id(inbox):
     inbox.take_info(namesake, info())
     inbox.take_telemetry(namesake, telemetry(soc=0.2).encode(), 2)
     assert soc_in_table(inbox) == [0.7, 0.2]
+
+
+@pytest.mark.parametrize("classes", [["stepped"], ["stepped", "continuous"], ["monitor", "stepped"]])
+def test_a_report_does_not_count_for_a_class_that_the_unit_takes_after_it(inbox, classes):
+    for device_class in classes:
+        inbox.take_info(HOME, info(device_class=device_class))
+    inbox.flush(table := FleetTable())
+    assert not table.online(1).any()

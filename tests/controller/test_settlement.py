@@ -121,6 +121,12 @@ def test_no_time_is_paid_for_twice(engine):
     assert (line.discharged_kwh, line.held_back_kwh) == (5 + 8 + 7, 16)
 
 
+def test_time_that_the_period_before_has_paid_for_is_not_paid_again(engine):
+    meter(engine, "g/b", -1, discharged_kwh=40, duration_s=3660)  # to 01:00, which is half of the 5 kWh's ten minutes
+    line = settle_stored(engine, TERMS, "me")[0].statements[1].units[0]
+    assert (line.discharged_kwh, line.held_back_kwh) == (0, 5)
+
+
 def test_a_new_battery_does_not_change_old_pay(engine):
     with engine.begin() as connection:
         connection.execute(schema.intervals.update().values(capacity_wh=4000))

@@ -10,7 +10,7 @@ from wattflock_controller.accounts._fairness import Use
 from wattflock_controller.cluster._messages import Summary
 from wattflock_controller.cluster._placing import place
 from wattflock_controller.dispatch._curve import LEVELS, Branch, Curve, share
-from wattflock_controller.dispatch._cycle import Dispatch, curve, decide, worth_sending
+from wattflock_controller.dispatch._cycle import Dispatch, allowing_for_awaited, curve, decide, worth_sending
 from wattflock_controller.dispatch._limits import Wires
 from wattflock_controller.dispatch._pools import pool, with_pools
 from wattflock_controller.dispatch._table import FleetTable
@@ -126,3 +126,15 @@ def test_a_setpoint_that_changes_nothing_waits_until_its_lease_needs_it():
         fleet.table.commit(orders, now)
         sent += [now] * len(orders.rows)
     assert sent == [0, 6, 8, 10]
+
+
+def test_after_a_restart_units_that_have_had_no_time_to_report_count_for_their_share():
+    fleet = Reporting(6)
+    for unit in (4, 5):
+        fleet.describe(unit, device_class="stepped", poll_s=10)
+    for unit in (0, 1):
+        fleet.report(unit, 0)
+    fleet.report(4, 0, levels_w=(-600, 0), setpoint=InForce(power_w=-600, epoch=0, seq=0, remaining_s=900))
+    for listening_for_s, expected_w in [(2, (-5000, -600)), (6, (-9000, -600)), (26, (-12_000, -12_000))]:
+        fleet.table.await_unheard(listening_for_s)
+        assert allowing_for_awaited(fleet.table, -12_000, -12_000, 0) == pytest.approx(expected_w)

@@ -201,3 +201,12 @@ async def test_with_the_database_down_or_full_dispatch_goes_on_and_nothing_is_lo
 def test_a_database_that_cannot_be_used_is_named_without_its_password(tmp_path, url, message):
     with pytest.raises(InputError, match=message):
         open_database(url, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "url", ["postgresql://me:sesame@127.0.0.1:1/db", "postgresql://me@127.0.0.1:1/db?password=sesame"]
+)
+def test_a_password_is_not_in_the_error(url, tmp_path):
+    with pytest.raises(InputError, match="cannot open the database") as error:
+        open_database(url, tmp_path)
+    assert "sesame" not in str(error.value)

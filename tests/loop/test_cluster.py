@@ -51,7 +51,12 @@ async def cluster(postgres, tmp_path):
 
         await until(lambda: holder(0).controller.view.totals.units_online == 4)
         yield SimpleNamespace(
-            physics=street.physics, holder=holder, apis=apis, api=lambda: apis[holder(0).url], engine=engine
+            physics=street.physics,
+            plants=plants,
+            holder=holder,
+            apis=apis,
+            api=lambda: apis[holder(0).url],
+            engine=engine,
         )
 
 
@@ -171,3 +176,48 @@ async def test_the_others_make_up_for_a_seat_that_nobody_can_take(cluster):
     await gives(cluster, *(0 if gone else -4000 for gone in theirs))
     desk = cluster.holder(0).controller.desk
     await until(lambda: "No controller is heard from seat 1" in [alarm.message for alarm in desk.alarms()])
+
+
+async def test_a_stop_that_is_pressed_on_a_leader_as_it_is_replaced_holds_until_it_is_reset(cluster):
+    await until_accepted(cluster.api(), plan(fixed(-8000)))
+    leader, standby, api = cluster.holder(0), cluster.holder(None), cluster.api()
+    seats = leader.premises.cluster.seats
+    seats.step_down, step_down = lambda *_: None, seats.step_down
+    cut_from_database(leader)
+    await until(lambda: standby.controller.term.seat == 0 and standby.controller.cycles > 3)
+    assert (await api.post("emergency-stop")).status_code == 204
+    seats.step_down = step_down
+    await until(lambda: standby.controller.desk.stopped_by and leader.controller.term.seat is None)
+    await until(lambda: cluster.physics.units_forced() == 0)
+    await cluster.api().delete("emergency-stop")
+    await gives(cluster, *LEVELLED_W)
+    assert leader.controller.desk.stopped_by is None
+
+
+async def most_given_w(cluster, done):
+    given_w = []
+    await until(lambda: given_w.append(-cluster.physics.delivered_w()) or done())
+    return max(given_w)
+
+
+async def test_a_seat_that_is_cut_off_from_the_coordinator_is_not_delivered_twice(cluster):
+    await until_accepted(cluster.api(), plan(fixed(-8000)))
+    await gives(cluster, *LEVELLED_W)
+    peers = cluster.holder(1).premises.cluster.peers
+    peers.receive = peers.send = lambda *_: None
+    made_up = lambda: sorted(cluster.physics.power_w) == pytest.approx([-4000, -4000, 0, 0], abs=100)  # noqa: E731
+    assert await most_given_w(cluster, made_up) < 8800
+
+
+async def test_spreading_the_groups_anew_does_not_overshoot(cluster):
+    await until_accepted(cluster.api(), plan(fixed(-8000)))
+    await gives(cluster, *LEVELLED_W)
+    before = cluster.holder(0).controller.term.epoch + cluster.holder(1).controller.term.epoch
+    rearrange(cluster.engine, 2, [], "test")
+
+    def going_again():
+        terms = [plant.controller for plant in cluster.plants if plant.controller.term.seat is not None]
+        return sum(c.term.epoch for c in terms) > before and [c.cycles > 6 for c in terms] == [True, True]
+
+    assert await most_given_w(cluster, going_again) < 8800
+    await gives(cluster, *LEVELLED_W)

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import time
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -179,6 +180,8 @@ async def test_claims_are_capped_at_the_enrolled_ratings_and_unexplained_energy_
     assert alarms[0].message.endswith("street/rogue")
     fleet.enroll(str(ROGUE), fleet._current(str(ROGUE)).ratings._replace(capacity_wh=20_000))
     await until(lambda: table.capacity_wh[0] == 20_000)
+    fleet.revoke(str(ROGUE))
+    await until(lambda: math.isnan(table.load_w[0]))
 
 
 async def test_a_token_works_once_for_a_time_and_only_with_its_own_fleet(fleet, tmp_path):

@@ -43,13 +43,14 @@ class Intervals(NamedTuple):
     capacity_wh: Floats
     max_charge_w: Floats
     max_discharge_w: Floats
+    paid_until_s: float = -np.inf  # by intervals that began before these
 
     def believable(self) -> Flags:
         # An interval that arrived just as it says it ended has a right clock, whatever its agent knew.
         end_s = self.start_s + self.duration_s
         timed = (self.clock_trusted > 0) | (np.abs(self.received_s - end_s) <= _ARRIVES_WITHIN_S)
         # No time is paid for twice, however many intervals claim it.
-        taken_until_s = np.append(-np.inf, np.maximum.accumulate(np.where(timed, end_s, -np.inf))[:-1])
+        taken_until_s = np.maximum.accumulate(np.append(self.paid_until_s, np.where(timed, end_s, -np.inf)))[:-1]
         own_s = np.maximum(end_s - np.maximum(self.start_s, taken_until_s), 0.0)
         rated = explained(self.charged_wh, self.discharged_wh, self.max_charge_w, self.max_discharge_w, own_s)
         return timed & rated & (self.charged_wh + self.discharged_wh <= self.total_wh + _ROUNDING_WH)

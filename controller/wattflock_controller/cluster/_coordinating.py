@@ -13,8 +13,12 @@ from wattflock_controller.dispatch._table import FleetTable
 from ._messages import Summary
 from ._peers import Peers
 from ._seats import COORDINATOR
+from ._settings import ClusterSettings
 
-_LEASE_LEFT = 0.75  # on average, when a controller dies
+
+def patience_s(cluster: ClusterSettings, settings: Dispatch) -> float:
+    """How long a seat that hears no orders holds its last part: enough for a standby to take over."""
+    return cluster.lease_s + settings.lease_s
 
 
 @dataclass(frozen=True)
@@ -23,20 +27,21 @@ class Others:
 
     heard: Mapping[int, Summary] = field(default_factory=dict)
     silent: Mapping[int, Summary] = field(default_factory=dict)
-    silent_w: float = 0.0  # a silent controller's units run on until their leases end
+    silent_w: float = 0.0  # a silent controller may be cut off and still at work, and if it is dead its units run on
 
     @classmethod
-    def of(cls, peers: Peers, seats: int, settings: Dispatch, now: float) -> Self:
+    def of(cls, peers: Peers, seats: int, cluster: ClusterSettings, settings: Dispatch, now: float) -> Self:
         heard, silent, silent_w = {}, {}, 0.0
-        for seat, last in peers.holders(now).items():
+        for seat, last in peers.holders.items():
             if (summary := last.report.summary) is None or seat >= seats or seat == COORDINATOR:
                 continue
             if peers.fresh(last, now):
                 heard[seat] = summary
                 continue
             silent[seat] = summary
-            if now < last.at + _LEASE_LEFT * settings.lease_s:
-                silent_w += summary.holding_w
+            if now < last.at + patience_s(cluster, settings) + 2 * settings.cycle_s:
+                # It may or may not have had its last orders. The larger guess cannot make the others give too much.
+                silent_w += max(summary.holding_w, peers.parts.get(seat, Part(0, 0)).power_w, key=abs)
             elif now < last.at + settings.stepped_lease_s:
                 silent_w += summary.curve.stepped_w
         return cls(heard, silent, silent_w)

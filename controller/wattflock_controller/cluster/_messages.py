@@ -11,6 +11,7 @@ from wattflock_controller.dispatch._curve import LEVELS, Branch, Curve, Part
 from wattflock_controller.dispatch._pools import COLUMNS
 from wattflock_controller.grid._reserve import Outage
 from wattflock_controller.operations._conditions import AlarmKind
+from wattflock_controller.operations._stop import Stop
 from wattflock_controller.services._programs import Program
 
 ROOT = "wattflock/cluster/v1/"
@@ -62,6 +63,7 @@ class Report(Message):
     url: str
     seat: int | None
     epoch: int
+    stop: Stop
     groups: int
     units: int
     units_online: int
@@ -75,7 +77,7 @@ class Orders(Message):
 
     kind = "orders"
     epoch: int
-    stopped_by: str | None
+    stop: Stop
     program_id: int | None
     parts: dict[int, Part] | None  # by seat. None while there is no target for the fleet as one
 

@@ -11,7 +11,9 @@ from typing import NamedTuple
 from pydantic import ValidationError
 
 from wattflock_controller._mqtt import Link
+from wattflock_controller.dispatch._curve import Part
 from wattflock_controller.dispatch._cycle import Dispatch
+from wattflock_controller.operations._stop import Stop
 from wattflock_protocols import BadMessageError
 
 from ._messages import ROOT, Answer, Message, Orders, Question, Report, Standing
@@ -25,6 +27,7 @@ _ANSWER_S = 2.0
 class Heard(NamedTuple):
     report: Report
     at: float
+    left: bool = False  # it has since been heard in another role
 
 
 class Peers:
@@ -34,7 +37,10 @@ class Peers:
         self.name = name
         self.url = ""  # of our control room
         self.members: dict[str, Heard] = {}  # with ourselves. It is replaced and never changed
+        self.holders: dict[int, Heard] = {}  # the last word from each seat, replaced in the same way
+        self.stop = Stop()  # the newest that anybody has
         self.orders: Orders | None = None
+        self.parts: dict[int, Part] = {}  # the last that each seat was given
         self.standing: Standing | None = None
         self.ordered = asyncio.Event()
         self.ordered_at = -math.inf
@@ -54,11 +60,15 @@ class Peers:
             message = _KINDS[topic.removeprefix(ROOT)].model_validate_json(payload)
         except (KeyError, TypeError, OverflowError, ValidationError) as error:
             raise BadMessageError("malformed", f"from another controller: {error}") from None
+        if isinstance(message, Report | Orders) and message.stop > self.stop:  # whoever says it, even the deposed
+            self.stop = message.stop
+            self.ordered.set()
         match message:
             case Report() if message.name != self.name or message.url != self.url:
                 self._note(message, now)
             case Orders() if self._obeyed(message.epoch, now):
                 self.orders, self.ordered_at = message, now
+                self.parts = self.parts | message.parts if message.parts else {}
                 self.ordered.set()
             case Standing() if self._obeyed(message.epoch, now) and message != self.standing:
                 self.standing = message
@@ -68,12 +78,7 @@ class Peers:
                 self._answers[message.id].put_nowait(message)
 
     def fresh(self, heard: Heard, now: float) -> bool:
-        return now - heard.at < _SILENT_AFTER_CYCLES * self._settings.cycle_s
-
-    def holders(self, now: float) -> dict[int, Heard]:
-        """The last that was heard of each seat, with the highest epoch among those that are not silent."""
-        ranked = sorted(self.members.values(), key=lambda heard: (self.fresh(heard, now), heard.report.epoch))
-        return {heard.report.seat: heard for heard in ranked if heard.report.seat is not None}
+        return not heard.left and now - heard.at < _SILENT_AFTER_CYCLES * self._settings.cycle_s
 
     def standbys(self, now: float) -> list[Report]:
         return [heard.report for heard in self.members.values() if heard.report.seat is None and self.fresh(heard, now)]
@@ -101,6 +106,15 @@ class Peers:
     def _note(self, report: Report, now: float) -> None:
         kept = {name: heard for name, heard in self.members.items() if now < heard.at + _FORGOTTEN_S}
         self.members = kept | {report.name: Heard(report, now)}
+        holders = {
+            seat: heard._replace(left=True) if heard.report.name == report.name else heard
+            for seat, heard in self.holders.items()
+        }
+        if report.seat is not None:
+            last = holders.get(report.seat)
+            if last is None or last.report.epoch <= report.epoch or not self.fresh(last, now):
+                holders[report.seat] = Heard(report, now)
+        self.holders = holders
 
     def _obeyed(self, epoch: int, now: float) -> bool:
         """As an agent does: a lower epoch only once the higher one has fallen silent."""

@@ -82,6 +82,9 @@ class Seats:
                 self.look()
             except SQLAlchemyError:  # which has an alarm of its own
                 self._unchanged.clear()
+            except Exception:  # as when a newer controller has stored what we cannot read. The seat lapses
+                _log.exception("cannot take or hold a seat")
+                self._unchanged.clear()
         with suppress(SQLAlchemyError), self._engine.begin() as connection:
             ours = _seats.c.number == self.term.seat, _seats.c.epoch == self.term.epoch
             connection.execute(update(_seats).where(*ours).values(holder=None))

@@ -10,7 +10,7 @@ from pydantic import Field
 from wattflock_controller._arrays import Flags, Floats
 from wattflock_protocols._config import Section
 
-from ._curve import Branch, Curve
+from ._curve import Branch, Curve, Part
 from ._fleet import effective_capacity_wh
 from ._following import expected_error_w, follows
 from ._limits import LEVELLING_HORIZON_H, Limits, Wires, find_limits, free_range
@@ -65,6 +65,21 @@ def decide(table: FleetTable, target: Target, now: float, settings: Dispatch, wi
     power_w[given_back] = np.nan
     rows = np.flatnonzero(sent | for_grid | given_back)
     return Orders(rows, power_w[rows], ttl_s[rows], for_grid[rows])
+
+
+def allowing_for_awaited(table: FleetTable, power_w: float, sustained_w: float, now: float) -> Part:
+    """Units that are yet to report may still run on the last controller's leases, so they count for their share.
+
+    Meanwhile stepped units stay as they are, since starting more of them could not soon be undone.
+    """
+    expected, rating_w = table.awaited | table.usable(now), np.maximum(table.max_charge_w, table.max_discharge_w)
+    stepped_w, continuous_w = (rating_w.sum(where=table.awaited & kind) for kind in (table.stepped, table.continuous))
+    if stepped_w:
+        power_w -= sustained_w * stepped_w / rating_w.sum(where=expected & (table.stepped | table.continuous))
+        sustained_w = float(np.nansum(table.in_force_w[table.stepped & table.online(now)]))
+    if continuous_w:
+        power_w *= 1 - continuous_w / rating_w.sum(where=expected & table.continuous)
+    return Part(power_w, sustained_w)
 
 
 def curve(table: FleetTable, target: Target, now: float, settings: Dispatch, wires: Wires | None = None) -> Curve:

@@ -9,7 +9,7 @@ from wattflock_controller._arrays import Floats
 
 from ._table import FleetTable
 
-_ALIKE = ("continuous", "stepped", "offered", "in_service", "power_cut", "faulty", "not_following")
+_ALIKE = ("continuous", "stepped", "offered", "in_service", "awaited", "power_cut", "faulty", "not_following")
 _ADDED = (
     "units",
     "capacity_wh",

@@ -19,6 +19,7 @@ from ._following import lasting_error_w, nearest_obedient_w, trusted_w
 # A report may be lost, or a little late, without its unit counting as silent.
 SILENT_AFTER_POLLS = 2.5
 _SETTLING_POLLS = 2
+_LONGEST_AWAITED_S = 30.0
 _SHORT_BY = 0.03
 
 _RATINGS = (
@@ -109,6 +110,8 @@ class FleetTable:
     not_following: Flags = _column(False)
     in_service: Flags = _column(True)
 
+    awaited: Flags = _column(False)  # known from the database, and with no time yet to report
+
     # Its place in the grid.
     node: Rows = _column(0)
     group: Rows = _column(0)
@@ -178,6 +181,10 @@ class FleetTable:
         self.sent_w[rows] = orders.power_w
         self.for_grid[rows] = False if orders.for_grid is None else orders.for_grid & ~np.isnan(orders.power_w)
         self.lease_until[rows] = self.heard_at[rows] + orders.ttl_s
+
+    def await_unheard(self, listening_for_s: float) -> None:
+        patience_s = np.minimum(SILENT_AFTER_POLLS * self.poll_s, _LONGEST_AWAITED_S)
+        self.awaited = np.isneginf(self.heard_at) & self.in_service & (listening_for_s < patience_s)
 
     def online(self, now: float) -> Flags:
         return now - self.heard_at < SILENT_AFTER_POLLS * self.poll_s

@@ -79,8 +79,8 @@ class Warden:
                 with suppress(SQLAlchemyError):  # which has an alarm of its own
                     self.sync()
                 self.problem = None
-            except (InputError, OSError) as error:
-                self.problem = str(error)
+            except Exception as error:  # whatever it is, revoking must not stop unnoticed
+                self.problem = str(error) or type(error).__name__
 
     def sync(self) -> None:
         """Under a lock, so that of a controller and a command, the one that read last also writes last."""

@@ -1,7 +1,6 @@
 """What operators have decided. It is held in memory, so it works with the database down, and stored behind."""
 
 import logging
-import os
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -31,6 +30,7 @@ from wattflock_protocols._topics import Address
 
 from ._alarms import Alarm, AlarmList
 from ._conditions import Conditions
+from ._stop import Stop, read_latch, write_latch
 from ._view import View
 
 _log = logging.getLogger(__name__)
@@ -45,11 +45,10 @@ class Desk:
         self.on_stop: Callable[[], None] = lambda: None
         self._library = library
         self.out_of_service = frozenset[str](stored.state.get("out_of_service", ()))  # groups, and group/id
-        # A stop must outlast a restart even if the database never took it, so it is also a file.
         self._latch = folder / "emergency-stop"
-        self.stopped_by: str | None = stored.state.get("stopped_by")
-        if self._latch.exists():
-            self.stopped_by = self._latch.read_text(errors="replace").strip() or "unknown"
+        self.stop = read_latch(
+            self._latch, Stop(stored.state.get("stop_serial", 0), stored.state.get("stopped_by") or "")
+        )
         self._outages = {int(number): Outage(**outage) for number, outage in stored.state.get("outages", {}).items()}
         self.outages = tuple(self._outages.values())
         self._writer = writer
@@ -162,39 +161,48 @@ class Desk:
 
     # The emergency stop, and units out of service.
 
+    @property
+    def stopped_by(self) -> str | None:
+        return self.stop.by or None
+
     def emergency_stop(self, actor: str) -> None:
-        self.stopped_by = self.stopped_by or actor
+        with self._lock:
+            self._store_stop(self.stop.pressed(actor))
         self.on_stop()
-        self._writer.put(schema.state, {"key": "stopped_by", "value": self.stopped_by})
         self.audit(actor, "pressed the emergency stop")
-        self._write_latch()
-
-    def mirror(self, stopped_by: str | None, out_of_service: frozenset[str], outages: tuple[Outage, ...]) -> None:
-        """Take over the coordinator's decisions. With the latch, a stop holds on whichever controller comes next."""
-        self.out_of_service, self.outages = out_of_service, outages
-        if stopped_by != self.stopped_by:
-            self.stopped_by = stopped_by
-            self._write_latch()
-
-    def _write_latch(self) -> None:
-        try:
-            if not self.stopped_by:
-                self._latch.unlink(missing_ok=True)
-                return
-            with self._latch.open("w") as latch:
-                print(self.stopped_by, file=latch, flush=True)
-                os.fsync(latch.fileno())
-        except OSError as error:
-            _log.error("cannot write %s: %s", self._latch, error.strerror)
+        self._latch_stop()
 
     def resume(self, actor: str) -> None:
         try:
-            self._latch.unlink(missing_ok=True)
+            write_latch(self._latch, Stop())
         except OSError as error:
             raise RefusedError("emergency_stop", f"Its latch file cannot be removed: {error.strerror}") from None
-        self.stopped_by = None
-        self._writer.put(schema.state, {"key": "stopped_by", "value": None})
+        with self._lock:
+            self._store_stop(self.stop.reset())
         self.audit(actor, "reset the emergency stop")
+
+    def hear_stop(self, stop: Stop) -> None:
+        """As another controller of the cluster has it."""
+        with self._lock:
+            if stop <= self.stop:
+                return
+            self._store_stop(stop)
+        self._latch_stop()
+
+    def mirror(self, out_of_service: frozenset[str], outages: tuple[Outage, ...]) -> None:
+        """The coordinator's decisions."""
+        self.out_of_service, self.outages = out_of_service, outages
+
+    def _store_stop(self, stop: Stop) -> None:
+        self.stop = stop
+        self._writer.put(schema.state, {"key": "stopped_by", "value": self.stopped_by})
+        self._writer.put(schema.state, {"key": "stop_serial", "value": stop.serial})
+
+    def _latch_stop(self) -> None:
+        try:
+            write_latch(self._latch, self.stop)
+        except OSError as error:
+            _log.error("cannot write %s: %s", self._latch, error.strerror)
 
     def set_in_service(self, name: str, in_service: bool, actor: str) -> None:
         with self._lock:

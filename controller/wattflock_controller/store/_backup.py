@@ -25,7 +25,7 @@ from ._archive import (
     write_data_file,
     write_rows,
 )
-from ._database import SQLITE_FILE, make_engine, reason
+from ._database import SQLITE_FILE, make_engine, reason, shown
 
 VERSION_TABLE = "alembic_version"
 SQLITE_FILES = tuple(SQLITE_FILE + suffix for suffix in ("", "-wal", "-shm"))
@@ -95,10 +95,10 @@ def _snapshot(url: str | None, folder: Path) -> Iterator[tuple[Connection, str]]
                 connection.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
                 connection.exec_driver_sql("SET LOCAL extra_float_digits = 3")  # a server may be set to round
             if (revision := revision_of(connection)) is None:
-                raise InputError(f"no controller has used the database {engine.url}. {fix}")
+                raise InputError(f"no controller has used the database {shown(engine)}. {fix}")
             yield connection, revision
     except SQLAlchemyError as error:
-        raise InputError(f"cannot read the database {engine.url}: {reason(error)}") from None
+        raise InputError(f"cannot read the database {shown(engine)}: {reason(error)}") from None
     finally:
         engine.dispose()
 

@@ -34,9 +34,9 @@ def open_database(url: str | None, folder: Path) -> Engine:
                 connection.execute(select(func.pg_advisory_xact_lock(_MIGRATING)))
             command.upgrade(migrations(connection), "head")
     except SQLAlchemyError as error:
-        raise InputError(f"cannot open the database {engine.url}: {reason(error)}") from None
+        raise InputError(f"cannot open the database {shown(engine)}: {reason(error)}") from None
     except CommandError:
-        raise InputError(f"the database {engine.url} is from a newer wattflock. Upgrade this one") from None
+        raise InputError(f"the database {shown(engine)} is from a newer wattflock. Upgrade this one") from None
     return engine
 
 
@@ -74,7 +74,12 @@ def audit(connection: Connection, actor: str, action: str, *details: str) -> Non
     connection.execute(schema.audit.insert(), [row | {"detail": detail} for detail in details])
 
 
-def reason(error: SQLAlchemyError) -> str:
+def shown(engine: Engine) -> str:
+    """Its URL with no password, wherever in it that may be."""
+    return str(engine.url.set(query={}))
+
+
+def reason(error: Exception) -> str:
     """The driver's own words, without the statement or its values."""
     return (str(getattr(error, "orig", None) or error).strip() or type(error).__name__).splitlines()[0]
 

@@ -18,7 +18,7 @@ from wattflock_protocols import InputError
 from . import _schema as schema
 from ._archive import AUTHORITY, Manifest, damaged, open_archive, private_file, read_rows, too_new
 from ._backup import SQLITE_FILES, VERSION_TABLE, own_tables, revision_of
-from ._database import SQLITE_FILE, make_engine, migrations, reason
+from ._database import SQLITE_FILE, make_engine, migrations, reason, shown
 
 
 def restore_backup(path: Path, url: str | None, folder: Path, actor: str) -> Manifest:
@@ -45,7 +45,7 @@ def restore_backup(path: Path, url: str | None, folder: Path, actor: str) -> Man
                 _make_files(folder, files, undo)
             undo.pop_all()
         except SQLAlchemyError as error:
-            raise InputError(f"cannot restore into the database {engine.url}: {reason(error)}") from None
+            raise InputError(f"cannot restore into the database {shown(engine)}: {reason(error)}") from None
         except OSError as error:
             raise InputError(f"data_dir: cannot write in {folder}: {error.strerror}") from None
         finally:
@@ -60,7 +60,7 @@ def _check_authority(path: Path, key: bytes | None) -> None:
 
 def _prepare(connection: Connection, revision: str, known: set[str]) -> None:
     """Leaves empty tables as they were at `revision`."""
-    url, tables, current = connection.engine.url, own_tables(connection), revision_of(connection)
+    url, tables, current = shown(connection.engine), own_tables(connection), revision_of(connection)
     for table in tables:
         if connection.scalar(select(literal(1)).select_from(table).limit(1)):
             raise InputError(
@@ -106,7 +106,7 @@ def _insert(connection: Connection, table: Table, columns: list[str], rows: Iter
             cursor.executemany(f"INSERT INTO {target} VALUES ({', '.join('?' * len(columns))})", rows)  # type: ignore[arg-type]
     except (connection.dialect.loaded_dbapi.Error, OverflowError, UnicodeError) as error:
         cause = str(error).partition("\n")[0]
-        raise InputError(f"cannot restore {table.name} into the database {connection.engine.url}: {cause}") from None
+        raise InputError(f"cannot restore {table.name} into the database {shown(connection.engine)}: {cause}") from None
     finally:
         cursor.close()
 

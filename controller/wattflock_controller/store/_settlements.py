@@ -24,6 +24,8 @@ from . import _schema as schema
 from ._database import audit
 from ._thinning import thinned_until_ms
 
+_LONGEST_INTERVAL_MS = 86_400_000
+
 
 def settle_stored(engine: Engine, terms: Terms, actor: str) -> tuple[Revision, bool]:
     """The period's settlement, and whether it is new. If nothing has changed, nothing is written."""
@@ -86,7 +88,14 @@ def unit_intervals(connection: Connection, unit: str, info: Info, start_ms: int,
     ratings = (func.coalesce(c[rating], getattr(info, rating)) for rating in schema.RATINGS)
     query = select(*times, *energy, c.soc, *ratings).where(c.unit == unit, c.start_ms >= start_ms, c.start_ms < end_ms)
     start, received, *rest = _columns(connection, query.order_by(c.start_ms, c.counter))
-    return Intervals(start / 1000, received / 1000, *rest)
+    earlier = (
+        c.unit == unit,
+        c.start_ms < start_ms,
+        c.start_ms >= start_ms - _LONGEST_INTERVAL_MS,
+        energy[0] + energy[1] > 0,
+    )
+    paid_until_ms = connection.scalar(select(func.max(c.start_ms + 1000 * c.duration_s)).where(*earlier)) or 0
+    return Intervals._make((start / 1000, received / 1000, *rest, paid_until_ms / 1000))
 
 
 def _units(connection: Connection, start_ms: int, end_ms: int) -> Iterator[tuple[str, Intervals]]:

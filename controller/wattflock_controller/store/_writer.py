@@ -11,7 +11,6 @@ from itertools import groupby
 from typing import Any, TypeAlias
 
 from sqlalchemy import Connection, Engine, Table
-from sqlalchemy.exc import SQLAlchemyError
 
 from wattflock_controller.services._sites import Window
 from wattflock_protocols import Ack, Info, Metered
@@ -102,7 +101,7 @@ class Writer:
             for job in (self._write_records, self._write_energy, self._write_history, self._thin):
                 try:
                     job()
-                except SQLAlchemyError as error:
+                except Exception as error:  # whatever it is, it is shown and tried again
                     failure = failure or reason(error)
             if failure != self._failure:
                 _log.warning("the database %s", f"fails: {failure}" if failure else "works again")

@@ -67,7 +67,7 @@ class Guards:
         if not controller.cluster or controller.term.seat == COORDINATOR or scope["path"] in ("/healthz", "/metrics"):
             return None
         peers = controller.cluster.peers
-        if (heard := peers.holders(now).get(COORDINATOR)) and peers.fresh(heard, now) and heard.report.url != peers.url:
+        if (heard := peers.holders.get(COORDINATOR)) and peers.fresh(heard, now) and heard.report.url != peers.url:
             return RedirectResponse(
                 heard.report.url
                 + (b"%s?%s" % (scope["raw_path"], scope["query_string"])).decode("latin-1").lstrip("/").rstrip("?")

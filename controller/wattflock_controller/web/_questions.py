@@ -46,7 +46,7 @@ def other_seats(room: Room) -> set[int]:
     if (cluster := room.controller.cluster) is None:
         return set()
     peers, now = cluster.peers, time.monotonic()
-    return {seat for seat, heard in peers.holders(now).items() if peers.fresh(heard, now)} - {COORDINATOR}
+    return {seat for seat, heard in peers.holders.items() if peers.fresh(heard, now)} - {COORDINATOR}
 
 
 def answer(room: Room, question: Question) -> Answer | None:
