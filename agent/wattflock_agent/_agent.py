@@ -61,6 +61,7 @@ class Agent:
         self._reading = Reading()
         self._applied: Drive | None = None
         self._applied_at = -math.inf
+        self._lapses_at = math.inf  # the lease that the device knows of. After it, its watchdog may have acted
         self._stood_down: tuple[str, float] = ("", -math.inf)  # why, and until when
         self._backoff = Backoff(longest_s=10)
         self._retry_at = -math.inf
@@ -124,8 +125,10 @@ class Agent:
             self.journal.tick(now)
             if reading.grid_present and self._following.runaway:
                 self._stand_down("not_following", f"it gives {reading.power_w:.0f} W")
-            elif check_settings and reading.grid_present and (names := await self._custody.changed_by_others()):
-                self._stand_down("second_controller", f"{', '.join(names)} no longer holds what was written")
+            elif check_settings and reading.grid_present:
+                names = await self._custody.changed_by_others()
+                if names and self._now() < self._lapses_at:
+                    self._stand_down("second_controller", f"{', '.join(names)} no longer holds what was written")
         except (DeviceError, JournalError) as error:
             self._failed(error)
         else:
@@ -148,6 +151,9 @@ class Agent:
         try:
             if isinstance(decision, Release):
                 await self._release(decision)
+            elif self._now() >= self._lapses_at:  # a new power alone would not undo what a watchdog did
+                await self._release(Release("lease renewed too late"))
+                self._wake.set()
             else:
                 await self._drive(decision)
         except BudgetError as error:
@@ -176,9 +182,12 @@ class Agent:
             await self._custody.drive(command, self._reading)
             self._applied, self._applied_at, self._trouble = drive, now, None
             self._following.commanded(drive.power_w, self._now())
+            told_each_lease = self.info.device_class == "continuous" and not self.info.command_spacing_s
+            if told_each_lease and self._now() < self._lapses_at:
+                self._lapses_at = drive.until
 
     async def _release(self, release: Release) -> None:
-        self._applied = None
+        self._applied, self._lapses_at = None, math.inf
         self._following.commanded(None, self._now())
         if self._custody.owes:
             await self._custody.give_back()

@@ -265,3 +265,29 @@ async def test_energy_is_counted_from_measurements():
     home.device.physics.strength[0] = 0.18  # 900 W
     await asyncio.sleep(400)
     assert home.reports[-1].charged_wh - before.charged_wh == pytest.approx(100, rel=0.02)
+
+
+@pytest.mark.parametrize("polls", range(5))  # the settings are checked at every fifth
+@pytest.mark.parametrize("renewed", [False, True], ids=["silent", "renewed"])
+@virtual_time
+async def test_a_watchdog_that_beats_a_slow_agent_is_not_a_second_controller(polls, renewed):
+    home = await Household("sunspec").start()
+    await home.holding(-600)
+    await asyncio.sleep(2 * polls)
+    home.wanted_w, read = ..., home.driver.read
+    await asyncio.sleep(8)
+
+    async def slow_read():
+        home.driver.read = read
+        await asyncio.sleep(1.5)
+        if renewed:
+            home.wanted_w = -600
+            home.on_report(home.reports[-1])
+        return await read()
+
+    home.driver.read = slow_read  # the poll during which the lease ends
+    await asyncio.sleep(4)
+    home.wanted_w = -600
+    await asyncio.sleep(30)
+    assert not any(report.faults for report in home.reports)
+    assert home.power_w == pytest.approx(-600, abs=5)
