@@ -152,7 +152,9 @@ async def test_the_budget_returns_after_a_day_of_running_even_in_short_spells(tm
 
 
 @virtual_time
-async def test_following_a_signal_adds_no_writes_to_the_sd_card(tmp_path):
+async def test_following_a_signal_adds_no_writes_to_the_sd_card(tmp_path, monkeypatch):
+    # The wall clock all but stands still here, so just before an interval's end, every interval would be seconds long.
+    monkeypatch.setattr("time.time", lambda: 1_800_000_000.0)
     home = await Household("sunspec", tmp_path / "journal.db").start()
     await home.holding(100)
 
