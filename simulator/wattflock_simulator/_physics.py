@@ -42,6 +42,7 @@ class Physics:
         self.load_w = column("usual_load_w")
         self.throughput_wh = np.zeros(count)  # while forced
         self.limit_violations = 0
+        self.violating = np.zeros(count, dtype=bool)
 
         # Set by the devices. A forced battery gives `command_w`, less the load if it carries the house.
         self.forced_until = np.full(count, -np.inf)
@@ -63,7 +64,6 @@ class Physics:
         self._load_changed_at = now
         self._wanted_w = np.zeros(count)
         self._forced = np.zeros(count, dtype=bool)
-        self._violating = np.zeros(count, dtype=bool)
 
     @property
     def soc(self) -> Floats:
@@ -103,8 +103,8 @@ class Physics:
             | ((self.soc < fleet.soc_min) & (asked_w < -_STILL_W))
             | ((self.soc > fleet.soc_max) & (asked_w > _STILL_W))
         )
-        self.limit_violations += int(np.count_nonzero(violating > self._violating))
-        self._violating = violating
+        self.limit_violations += int(np.count_nonzero(violating > self.violating))
+        self.violating = violating
 
         taper = np.minimum((1 - self.soc) / (1 - _TAPER_FROM_SOC), self.strength)
         wanted_w = np.where(forced, asked_w, self.backup_charge_w * (self.soc < self.backup_soc))

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import threading
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -31,19 +32,25 @@ class Postgres:
         self._folder = Path(tempfile.mkdtemp(prefix="wattflock-postgres-"))
         self._user = "nobody" if os.geteuid() == 0 else None  # it refuses to run as root
         self._port, self._numbers = free_port(), itertools.count()
-        if self._user:
-            shutil.chown(self._folder, self._user)
-        self._control("initdb", "-o", "--auth=trust --username=test --no-sync --encoding=UTF8 --no-locale")
-        self.start()
+        self._busy = threading.RLock()  # or `close` could miss a server that another thread is starting
+        try:
+            if self._user:
+                shutil.chown(self._folder, self._user)
+            self._control("initdb", "-o", "--auth=trust --username=test --no-sync --encoding=UTF8 --no-locale")
+            self.start()
+        except BaseException:
+            self.close()
+            raise
 
     def start(self) -> None:
         self._control("start", "-l", f"{self._folder}/log", "-o", f"-h 127.0.0.1 -p {self._port} -k '' -F")
 
     def kill(self) -> None:
         """With no checkpoint, so that the next start recovers from the log."""
-        if self._pid_file.exists():
-            self.thaw()
-            self._control("stop", "--mode=immediate")
+        with self._busy:
+            if self._pid_file.exists():
+                self.thaw()
+                self._control("stop", "--mode=immediate")
 
     def freeze(self) -> None:
         self._signal(signal.SIGSTOP)
@@ -78,4 +85,12 @@ class Postgres:
 
     def _control(self, *arguments: str) -> None:
         command = [self._pg_ctl, "--silent", "-D", f"{self._folder}/data", *arguments]
-        subprocess.run(command, user=self._user, cwd=self._folder, check=True, stdout=subprocess.DEVNULL)
+        with self._busy:  # in a session of its own, so that Ctrl-C does not leave the job half done
+            subprocess.run(
+                command,
+                user=self._user,
+                cwd=self._folder,
+                check=True,
+                stdout=subprocess.DEVNULL,
+                start_new_session=True,
+            )

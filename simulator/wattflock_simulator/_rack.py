@@ -53,11 +53,16 @@ class Service:
     def __init__(self, arguments: Sequence[str | Path], log: Path) -> None:
         self.log = log
         self._arguments = arguments
+        self._log_from = 0
         self.process: subprocess.Popen[bytes] | None = None
 
     def start(self) -> None:
         with self.log.open("ab") as output:
-            self.process = start_child(self._arguments, output)
+            self._log_from, self.process = output.tell(), start_child(self._arguments, output)
+
+    def output(self) -> str:
+        """Since its last start."""
+        return self.log.read_bytes()[self._log_from :].decode(errors="replace")
 
     def kill(self) -> None:
         if self.process:
@@ -76,15 +81,12 @@ class Service:
 
 class Machine:
     def __init__(self, folder: Path, tables: dict[str, Any], engine: Engine, program: Sequence[str]) -> None:
-        self.name, self.host, self.config = (
-            tables["cluster"]["name"],
-            tables["fleet"]["host"],
-            folder / "controller.toml",
-        )
+        self.name, self.host, self.config = folder.name, tables["fleet"]["host"], folder / "controller.toml"
         self.url = f"https://{self.host}:{_WEB_PORT}/"
         write_private(self.config, toml_text({"data_dir": str(folder), **tables}).encode())
         settings = load_toml(self.config, ControllerConfig)
         assert settings.fleet
+        self.mqtt_port = settings.fleet.mqtt_port
         self.warden = Warden(engine, settings.fleet, folder, found=True)
         self.broker = Service([nats_binary(), "--config", self.warden.files.config], folder / "nats.log")
         self.controller = Service([*program, "controller", "--config", self.config], folder / "controller.log")
@@ -94,20 +96,25 @@ class Rack:
     def __init__(
         self,
         folder: Path,
-        database_url: str,
+        database_url: str | None,
         tables: dict[str, dict[str, Any]],
         program: Sequence[str] = (sys.executable, "-m", "wattflock"),
     ) -> None:
-        """`tables` are added to each config. There are two seats, so one controller stands by."""
-        self.folder, self.engine, self.machines = folder, open_database(database_url, folder), list[Machine]()
-        hosts = [own_address() for _ in range(3)]
-        for name, host in zip("abc", hosts, strict=True):
+        """`tables` are added to each config. There are two seats, so one controller stands by.
+
+        With no URL there is one machine, on SQLite.
+        """
+        self.folder, self.machines = folder, list[Machine]()
+        self.engine = open_database(database_url, folder if database_url else folder / "a")
+        hosts = {name: own_address() for name in ("abc" if database_url else "a")}
+        for name, host in hosts.items():
             own: dict[str, dict[str, Any]] = {
-                "fleet": {"host": host, "listen": host, "peers": hosts, "broker": "nats"},
-                "cluster": {"name": name},
-                "database": {"url": database_url},
+                "fleet": {"host": host, "listen": host, "broker": "nats"},
                 "web": {"host": host, "port": _WEB_PORT},
             }
+            if database_url:
+                own["fleet"]["peers"] = list(hosts.values())
+                own |= {"cluster": {"name": name}, "database": {"url": database_url}}
             if self.machines:
                 write_private(folder / name / "authority.pem", self.machines[0].warden.files.authority.read_bytes())
             merged = {key: own.get(key, {}) | tables.get(key, {}) for key in own | tables}
@@ -120,7 +127,8 @@ class Rack:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        rearrange(self.engine, 2, [], "simulator")
+        if len(self.machines) > 1:
+            rearrange(self.engine, 2, [], "simulator")
         with ExitStack() as stack:
             stack.callback(self.engine.dispose)
             for machine in self.machines:
@@ -137,11 +145,24 @@ class Rack:
         while time.monotonic() < deadline:
             with suppress(OSError):
                 heard = [member for member in (await self.call("GET", "status"))["controllers"] if not member["silent"]]
+                if len(by_name) == 1:
+                    return {"coordinator": self.machines[0]}
                 if len(roles := {member["role"]: by_name[member["name"]] for member in heard}) == len(by_name):
                     return roles
             await asyncio.sleep(0.2)
         logs = "\n".join(f"{m.name}: {m.controller.log.read_text()[-1500:]}" for m in self.machines)
         raise TimeoutError(f"the cluster was not whole within {timeout_s:g} s\n{logs}")
+
+    async def roles(self) -> dict[str, Machine]:
+        """What each controller that answers takes itself for, whether the cluster is whole or not."""
+
+        async def ask(machine: Machine) -> None:
+            with suppress(OSError):
+                found[(await asyncio.to_thread(self._request, machine, "GET", "healthz", None))["role"]] = machine
+
+        found: dict[str, Machine] = {}
+        await asyncio.gather(*map(ask, self.machines))
+        return found
 
     async def call(self, method: str, route: str, body: object = None) -> Any:
         """To whichever controller coordinates. Raises OSError if none does, or if it refuses."""
