@@ -30,7 +30,7 @@ class _Client(aiomqtt.Client):
     async def __aenter__(self) -> Self:
         try:
             return await super().__aenter__()
-        except aiomqtt.MqttError:
+        except (aiomqtt.MqttError, asyncio.CancelledError):
             # aiomqtt leaves it open. If the broker let it in after all, it would throw off our next connection.
             self._client.on_connect = self._client.on_disconnect = None
             self._client.disconnect()
