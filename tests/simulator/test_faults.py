@@ -95,7 +95,7 @@ def test_a_seed_always_draws_the_same_schedule_with_every_fault(duration_s):
         assert schedule == draw(seed, duration_s) != draw(seed + 1, duration_s)
         assert {fault.kind for fault in schedule} == set(get_args(Kind))
         assert all(0 <= fault.at_s <= duration_s + 0.01 - fault.for_s for fault in schedule)
-        assert any(a.at_s < b.at_s < a.at_s + a.for_s for a in schedule for b in schedule)
+        assert any(a.at_s < b.at_s < a.at_s + a.for_s for a in schedule for b in schedule if a.kind != "lower_epoch")
         for clock in ("agent_clock", "controller_clock"):
             assert {fault.hours > 0 for fault in schedule if fault.kind == clock} == {True, False}
 

@@ -77,7 +77,7 @@ class Fleet(Street):
         self.with_watchdog = [row for row in range(units) if kinds[row].watchdog]
         for row, device in enumerate(self.devices):
             device.faults.dead_watchdog = row not in self.with_watchdog
-        self.physics.backup_soc[continuous] = self.physics.soc[continuous]  # or the owner's mode would pass a ceiling
+        self.physics.backup_charge_w[continuous] = 0  # or the owner's own mode would pass a close ceiling
         self._folder = folder
         self._configs: dict[int, AgentConfig] = {}
         self._loops: dict[int, asyncio.Task[object] | None] = {}

@@ -15,7 +15,7 @@ from wattflock_protocols._link import Broker
 _PUBLISH = 3
 _CLIENT_ID_AT = 10  # in CONNECT, after the protocol's name and level, the flags and the keepalive
 _CONNECT_S = 2.5  # under the agent's patience, so that no abandoned CONNECT throws off its next
-_DROPPED, _DUPLICATED, _DELAYED = 0.3, 0.5, 0.5  # shares of the packets, while that fault lasts
+_SHARES = {"drop": 0.3, "duplicate": 0.5, "delay": 0.5, "lower_epoch": 0.3}  # of the packets, while that fault lasts
 _LONGEST_DELAY_S = 3.0
 
 
@@ -60,7 +60,7 @@ class Proxy:
     ) -> None:
         """`identities` are by client id, in the order of the rows. `saw` gets a row, a kind and a payload: of all that
         an agent sends, as it does so, and of all that is handed to one."""
-        self.active: set[str] = set()  # of delay, drop, duplicate and lower_epoch
+        self.active: set[str] = set()  # keys of _SHARES
         self.held_until: dict[int, float] = {}  # no setpoint reaches these rows before then
         self.counts = Counter[str]()
         self._identities = {client: (row, tls) for row, (client, tls) in enumerate(identities.items())}
@@ -82,9 +82,12 @@ class Proxy:
                 session.cancel()
             await asyncio.gather(*self._sessions, return_exceptions=True)
 
+    def connected(self) -> int:
+        return sum(not writer.is_closing() for writer in self._agents.values())
+
     def cut(self) -> None:
+        self.counts["connections_cut"] += self.connected()
         for writer in self._agents.values():
-            self.counts["connections_cut"] += not writer.is_closing()
             writer.transport.abort()
 
     def _accept(self, broker: Broker, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -131,19 +134,19 @@ class Proxy:
                 else:
                     _write(writer, packet)
 
-    def _mistreat(self, send: Callable[[], object], held_s: float = 0.0) -> None:
-        def strikes(fault: str, share: float) -> bool:
-            return fault in self.active and self._rng.random() < share
+    def _strikes(self, fault: str) -> bool:
+        return fault in self.active and self._rng.random() < _SHARES[fault]
 
+    def _mistreat(self, send: Callable[[], object], held_s: float = 0.0) -> None:
         self.counts["packets"] += 1
-        if strikes("drop", _DROPPED):
+        if self._strikes("drop"):
             self.counts["packets_dropped"] += 1
             return
-        delays_s = [self._rng.uniform(0, _LONGEST_DELAY_S) if strikes("delay", _DELAYED) else 0.0]
+        delays_s = [self._rng.uniform(0, _LONGEST_DELAY_S) if self._strikes("delay") else 0.0]
         if held_s > 0:  # then they all come at once, in any order
             delays_s = [held_s + self._rng.uniform(0, 0.1)]
         self.counts["packets_delayed"] += delays_s[0] > 0
-        if strikes("duplicate", _DUPLICATED):  # at once, or as a replay
+        if self._strikes("duplicate"):  # at once, or as a replay
             self.counts["packets_duplicated"] += 1
             delays_s.append(delays_s[0] + self._rng.choice((0.0, self._rng.uniform(0, _LONGEST_DELAY_S))))
         for delay_s in delays_s:
@@ -155,7 +158,7 @@ class Proxy:
     def _deliver(self, row: int, packet: Packet) -> None:
         """To whichever connection the unit has by now, so that a late packet can reach another boot."""
         packets = [packet]
-        if packet.kind == "setpoint" and "lower_epoch" in self.active:
+        if packet.kind == "setpoint" and self._strikes("lower_epoch"):
             packets.append(_from_a_deposed_controller(packet))
             self.counts["lower_epochs_offered"] += 1
         for each in packets:

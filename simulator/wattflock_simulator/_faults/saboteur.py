@@ -5,7 +5,7 @@ import random
 import sqlite3
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, closing
 
 from wattflock_simulator._postgres import Postgres
@@ -19,7 +19,7 @@ from .proxy import Proxy
 from .schedule import Fault
 
 _OVERRUN_S = 1.0  # beyond the allowance, so that a lease that nothing ends is seen
-_WAIT_FOR_LEASE_S = 5.0
+_WAIT_S = 5.0
 
 
 class Saboteur:
@@ -77,6 +77,7 @@ class Saboteur:
                 yield
                 set_offset(folder, 0)
             case "reconnect":
+                await _wait_for(lambda: 2 * proxy.connected() > len(fleet.homes))
                 proxy.cut()
                 yield
             case "delay_past_lease":
@@ -94,20 +95,21 @@ class Saboteur:
     async def _starve(self, row: int) -> None:
         home = self._fleet.homes[row]
         if home.profile.device_class != "monitor":
-            await self._until_forced(row)
+            await _wait_for(lambda: self._fleet.devices[row].forced)
             lease_s = LEASE_S if home.profile.device_class == "continuous" else STEPPED_LEASE_S
             for_s = lease_s + allowance_s(home, agent_alive=True) + _OVERRUN_S
             self._proxy.held_until[row] = time.monotonic() + for_s
             await asyncio.sleep(for_s)
 
     async def _kill_agent(self, row: int) -> None:
-        await self._until_forced(row)
+        await _wait_for(lambda: self._fleet.devices[row].forced)
         await self._fleet.kill(row)
         await asyncio.sleep(LEASE_S + allowance_s(self._fleet.homes[row], agent_alive=False) + _OVERRUN_S)
         self._fleet.revive(row)
 
-    async def _until_forced(self, row: int) -> None:
-        """A stepped unit that has lost its lease takes no other for a quarter of an hour, so this gives up."""
-        deadline = time.monotonic() + _WAIT_FOR_LEASE_S
-        while not self._fleet.devices[row].forced and time.monotonic() < deadline:
-            await asyncio.sleep(0.05)
+
+async def _wait_for(worth_it: Callable[[], bool]) -> None:
+    """It gives up: a stepped unit that has lost its lease takes no other for a quarter of an hour."""
+    deadline = time.monotonic() + _WAIT_S
+    while not worth_it() and time.monotonic() < deadline:
+        await asyncio.sleep(0.05)

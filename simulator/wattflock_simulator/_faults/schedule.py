@@ -29,7 +29,6 @@ _LANES: tuple[tuple[Kind, ...], ...] = (
     ("delay",),
     ("drop",),
     ("duplicate",),
-    ("lower_epoch",),
     ("reconnect",),
     ("agent_clock", "agent_clock"),
     ("controller_clock", "controller_clock"),
@@ -39,6 +38,11 @@ _EARLY: tuple[Kind, ...] = ("delay_past_lease", "kill_agent")
 _EARLY_S = 1.5
 _ROUND_S = 20.0
 _LENGTH_S = (2.0, 4.5)
+_ON_THE_WIRE: tuple[Kind, ...] = (
+    "delay",
+    "drop",
+    "duplicate",
+)  # twice as long: they may meet an outage, and no packets
 _HOURS = (1, 5, 24, 72)
 
 
@@ -57,10 +61,11 @@ def draw(seed: int, duration_s: float) -> list[Fault]:
     round_s = duration_s / rounds
     for start_s in (number * round_s for number in range(rounds)):
         faults += [Fault(round(start_s + rng.uniform(0, _EARLY_S), 2), kind) for kind in _EARLY]
+        faults.append(Fault(round(start_s, 2), "lower_epoch", round(round_s, 2)))  # it should disturb nothing
         for lane in _LANES:
             turn_s, way = (round_s - _EARLY_S) / len(lane), rng.choice((-1, 1))
             for turn, kind in enumerate(rng.sample(lane, len(lane))):
-                for_s = rng.uniform(*_LENGTH_S)
+                for_s = rng.uniform(*_LENGTH_S) * (2 if kind in _ON_THE_WIRE else 1) * (kind != "reconnect")
                 at_s = start_s + _EARLY_S + turn * turn_s + rng.uniform(0, turn_s - for_s)
                 # Only the coordinator's clock moves the program.
                 role = "coordinator" if kind == "controller_clock" or rng.random() < 0.5 else "group controller"
