@@ -15,6 +15,7 @@ from tests.support import command
 from tests.support.needs import missing
 from tests.support.waiting import until
 from wattflock_agent._guard import Guard
+from wattflock_controller._children import in_task
 from wattflock_protocols import InForce, Interval, Setpoint, Telemetry
 from wattflock_simulator._faults import campaign, trial
 from wattflock_simulator._faults.energy import Books
@@ -27,6 +28,7 @@ from wattflock_simulator._faults.schedule import Fault, Kind, draw
 from wattflock_simulator._homes import Home
 from wattflock_simulator._physics import Physics
 from wattflock_simulator._postgres import pg_ctl
+from wattflock_simulator._rack import Service
 
 
 def checks(findings):
@@ -200,3 +202,15 @@ def test_energy_is_stored_once_and_agrees_with_the_physics(metered_wh, to_databa
 def test_only_a_fleet_that_follows_both_ways_tracks(low_w, high_w, tracks):
     wave = Wave(1000, 0)
     assert any(wave.followed(high_w if tenths // 40 % 2 else low_w, tenths / 10) for tenths in range(400)) == tracks
+
+
+@pytest.mark.parametrize(("last_words", "found"), [("cannot open the database", []), ("Server is ready", ["crash"])])
+async def test_only_a_process_that_had_started_can_crash(tmp_path, last_words, found):
+    run = trial.Trial(tmp_path, None, 1, 7)
+    broker = run._rack.machines[0].broker = Service(["echo", last_words], tmp_path / "nats.log")
+    broker.start()
+    async with in_task(run._supervise()):
+        await until(lambda: run.findings.counts["restarts"])
+    broker.kill()
+    run._rack.engine.dispose()
+    assert checks(run.findings) == found
