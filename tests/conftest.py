@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,10 @@ from wattflock_simulator._postgres import Postgres, pg_ctl
 # Seeded and untimed, so that a run depends on the code alone.
 settings.register_profile("steady", derandomize=True, deadline=None, database=None)
 settings.load_profile("steady")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk all that has been imported, and stall a live test's cycle
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -44,9 +44,8 @@ async def run_agent(
             await asyncio.wait((talking, working), return_when=asyncio.FIRST_COMPLETED)
         finally:
             agent.stop()
-            while not talking.done():  # before Python 3.12, aiomqtt's wait_for can swallow a cancellation
-                talking.cancel()
-                await asyncio.wait([talking], timeout=0.1)
+            talking.cancel()
+            await asyncio.wait([talking])
             await working
         talking.result()
     finally:

@@ -4,8 +4,9 @@ import asyncio
 import logging
 import random
 from collections import deque
+from collections.abc import Awaitable
 from contextlib import suppress
-from typing import Self
+from typing import Self, TypeVar
 
 import aiomqtt
 
@@ -17,6 +18,8 @@ from ._journal import JournalError
 from ._membership import Membership
 
 _log = logging.getLogger(__name__)
+
+_T = TypeVar("_T")
 
 # A broker may lose its retained messages, or let a new unit in before it has its permissions. Without `info`, no lease
 # would ever come. So it is repeated while none is held, ever more rarely.
@@ -35,6 +38,14 @@ class _Client(aiomqtt.Client):
             self._client.on_connect = self._client.on_disconnect = None
             self._client.disconnect()
             raise
+
+    async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
+        """Before Python 3.12, aiomqtt's own can swallow a cancellation, and a session would then never end."""
+        try:
+            async with asyncio.timeout(timeout or self.timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError("it does not answer") from None
 
 
 class Uplink:

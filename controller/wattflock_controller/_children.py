@@ -47,7 +47,7 @@ async def in_task(work: Coroutine[Any, Any, None]) -> AsyncIterator[asyncio.Task
     try:
         yield task
     finally:
-        while not task.done():  # before Python 3.12, a library's wait_for can swallow a cancellation
+        while not task.done():  # an error in its clean-up can take the cancellation's place
             task.cancel()
             await asyncio.wait([task], timeout=3)
         if not task.cancelled():

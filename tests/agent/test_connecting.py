@@ -16,3 +16,13 @@ async def test_a_connection_that_is_cancelled_half_open_is_closed():
             await asyncio.wait_for(reader.read(), 10)
         finally:
             writer.close()
+
+
+async def test_a_cancellation_that_comes_with_the_broker_s_answer_is_not_swallowed():
+    answer = asyncio.get_running_loop().create_future()
+    waiting = asyncio.create_task(_Client("127.0.0.1")._wait_for(answer, None))
+    await asyncio.sleep(0)
+    answer.set_result(None)
+    waiting.cancel()
+    await asyncio.wait([waiting])
+    assert waiting.cancelled()

@@ -11,7 +11,7 @@ from sqlalchemy.exc import OperationalError
 
 from tests.support.brokers import Nats
 from tests.support.plant import client, fixed, in_background, opened, plan, token_for, until_accepted
-from tests.support.waiting import until
+from tests.support.waiting import eventually, until
 from wattflock_controller.cluster._seats import rearrange
 from wattflock_controller.store import _schema as schema
 from wattflock_controller.store._database import open_database
@@ -77,26 +77,30 @@ LEVELLED_W = -1050, -1050, -2950, -2950
 
 async def test_the_fleet_is_levelled_as_one_and_the_control_room_shows_all_of_it(cluster):
     api = cluster.api()
-    assert "the 4 units in service can give 20.0 kW" in (await api.post("programs", json=plan(fixed(-21_000)))).text
     await until_accepted(api, plan(fixed(-8000)))
     await gives(cluster, *LEVELLED_W)
     assert [len(cluster.holder(seat).controller.table) for seat in (0, 1, None)] == [2, 2, 0]
 
-    await until(lambda: cluster.holder(0).controller.view.count_states()["active"] == 4)
-    status = (await api.get("status")).json()
-    assert (status["up_w"], status["stored_wh"], status["soc_histogram"][5]) == (20_000, pytest.approx(21_000), 4)
-    assert sorted((c["role"], c["units"]) for c in status["controllers"]) == [
-        ("coordinator", 2),
-        ("group controller", 2),
-        ("standby", 0),
-    ]
-    page = (await api.get("units", params={"sort": "soc", "descending": True, "offset": 1, "limit": 2})).json()
-    assert (page["total"], [unit["id"] for unit in page["units"]]) == (4, ["home-52", "home-1"])
-    assert [group["units"] for group in (await api.get("groups")).json()] == [{"active": 2}] * 2
-    assert [(node["name"], node["units"]) for node in (await api.get("grid")).json()["nodes"]] == [("t1", 2), ("t2", 2)]
-    referred = await cluster.apis[cluster.holder(None).url].get("units?limit=1")
-    assert (referred.status_code, referred.headers["location"]) == (307, f"{api.base_url}units?limit=1")
+    async def shows_all():
+        assert "the 4 units in service can give 20.0 kW" in (await api.post("programs", json=plan(fixed(-21_000)))).text
+        status = (await api.get("status")).json()
+        assert (status["up_w"], status["stored_wh"], status["soc_histogram"][5]) == (20_000, pytest.approx(21_000), 4)
+        assert sorted((c["role"], c["units"]) for c in status["controllers"]) == [
+            ("coordinator", 2),
+            ("group controller", 2),
+            ("standby", 0),
+        ]
+        page = (await api.get("units", params={"sort": "soc", "descending": True, "offset": 1, "limit": 2})).json()
+        assert (page["total"], [unit["id"] for unit in page["units"]]) == (4, ["home-52", "home-1"])
+        assert [group["units"] for group in (await api.get("groups")).json()] == [{"active": 2}] * 2
+        assert [(node["name"], node["units"]) for node in (await api.get("grid")).json()["nodes"]] == [
+            ("t1", 2),
+            ("t2", 2),
+        ]
+        referred = await cluster.apis[cluster.holder(None).url].get("units?limit=1")
+        assert (referred.status_code, referred.headers["location"]) == (307, f"{api.base_url}units?limit=1")
 
+    await eventually(shows_all)
     for unit in ("feeder-1/home-1", "feeder-2/home-51"):
         assert (await api.put(f"units/{unit}/service", json={"in_service": False})).status_code == 200
     await gives(cluster, 0, -3050, 0, -4950)

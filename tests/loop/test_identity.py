@@ -13,7 +13,7 @@ import pytest
 from tests.support.fleet import info, telemetry
 from tests.support.plant import fixed, in_background, plan
 from tests.support.secured import Fleet
-from tests.support.waiting import until
+from tests.support.waiting import eventually, until
 from wattflock_agent import _membership
 from wattflock_agent._identity import Identity
 from wattflock_agent._joining import join, renew
@@ -66,8 +66,10 @@ class Unit:
 
 
 async def becomes(question, answer):
-    while await question() != answer:
-        await asyncio.sleep(0.05)
+    async def answered():
+        assert await question() == answer
+
+    await eventually(answered)
 
 
 @every_broker

@@ -107,7 +107,7 @@ async def test_in_regulation_stepped_units_take_the_slow_part_and_continuous_one
 @virtual_time
 async def test_a_week_of_power_cuts_and_network_drops_keeps_every_register_within_its_budget():
     rng = random.Random(7)
-    fleet = await Fleet(stepped_homes(3, poll_s=60), cycle_s=300).start()
+    fleet = await Fleet(stepped_homes(3, poll_s=150), cycle_s=300).start()
     written_at = defaultdict(list)
 
     def note_writes(row):

@@ -8,7 +8,7 @@ import httpx
 
 from tests.support import command
 from tests.support.brokers import listening
-from tests.support.waiting import until
+from tests.support.waiting import eventually, until
 from wattflock_controller._broker import free_port
 from wattflock_controller._config import ControllerConfig
 from wattflock_controller._service import open_plant
@@ -44,9 +44,12 @@ def client(url, token=None):
 
 async def until_accepted(api, program):
     """A program is refused until enough of the fleet has been heard from."""
-    while (response := await api.post("programs", json=program)).status_code == 409:
-        await asyncio.sleep(0.1)
-    assert response.status_code == 201, response.text
+
+    async def accepted():
+        response = await api.post("programs", json=program)
+        assert response.status_code == 201, response.text
+
+    await eventually(accepted, timeout_s=60)
 
 
 @asynccontextmanager

@@ -14,6 +14,18 @@ async def until(condition, timeout_s=30, every_s=0.01):
     return result
 
 
+async def eventually(check, timeout_s=30):
+    """Repeat an async check until its assertions hold."""
+    deadline = asyncio.get_running_loop().time() + timeout_s
+    while True:
+        try:
+            return await check()
+        except AssertionError:
+            if asyncio.get_running_loop().time() > deadline:
+                raise
+        await asyncio.sleep(0.05)
+
+
 class _Jumping(selectors.DefaultSelector):
     now = 0.0
 
