@@ -44,8 +44,9 @@ async def run_agent(
             await asyncio.wait((talking, working), return_when=asyncio.FIRST_COMPLETED)
         finally:
             agent.stop()
-            talking.cancel()
-            await asyncio.wait([talking])
+            while not talking.done():  # a task group drops a cancellation that comes together with an error
+                talking.cancel()
+                await asyncio.wait([talking], timeout=0.1)
             await working
         talking.result()
     finally:
