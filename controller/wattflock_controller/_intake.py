@@ -11,7 +11,7 @@ from wattflock_protocols._topics import METER_TOPICS, SIGNAL_TOPIC, Address, met
 
 from ._inbox import Inbox
 from ._throttle import Throttle
-from .accounts._settlement import explained
+from .accounts._settlement import POLL_SLACK_S, needed_s
 from .cluster._messages import ROOT as CLUSTER_ROOT
 from .cluster._peers import Peers
 from .identity._roster import METER, SIGNAL, Ratings, Roster
@@ -139,7 +139,7 @@ class Intake:
             start_s = interval.start.timestamp()
             own_s, until_s = start_s + interval.duration_s - max(start_s, until_s), start_s + interval.duration_s
             moved_wh = interval.leased_charged_wh, interval.leased_discharged_wh
-            if not explained(*moved_wh, info.max_charge_w, info.max_discharge_w, max(own_s, 0.0)):
+            if needed_s(*moved_wh, info.max_charge_w, info.max_discharge_w) > max(own_s, 0.0) + POLL_SLACK_S:
                 self._unexplained_until[str(address)] = now + _UNEXPLAINED_SHOWN_S
         self._writer.add_energy(address, info, metered)
 

@@ -1,11 +1,10 @@
 import csv
 import subprocess
-import sys
 
 import pytest
 
 from tests.support import command
-from wattflock._main import _COMMANDS, main
+from wattflock._main import _COMMANDS
 
 HAND_CASE = """id,capacity_kwh,charge_kw,discharge_kw,soc,soc_min,soc_max
 a,10,2,2,0.8,0.1,0.9
@@ -24,13 +23,8 @@ def fleet(tmp_path):
 @pytest.mark.parametrize(
     "name", [*_COMMANDS, "plan arbitrage", "plan bid", "plan peak", "plan joint", "plan feeder", "plan network"]
 )
-def test_every_command_has_help_with_an_example(name, monkeypatch, capsys):
-    monkeypatch.setattr("sys.argv", ["wattflock", *name.split(), "--help"])
-    monkeypatch.setattr("logging.basicConfig", lambda **_: None)
-    monkeypatch.delitem(sys.modules, "wattflock._commands.plan", raising=False)  # it reads argv as it is imported
-    with pytest.raises(SystemExit, match="0"):
-        main()
-    assert f"Example: wattflock {name}" in " ".join(capsys.readouterr().out.split())
+def test_every_command_has_help_with_an_example(name):
+    assert f"Example: wattflock {name}" in " ".join(command.run(*name.split(), "--help").stdout.split())
 
 
 def test_allocate_gives_the_hand_case(fleet):

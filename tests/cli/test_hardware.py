@@ -103,7 +103,7 @@ def test_probe_names_a_device_that_is_not_there():
 
 
 def test_bench_does_not_write_without_a_yes():
-    done = command.run("bench", "--profile", "solis", "--device", "/dev/nowhere", stdin=subprocess.DEVNULL)
+    done = command.run("bench", "--profile", "solis", "--device", "/dev/nowhere")
     assert (done.returncode, "Add --yes" in done.stderr) == (2, True)
 
 

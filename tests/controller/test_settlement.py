@@ -105,9 +105,9 @@ def test_energy_is_held_back_unless_something_vouches_for_its_clock(engine):
     assert (line.discharged_kwh, line.held_back_kwh) == (7, 1)
 
 
-@pytest.mark.parametrize("claim", [{"discharged_kwh": 9.3}, {"discharged_kwh": 1, "charged_wh": 900}])
+@pytest.mark.parametrize("claim", [{"discharged_kwh": 9.5}, {"discharged_kwh": 1, "charged_wh": 900}])
 def test_energy_beyond_a_unit_s_rating_or_its_own_total_is_held_back(engine, claim):
-    meter(engine, "g/b", 70, **claim)  # 50 kW for ten minutes is 8.33 kWh, and 11% more is allowed
+    meter(engine, "g/b", 70, **claim)  # 50 kW for ten minutes is 8.33 kWh, and 11% and 10 s more are allowed
     revision, _ = settle_stored(engine, TERMS, "me")
     assert revision.settlement.revenue_cents == 1300
     assert revision.statements[1].units[0].held_back_kwh == claim["discharged_kwh"]
@@ -125,6 +125,22 @@ def test_time_that_the_period_before_has_paid_for_is_not_paid_again(engine):
     meter(engine, "g/b", -1, discharged_kwh=40, duration_s=3660)  # to 01:00, which is half of the 5 kWh's ten minutes
     line = settle_stored(engine, TERMS, "me")[0].statements[1].units[0]
     assert (line.discharged_kwh, line.held_back_kwh) == (0, 5)
+
+
+def test_a_poll_s_energy_may_fall_into_the_next_interval_but_only_once(engine):
+    for second, worth_s in ((0, 8), (10, 14), (20, 12)):  # of 10 s each at 50 kW. With the 11%, they hold 11.1 s
+        meter(
+            engine,
+            "g/b",
+            70,
+            discharged_kwh=worth_s / 72,
+            duration_s=10,
+            start_ms=DAY_MS + 1000 * (4200 + second),
+            counter=second,
+        )
+    assert settle_stored(engine, TERMS, "me")[0].statements[1].units[0].held_back_kwh == pytest.approx(
+        12 / 72, abs=1e-6
+    )
 
 
 def test_a_new_battery_does_not_change_old_pay(engine):

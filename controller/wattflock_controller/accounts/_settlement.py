@@ -23,6 +23,7 @@ from ._score import mileage, score_pjm_2025
 
 Basis: TypeAlias = Literal["contribution", "power", "capacity"]
 
+POLL_SLACK_S = 10
 _PAY_INTERVAL_S = 300
 _ARRIVES_WITHIN_S = 60
 _ROUNDING_WH = 1
@@ -52,26 +53,27 @@ class Intervals(NamedTuple):
         # No time is paid for twice, however many intervals claim it.
         taken_until_s = np.maximum.accumulate(np.append(self.paid_until_s, np.where(timed, end_s, -np.inf)))[:-1]
         own_s = np.maximum(end_s - np.maximum(self.start_s, taken_until_s), 0.0)
-        rated = explained(self.charged_wh, self.discharged_wh, self.max_charge_w, self.max_discharge_w, own_s)
+        spare_s = own_s - needed_s(self.charged_wh, self.discharged_wh, self.max_charge_w, self.max_discharge_w)
+        # Energy is counted at polls, so some of the interval before may fall into this one.
+        rated = spare_s + np.append(0.0, spare_s * timed)[:-1].clip(0, POLL_SLACK_S) >= 0
         return timed & rated & (self.charged_wh + self.discharged_wh <= self.total_wh + _ROUNDING_WH)
 
     def mean(self, column: Floats) -> float:
         return float(np.average(column, weights=self.duration_s + 1e-9))
 
 
-def explained(
+def needed_s(
     charged_wh: Floats | float,
     discharged_wh: Floats | float,
     max_charge_w: Floats | float,
     max_discharge_w: Floats | float,
-    span_s: Floats | float,
-) -> Flags:
-    """Whether a unit of these ratings could have moved that energy in that time."""
+) -> Floats:
+    """The least time in which a unit of these ratings could have moved that energy."""
     noise_w = _NOISE * np.maximum(max_charge_w, max_discharge_w) + 1e-9
     hours = charged_wh / (OVER_RATING * max_charge_w + noise_w) + discharged_wh / (
         OVER_RATING * max_discharge_w + noise_w
     )
-    return np.less_equal(3600 * hours, span_s)
+    return np.multiply(3600, hours)
 
 
 class Cycles(NamedTuple):
