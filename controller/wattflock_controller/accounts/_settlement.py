@@ -55,7 +55,7 @@ class Intervals(NamedTuple):
         own_s = np.maximum(end_s - np.maximum(self.start_s, taken_until_s), 0.0)
         spare_s = own_s - needed_s(self.charged_wh, self.discharged_wh, self.max_charge_w, self.max_discharge_w)
         # Energy is counted at polls, so some of the interval before may fall into this one.
-        rated = spare_s + np.append(0.0, spare_s * timed)[:-1].clip(0, POLL_SLACK_S) >= 0
+        rated: Flags = spare_s + np.append(0.0, spare_s * timed)[:-1].clip(0, POLL_SLACK_S) >= 0
         return timed & rated & (self.charged_wh + self.discharged_wh <= self.total_wh + _ROUNDING_WH)
 
     def mean(self, column: Floats) -> float:
