@@ -1,6 +1,6 @@
-"""The agent's memory and CPU while it follows a signal. The targets are 45 MB and 1% of a core.
+"""The agent's memory and CPU while it follows a signal over TLS. The targets are 45 MB and 1% of a core.
 
-The Pi's installer puts it in a clean environment, which needs the package index. It also needs Mosquitto, and Linux.
+The Pi's installer puts it in a clean environment, which needs the package index. It also needs Linux.
 """
 
 import json
@@ -10,13 +10,18 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import httpx
 import psutil
 
-from wattflock_controller._broker import free_port
+from wattflock_protocols._enrolment import trusting
+from wattflock_simulator._rack import own_address
+from wattflock_simulator._synthetic import synthetic_signal
 
 WARM_UP_S, MEASURED_S = 15, 120
+RENEW_SOON = "import wattflock_agent._membership as m, wattflock._main as w; m._FIRST_RENEWAL_S = 60, 60; w.main()"
 WATTFLOCK = [sys.executable, "-m", "wattflock"]
 
 
@@ -31,22 +36,35 @@ def measure(folder: Path, running: ExitStack) -> dict[str, float]:
     if list(folder.glob("opt/wattflock/lib/*/site-packages/numpy")):
         sys.exit("the agent's environment has numpy")
 
-    # A small demo is the controller: it commands any unit that joins its broker.
-    port = free_port()
-    (folder / "mosquitto.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_dest none\n")
-    start("mosquitto", "-c", folder / "mosquitto.conf")
-    start(*WATTFLOCK, "demo", "--units=2", "--stepped=0", f"--broker=mqtt://127.0.0.1:{port}")
+    def server(*arguments: str | Path, typed: str = "") -> str:
+        return subprocess.check_output([*WATTFLOCK, *arguments, "--config", config], input=typed, text=True).strip()
+
+    host, config, pi = own_address(), folder / "controller.toml", folder / "opt/wattflock/bin"
+    server("setup", "--host", host, "--operator", "admin", "--data-dir", folder / "data", typed="not a secret")
+    token = server("enroll", "g/u", "--capacity-kwh=10", "--charge-kw=5", "--discharge-kw=5")
+    headers = {"Authorization": f"Bearer {server('token', 'add', 'benchmark', '--role=operator')}"}
+    start(*WATTFLOCK, "controller", "--config", config)
     device = start(*WATTFLOCK, "device", "--port", "0").stdout
     assert device
     (folder / "agent.toml").write_text(
-        f"unit = {{ group = 'g', id = 'u' }}\nbroker.url = 'mqtt://127.0.0.1:{port}'\nowner.reserve_soc = 0.2\n"
+        "owner.reserve_soc = 0.2\n"
         f"device = {{ profile = 'sunspec', address = '{(address := device.readline().strip())}' }}"
     )
-    agent = psutil.Process(
-        start(folder / "opt/wattflock/bin/wattflock", "agent", "--config", folder / "agent.toml").pid
+    time.sleep(WARM_UP_S)
+    subprocess.run(
+        [pi / "wattflock", "join", token, "--identity", folder / "identity.pem"], check=True, stdout=sys.stderr
     )
+    # So that a renewal falls within the run.
+    agent = psutil.Process(start(pi / "python", "-c", RENEW_SOON, "agent", "--config", folder / "agent.toml").pid)
 
     time.sleep(WARM_UP_S)
+    steps = [{"after_s": 2 * n, "power_w": 3000 * value} for n, value in enumerate(synthetic_signal(1, 300).values)]
+    program = {"name": "signal", "service": {"kind": "schedule", "steps": steps}}
+    program["end"] = (datetime.now(UTC) + timedelta(minutes=6)).isoformat()
+    tls = trusting((folder / "data/ca.pem").read_text())
+    httpx.post(
+        f"https://{host}:8443/api/v1/programs", json=program, headers=headers, verify=tls, trust_env=False
+    ).raise_for_status()
     before_s = sum(agent.cpu_times()[:2])
     time.sleep(MEASURED_S)
     cpu_s = sum(agent.cpu_times()[:2]) - before_s

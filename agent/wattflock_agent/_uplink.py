@@ -32,12 +32,14 @@ _PATIENCE_S = 3.0  # for the broker's answer. A NATS cluster gives none while it
 class _Client(aiomqtt.Client):
     async def __aenter__(self) -> Self:
         try:
-            return await super().__aenter__()
+            await super().__aenter__()
         except (aiomqtt.MqttError, asyncio.CancelledError):
             # aiomqtt leaves it open. If the broker let it in after all, it would throw off our next connection.
             self._client.on_connect = self._client.on_disconnect = None
             self._client.disconnect()
             raise
+        self._disconnected.add_done_callback(lambda lost: lost.cancelled() or lost.exception())  # or asyncio logs it
+        return self
 
     async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
         """Before Python 3.12, aiomqtt's own can swallow a cancellation, and a session would then never end."""

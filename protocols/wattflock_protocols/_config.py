@@ -1,9 +1,8 @@
 """TOML files checked against a model, with errors that name the file and the key."""
 
-import difflib
 import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias, TypeVar
 
@@ -67,13 +66,19 @@ def toml_text(settings: Mapping[str, object]) -> str:
     return "".join([*keys, *(f"\n[{name}]\n{toml_text(table)}" for name, table in tables.items() if table)])
 
 
+def closest(word: str, known: Iterable[str]) -> str | None:
+    from difflib import get_close_matches  # only now, to keep it out of a running agent's memory
+
+    return next(iter(get_close_matches(word, known, n=1)), None)
+
+
 def _explain(error: ErrorDetails, model: type[Section]) -> str:
     key = ".".join(map(str, error["loc"]))
     if error["type"] == "missing":
         return f"{key} is missing"
     if error["type"] == "extra_forbidden":
-        close = difflib.get_close_matches(str(error["loc"][-1]).lower(), _keys(model), n=1)
-        return f"{key} is not a known key" + (f" (did you mean {close[0]}?)" if close else "")
+        close = closest(str(error["loc"][-1]).lower(), _keys(model))
+        return f"{key} is not a known key" + (f" (did you mean {close}?)" if close else "")
     problem = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
     return f"{key}: {problem}" if key else problem
 

@@ -3,7 +3,6 @@
 docs/profiles.md describes the format for those who write one.
 """
 
-import difflib
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ._config import Section, load_toml
+from ._config import Section, closest, load_toml
 from ._errors import InputError
 from ._messages import DeviceClass, Period, Seconds
 from ._registers import NumberType, RegisterError, WordOrder, encode_number, width
@@ -288,6 +287,6 @@ def load_profile(name_or_path: str | Path) -> Profile:
 def _built_in(name: str) -> Profile:
     known = built_in_profiles()
     if name not in known:
-        hint = "".join(f" Did you mean {close}?" for close in difflib.get_close_matches(name, known, n=1))
+        hint = f" Did you mean {close}?" if (close := closest(name, known)) else ""
         raise InputError(f"there is no profile {name!r}.{hint} Give a .toml file or one of: {', '.join(known)}")
     return load_toml(_BUILT_IN / f"{name}.toml", Profile)

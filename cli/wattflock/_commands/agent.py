@@ -2,6 +2,8 @@
 
 import argparse
 import asyncio
+import ctypes
+import gc
 import logging
 import sys
 from pathlib import Path
@@ -14,6 +16,8 @@ from wattflock_agent._journal import JournalError
 from wattflock_agent._systemd import notify_alive
 from wattflock_protocols._config import load_toml
 from wattflock_protocols._link import Broker
+
+_M_ARENA_MAX = -8  # mallopt(3)
 
 
 def agent() -> None:
@@ -35,6 +39,7 @@ def agent() -> None:
     config = load_toml(flags.config, AgentConfig)
     if flags.broker:
         config = config.on_broker(Broker.from_url(flags.broker))
+    _spare_memory()
     try:
         if not flags.restore:
             run_until_stopped(_service.run_agent(config, alive=notify_alive))
@@ -42,3 +47,11 @@ def agent() -> None:
             logging.info("the owner's settings are back")
     except (DeviceError, JournalError) as error:
         sys.exit(f"wattflock: the owner's settings may not be back yet: {error}. The next start tries again")
+
+
+def _spare_memory() -> None:
+    """TLS runs on other threads. Let it use what the start has left over, and not a new heap for each."""
+    gc.collect()
+    if hasattr(libc := ctypes.CDLL(None), "malloc_trim"):  # glibc
+        libc.mallopt(_M_ARENA_MAX, 1)
+        libc.malloc_trim(0)
