@@ -6,8 +6,6 @@ Bytes are {"base64": ...}. A JSON column is kept as its text, so that JSON's nul
 import base64
 import json
 import logging
-import os
-import tempfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +13,7 @@ from datetime import datetime
 from itertools import count
 from lzma import LZMAError
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 from zipfile import BadZipFile, ZipFile
 
 from pydantic import BaseModel
@@ -52,25 +50,6 @@ class Manifest(BaseModel):
     @property
     def rows(self) -> int:
         return sum(contents.rows for contents in self.tables.values())
-
-
-@contextmanager
-def private_file(path: Path) -> Iterator[IO[bytes]]:
-    """A 0600 file that takes its name only once it is whole and on the disk."""
-    descriptor, partial = tempfile.mkstemp(prefix=f".{path.name}.", suffix=".partial", dir=path.parent)
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(descriptor)
-        Path(partial).replace(path)
-    finally:
-        Path(partial).unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
 
 
 def write_rows(archive: ZipFile, table: str, batches: Iterable[Sequence[Sequence[Any]]]) -> int:

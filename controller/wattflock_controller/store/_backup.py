@@ -13,6 +13,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.types import NullType
 
 from wattflock_protocols import InputError, __version__
+from wattflock_protocols._private import private_file
 
 from ._archive import (
     CONFIG,
@@ -21,7 +22,6 @@ from ._archive import (
     MANIFEST,
     Contents,
     Manifest,
-    private_file,
     write_data_file,
     write_rows,
 )

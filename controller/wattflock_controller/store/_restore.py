@@ -1,7 +1,6 @@
 """Loading a backup into an empty database of either kind, all or nothing."""
 
 import os
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -14,11 +13,12 @@ from sqlalchemy import Connection, Table, func, literal, select
 from sqlalchemy.exc import SQLAlchemyError
 
 from wattflock_protocols import InputError
+from wattflock_protocols._private import private_file
 
 from . import _schema as schema
-from ._archive import AUTHORITY, Manifest, damaged, open_archive, private_file, read_rows, too_new
+from ._archive import AUTHORITY, Manifest, damaged, open_archive, read_rows, too_new
 from ._backup import SQLITE_FILES, VERSION_TABLE, own_tables, revision_of
-from ._database import SQLITE_FILE, make_engine, migrations, reason, shown
+from ._database import SQLITE_FILE, audit, make_engine, migrations, reason, shown
 
 
 def restore_backup(path: Path, url: str | None, folder: Path, actor: str) -> Manifest:
@@ -38,9 +38,7 @@ def restore_backup(path: Path, url: str | None, folder: Path, actor: str) -> Man
                 _prepare(connection, manifest.revision, known)
                 _load(connection, archive, manifest)
                 command.upgrade(migrations(connection), "head")
-                detail = f"{path.name}, taken {manifest.created.isoformat()}"
-                row = {"time_ms": schema.to_ms(time.time()), "actor": actor, "action": "restored a backup"}
-                connection.execute(schema.audit.insert(), row | {"detail": detail})
+                audit(connection, actor, "restored a backup", f"{path.name}, taken {manifest.created.isoformat()}")
                 # Before the commit, so that a crash never leaves the fleet's rows without its key.
                 _make_files(folder, files, undo)
             undo.pop_all()
