@@ -3,28 +3,22 @@
 from pathlib import Path
 
 import numpy as np
-from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wattflock_controller._arrays import Floats
 from wattflock_controller.feeds import Series
-from wattflock_controller.feeds._stamps import find_zone
 from wattflock_controller.planning.feeder._schedule import Unit
 
-from ._plots import save
+from ._plots import draw_steps, save, show_time
 
 
 def plot_feeder(path: Path, prices: Series, price_per_mwh: Floats, units: list[Unit], plans: list[Floats]) -> None:
     figure, pairs = Figure(figsize=(10, 7), layout="constrained"), list(zip(units, plans, strict=True))
     price, load, stored = figure.subplots(3, sharex=True)
-    # Each step's two ends, and then a break in the line where a gap follows.
-    gap = np.where(np.append(prices.start_s[1:] - prices.end_s[:-1] > 1e-3, True), np.nan, 1.0)
-    days = np.column_stack((prices.start_s, prices.end_s, prices.end_s)).ravel() / 86_400
 
     def draw(axes: Axes, values: Floats, label: str, first: float | None = None) -> None:
-        before = values if first is None else np.append(first, values[:-1])
-        axes.plot(days, np.column_stack((before, values, values * gap)).ravel(), linewidth=1, label=label)
+        draw_steps(axes, prices, values if first is None else np.append(first, values[:-1]), values, label)
 
     load_kw = np.sum([unit.load_w for unit in units], axis=0) / 1000
     stored_kwh = np.sum([unit.battery.capacity_wh * unit.soc(power_w) for unit, power_w in pairs], axis=0) / 1000
@@ -40,10 +34,8 @@ def plot_feeder(path: Path, prices: Series, price_per_mwh: Floats, units: list[U
     title = f"{len(units)} unit{'s' * (len(units) > 1)} on a feeder: a profit of {profit:,.2f} {prices.currency or ''}"
     price.set(title=title, ylabel=f"Price ({prices.currency or 'money'}/MWh)")
     load.set_ylabel("Transformer load (kW)")
-    stored.set(xlabel=f"Time ({prices.timezone or 'as in the file'})", ylabel="Energy (kWh)")
+    stored.set_ylabel("Energy (kWh)")
     for axes in (load, stored):
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
-    zone = find_zone(prices.timezone or "UTC")
-    stored.xaxis.set_major_locator(locator := dates.AutoDateLocator(tz=zone))  # type: ignore[no-untyped-call]
-    stored.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))  # type: ignore[no-untyped-call]
+    show_time(stored, prices)
     save(figure, path)

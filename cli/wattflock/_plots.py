@@ -36,26 +36,31 @@ def plot_peak(path: Path, load: Series, power_w: Floats, soc: Floats, start_soc:
 def _schedule(title: str, series: Series, top: tuple[str, dict[str, Floats]], power_w: Floats, soc: Floats) -> Figure:
     figure, (prefix, scale) = Figure(figsize=(10, 6.5), layout="constrained"), _prefix(power_w)
     given, power, charge = figure.subplots(3, sharex=True)
-    # Each step's two ends, and then a break in the line where a gap follows.
-    gap = np.where(np.append(series.start_s[1:] - series.end_s[:-1] > 1e-3, True), np.nan, 1.0)
-    days = np.column_stack((series.start_s, series.end_s, series.end_s)).ravel() / 86_400
-
-    def draw(axes: Axes, first: Floats, last: Floats, label: str | None = None) -> None:
-        axes.plot(days, np.column_stack((first, last, last * gap)).ravel(), linewidth=1, label=label)
-
     for label, values in top[1].items():
-        draw(given, values, values, label)
+        draw_steps(given, series, values, values, label)
     if len(top[1]) > 1:
         given.legend(loc="lower right", ncols=2)
-    draw(power, power_w / scale, power_w / scale)
-    draw(charge, 100 * soc[:-1], 100 * soc[1:])
+    draw_steps(power, series, power_w / scale, power_w / scale)
+    draw_steps(charge, series, 100 * soc[:-1], 100 * soc[1:])
     given.set(title=title.replace("$", r"\$"), ylabel=top[0])
     power.set_ylabel(f"Power ({prefix}W, + charges)")
-    charge.set(xlabel=f"Time ({series.timezone or 'as in the file'})", ylabel="SOC (%)")
-    zone = find_zone(series.timezone or "UTC")
-    charge.xaxis.set_major_locator(locator := dates.AutoDateLocator(tz=zone))  # type: ignore[no-untyped-call]
-    charge.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))  # type: ignore[no-untyped-call]
+    charge.set_ylabel("SOC (%)")
+    show_time(charge, series)
     return figure
+
+
+def draw_steps(axes: Axes, series: Series, first: Floats, last: Floats, label: str | None = None) -> None:
+    """Each step's two ends, and then a break in the line where a gap follows."""
+    gap = np.where(np.append(series.start_s[1:] - series.end_s[:-1] > 1e-3, True), np.nan, 1.0)
+    days = np.column_stack((series.start_s, series.end_s, series.end_s)).ravel() / 86_400
+    axes.plot(days, np.column_stack((first, last, last * gap)).ravel(), linewidth=1, label=label)
+
+
+def show_time(axes: Axes, series: Series) -> None:
+    zone = find_zone(series.timezone or "UTC")
+    axes.set_xlabel(f"Time ({series.timezone or 'as in the file'})")
+    axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(tz=zone))  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))  # type: ignore[no-untyped-call]
 
 
 def _prefix(power_w: Floats) -> tuple[str, float]:

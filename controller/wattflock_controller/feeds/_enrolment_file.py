@@ -23,9 +23,8 @@ def read_enrolments(path: Path) -> dict[str, Ratings]:
             raise table.error(header.row, f"there are two {name} columns")
         if name != "load_kw" and difflib.get_close_matches(name, ["load_kw"], cutoff=0.75):
             raise table.error(header.row, f"{name} is not a known column (did you mean load_kw?)")
-    for row in table.rows[table.rows.index(header.row) + 1 :]:
-        if any(row.cells[len(header.names) :]):
-            raise table.error(row, "there are more cells than the header has. Quote any that holds a comma")
+    for row in table.below(header.row):
+        table.check_width(row, header.row)
         figures = [table.number(row, header[name], name) for name in _RATINGS]
         load_kw = table.number(row, header["load_kw"], "load_kw") if "load_kw" in header.names else None
         try:

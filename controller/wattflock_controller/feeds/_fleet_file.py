@@ -12,7 +12,7 @@ from wattflock_controller.dispatch import Fleet
 
 from ._files import read_table
 from ._layouts import column_name
-from ._table import Row, Table
+from ._table import TOTALS, Row, Table
 
 
 class _Column(NamedTuple):
@@ -41,16 +41,15 @@ def read_fleet(path: Path) -> tuple[list[str], Fleet]:
     places = _places(table, header)
     lines: dict[str, int] = {}
     units = []
-    for row in table.rows[table.rows.index(header) + 1 :]:
+    for row in table.below(header):
         unit_id = row.cell(places["id"])
         if not unit_id:
             raise table.error(row, "id is empty")
-        if unit_id.lower() in ("total", "totals", "sum"):
+        if unit_id.lower() in TOTALS:
             raise table.error(row, "this is a row of totals, not a unit. Delete it")
         if lines.setdefault(unit_id, row.line) != row.line:
             raise table.error(row, f"id {unit_id!r} is also on line {lines[unit_id]}. Give each unit its own")
-        if any(row.cells[len(header.cells) :]):
-            raise table.error(row, "there are more cells than the header has. Quote any that holds a comma")
+        table.check_width(row, header)
         unit = {name: _value(table, row, places.get(name), name) for name in _COLUMNS}
         if unit["soc_min"] > unit["soc_max"]:
             raise table.error(row, "soc_min is above soc_max")
@@ -70,7 +69,7 @@ def read_owners(path: Path) -> dict[str, str]:
     header = next((row for row in table.rows[:20] if {"unit", "owner"} <= set(_names(row))), None)
     if header is None:
         raise table.error(table.rows[0], "the header needs unit and owner")
-    for row in table.rows[table.rows.index(header) + 1 :]:
+    for row in table.below(header):
         unit, owner = (row.cell(_names(header).index(name)) for name in ("unit", "owner"))
         if not re.fullmatch(r"[\w-]+/[\w-]+", unit) or not owner or owners.setdefault(unit.lower(), owner) != owner:
             raise table.error(row, "each unit is written group/id, and has one owner")

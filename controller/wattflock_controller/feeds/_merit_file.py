@@ -9,6 +9,7 @@ from wattflock_controller._arrays import Floats
 
 from ._files import read_table
 from ._layouts import Header
+from ._table import TOTALS
 
 _COLUMNS = ("capacity_mw", "cost_per_mwh")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
@@ -22,10 +23,10 @@ def read_merit_order(path: Path) -> tuple[Floats, Floats]:
         raise table.error(
             table.rows[0], f"a merit order needs the columns {' and '.join(_COLUMNS)}, and a row for each plant"
         )
-    plants, rows = [], table.rows[table.rows.index(header.row) + 1 :]
+    plants, rows = [], table.below(header.row)
     whole_otherwise = any(row.cell(header["capacity_mw"]).isdigit() for row in rows)
     for row in rows:
-        if {cell.lower() for cell in row.cells} & {"total", "totals", "sum"}:
+        if {cell.lower() for cell in row.cells} & TOTALS:
             raise table.error(row, "this is a row of totals, not a plant. Delete it")
         capacity_mw, cost = (table.number(row, header[name], name) for name in _COLUMNS)
         if capacity_mw is None or cost is None or capacity_mw <= 0 or cost < 0:

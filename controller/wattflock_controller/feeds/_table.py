@@ -14,6 +14,7 @@ from typing import NamedTuple
 from wattflock_protocols import InputError
 from wattflock_protocols._text import decode_text
 
+TOTALS = frozenset({"total", "totals", "sum"})  # how a spreadsheet names its last row
 _BLANKS = {"", "-", "--", "na", "n/a", "n/e", "#n/a", "nan", "null", "none"}
 _DIGIT_SPACING = str.maketrans({"\N{MINUS SIGN}": "-"} | dict.fromkeys(" '\xa0\u2009\u202f\u2019"))
 _WITH_MARKS = re.compile(r"[+-]?(\d*)((?:[.,]\d*)+)(?:[eE][+-]?\d+)?%?")
@@ -36,6 +37,13 @@ class Table:
 
     def error(self, row: Row, problem: str) -> InputError:
         return InputError(f"{self.name}, line {row.line}: {problem}")
+
+    def below(self, header: Row) -> list[Row]:
+        return self.rows[self.rows.index(header) + 1 :]
+
+    def check_width(self, row: Row, header: Row) -> None:
+        if any(row.cells[len(header.cells) :]):
+            raise self.error(row, "there are more cells than the header has. Quote any that holds a comma")
 
     def number(self, row: Row, column: int, name: str) -> float | None:
         """A cell's number, or None if it is blank. 80% is 0.8."""

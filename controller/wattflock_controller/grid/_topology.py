@@ -101,7 +101,7 @@ def _read_nodes(path: Path) -> dict[str, Node]:
     if header is None:
         raise table.error(table.rows[0], f"the header needs {', '.join(needed)}")
     nodes, units = dict[str, Node](), []
-    for row in table.rows[table.rows.index(header.row) + 1 :]:
+    for row in table.below(header.row):
         name, parent = (row.cell(header[column]).lower() for column in ("id", "parent"))
         if re.fullmatch(_UNITS, name):
             units.append((row, name, parent))

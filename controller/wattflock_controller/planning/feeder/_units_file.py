@@ -7,6 +7,7 @@ from typing import NamedTuple
 from wattflock_controller.feeds._files import read_table
 from wattflock_controller.feeds._fleet_file import read_fleet
 from wattflock_controller.feeds._layouts import Header
+from wattflock_controller.feeds._table import TOTALS
 from wattflock_controller.planning._battery import Battery
 
 _REQUIRED = ("id", "bus", "transformer_kva")
@@ -25,7 +26,7 @@ def read_placements(path: Path) -> list[Placement]:
     """With each unit's battery, if the table also has the columns of a fleet file."""
     table = read_table(path)
     header = max(map(Header, table.rows[:20]), key=lambda head: sum(name in head for name in _REQUIRED))
-    rows = table.rows[table.rows.index(header.row) + 1 :]
+    rows = table.below(header.row)
     if not rows or not all(name in header for name in _REQUIRED):
         raise table.error(header.row, f"a table of units needs the columns {','.join(_REQUIRED)}, and a row for each")
     if "load_scale" not in header and (close := difflib.get_close_matches("load_scale", header.names, 1, 0.75)):
@@ -33,12 +34,11 @@ def read_placements(path: Path) -> list[Placement]:
     units: dict[str, Placement] = {}
     for row in rows:
         unit_id = row.cell(header["id"])
-        if unit_id.lower() in ("total", "totals", "sum"):
+        if unit_id.lower() in TOTALS:
             raise table.error(row, "this is a row of totals, not a unit. Delete it")
         if not unit_id or unit_id in units:
             raise table.error(row, "give each unit an id of its own")
-        if any(row.cells[len(header.names) :]):
-            raise table.error(row, "there are more cells than the header has. Quote any that holds a comma")
+        table.check_width(row, header.row)
         bus, rating_kva, scale = (
             table.number(row, header[name], name) if name in header else None
             for name in ("bus", "transformer_kva", "load_scale")

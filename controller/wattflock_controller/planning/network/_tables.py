@@ -14,7 +14,7 @@ from wattflock_controller.feeds import Series
 from wattflock_controller.feeds._files import read_table
 from wattflock_controller.feeds._layouts import Header
 from wattflock_controller.feeds._series import load_w
-from wattflock_controller.feeds._table import Row, Table
+from wattflock_controller.feeds._table import TOTALS, Row, Table
 from wattflock_protocols import InputError
 
 from ._grid import Grid
@@ -84,13 +84,12 @@ def _units(table: Table, kind: type[_Unit], grid: Grid) -> Iterator[tuple[Row, _
         # Passing over a misspelt column would quietly drop a constraint.
         if name not in known and (close := difflib.get_close_matches(name, set(known) - set(header.names), 1, 0.7)):
             raise table.error(header.row, f"{name} is not a known column (did you mean {close[0]}?)")
-    if not (rows := table.rows[table.rows.index(header.row) + 1 :]):
+    if not (rows := table.below(header.row)):
         raise table.error(header.row, "no rows follow the header")
     lines: dict[str, int] = {}
     for number, row in enumerate(rows, 1):
-        if any(row.cells[len(header.names) :]):
-            raise table.error(row, "there are more cells than the header has. Quote any that holds a comma")
-        if {cell.lower() for cell in row.cells} & {"total", "totals", "sum"}:
+        table.check_width(row, header.row)
+        if {cell.lower() for cell in row.cells} & TOTALS:
             raise table.error(row, "this is a row of totals. Delete it")
         cells = {name: _value(table, row, place, name) for place, name in enumerate(header.names) if name in known}
         values: dict[str, Any] = {name: value for name, value in cells.items() if value is not None}
