@@ -26,9 +26,8 @@ class Custody:
                 f"{device}. Connect the first again, or check its settings by hand and move the journal away"
             )
         self.holding = False
-        self.returning = (
-            journal.saved is not None
-        )  # a hand-back has begun, and nothing else may happen until it is done
+        # A hand-back has begun, and nothing else may happen until it is done.
+        self.returning = journal.saved is not None
         self._driver = driver
         self._journal = journal
         self._device = device

@@ -19,7 +19,7 @@ from wattflock_protocols._messages import MAX_INTERVALS
 
 from ._device import Settings, Words
 
-DAY_S = 86_400
+_DAY_S = 86_400
 _CHECKPOINT_S = 3600
 
 # One script for each format version. A released script never changes: add another.
@@ -93,11 +93,11 @@ class Journal:
         """Counted in memory even if the disk then fails."""
         uptime_s = now + self._uptime_offset_s
         added = [(setting, uptime_s) for setting in values]
-        self._writes = [write for write in self._writes if write[1] > uptime_s - DAY_S] + added
+        self._writes = [write for write in self._writes if write[1] > uptime_s - _DAY_S] + added
         self._checkpoint_s = uptime_s
         self.written |= values.items()
         with self._transaction():
-            self._db.execute("DELETE FROM writes WHERE uptime_s <= ?", (uptime_s - DAY_S,))
+            self._db.execute("DELETE FROM writes WHERE uptime_s <= ?", (uptime_s - _DAY_S,))
             self._db.executemany("INSERT INTO writes VALUES (?, ?)", added)
             self._db.executemany(
                 "INSERT OR IGNORE INTO written VALUES (?, ?)", [(k, json.dumps(v)) for k, v in values.items()]
@@ -112,7 +112,7 @@ class Journal:
     def free_at(self, setting: str, allowed: int) -> float:
         """From when on the setting has had at most `allowed` writes in the last day."""
         times = sorted((uptime_s for name, uptime_s in self._writes if name == setting), reverse=True)
-        return times[allowed] + DAY_S - self._uptime_offset_s if allowed < len(times) else -float("inf")
+        return times[allowed] + _DAY_S - self._uptime_offset_s if allowed < len(times) else -float("inf")
 
     def add_interval(self, series: str, interval: Interval) -> None:
         """If the disk fails, the interval waits in memory and is still sent."""

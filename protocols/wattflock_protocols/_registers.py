@@ -48,7 +48,3 @@ def decode_string(words: Sequence[int]) -> str:
     """Padded ASCII, with anything unprintable left out."""
     raw = struct.pack(f">{len(words)}H", *words).partition(b"\0")[0]
     return bytes(byte for byte in raw if 32 <= byte < 127).decode().strip()
-
-
-def encode_string(text: str, registers: int) -> list[int]:
-    return list(struct.unpack(f">{registers}H", text.encode("ascii").ljust(2 * registers, b"\0")))

@@ -61,7 +61,7 @@ def effective_capacity_wh(fleet: Fleet, charging: bool) -> Floats:
     return fleet.capacity_wh * fleet.discharge_efficiency
 
 
-def headroom_wh(fleet: Fleet, charging: bool) -> Floats:
+def _headroom_wh(fleet: Fleet, charging: bool) -> Floats:
     """Energy each unit can still take or give before its SOC limit (Eq. 12)."""
     room = fleet.soc_max - fleet.soc if charging else fleet.soc - fleet.soc_min
     return effective_capacity_wh(fleet, charging) * np.maximum(room, 0.0)
@@ -70,7 +70,7 @@ def headroom_wh(fleet: Fleet, charging: bool) -> Floats:
 def cap_wh(fleet: Fleet, charging: bool, hours: float) -> Floats:
     """The most each unit can take or give in one step, by SOC and by power (Eq. 11)."""
     power_w = fleet.charge_w if charging else fleet.discharge_w
-    return np.minimum(headroom_wh(fleet, charging), power_w * hours)
+    return np.minimum(_headroom_wh(fleet, charging), power_w * hours)
 
 
 def _column(name: str, values: ArrayLike, units: int, *, most: float = np.inf, zero: bool = True) -> Floats:

@@ -11,7 +11,7 @@ from ._roster import Enrolment
 from ._settings import FleetSettings
 
 CONTROLLER = "controller"  # its certificate's common name, which has no dot and so is no member's
-LARGEST_PACKET = 2**20  # controllers send each other more than a unit may
+_LARGEST_PACKET = 2**20  # controllers send each other more than a unit may
 
 
 class Files(NamedTuple):
@@ -43,7 +43,7 @@ persistence false
 connection_messages false
 set_tcp_nodelay true
 max_queued_messages 1000000
-max_packet_size {LARGEST_PACKET}
+max_packet_size {_LARGEST_PACKET}
 allow_anonymous false
 acl_file {files.permissions}
 
@@ -79,7 +79,7 @@ def nats_config(settings: FleetSettings, files: Files, members: Iterable[Enrolme
         "pid_file": str(files.pid),
         "listen": "127.0.0.1:-1",  # NATS's own protocol, which no user may speak
         "tls": mapped,
-        "max_payload": LARGEST_PACKET,
+        "max_payload": _LARGEST_PACKET,
         "jetstream": {"store_dir": str(files.config.parent)},  # MQTT keeps its sessions and retained messages there
         "mqtt": {"listen": authority(settings.listen, settings.mqtt_port), "tls": mapped},
         "authorization": {"timeout": 10, "users": users},

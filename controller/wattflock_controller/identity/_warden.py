@@ -30,7 +30,7 @@ from ._settings import FleetSettings
 
 _log = logging.getLogger(__name__)
 
-MUTED_S = 600
+_MUTED_S = 600
 _LOOK_EVERY_S = 0.5
 
 
@@ -66,7 +66,7 @@ class Warden:
         """The broker shuts it out for a while. This does not block."""
         now_ms = schema.to_ms(utc_now().timestamp())
         if name in self.roster.members and self._muted_until_ms.get(name, 0) <= now_ms:
-            self._muted_until_ms = self._muted_until_ms | {name: now_ms + 1000 * MUTED_S}
+            self._muted_until_ms = self._muted_until_ms | {name: now_ms + 1000 * _MUTED_S}
 
     def muted(self) -> set[str]:
         now_ms = schema.to_ms(utc_now().timestamp())

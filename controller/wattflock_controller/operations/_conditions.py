@@ -31,7 +31,7 @@ AlarmKind: TypeAlias = Literal[
 Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group or FLEET): what to say
 
 FLEET = ""
-LOW_SCORE = 0.75  # what PJM asks of a resource to qualify
+_LOW_SCORE = 0.75  # what PJM asks of a resource to qualify
 _RECONNECTING_S = 20
 _MOST_GROUPS = 5  # beyond this, one kind of trouble is one alarm for the fleet
 
@@ -78,8 +78,8 @@ def find_conditions(view: View, health: Health) -> Conditions:
         )
     if health.signal_stale:
         found["stale_signal", FLEET] = "The regulation signal is stale, so the fleet stops following it"
-    if view.score is not None and view.score < LOW_SCORE:
-        found["low_score", FLEET] = f"The score is {view.score:.2f}, below {LOW_SCORE}"
+    if view.score is not None and view.score < _LOW_SCORE:
+        found["low_score", FLEET] = f"The score is {view.score:.2f}, below {_LOW_SCORE}"
     if health.late_recently:
         found["late_cycles", FLEET] = f"{_count(health.late_recently, 'late cycle')} in the last minute"
 

@@ -12,7 +12,7 @@ from wattflock_controller.feeds._series import load_w
 from wattflock_controller.feeds._stamps import find_zone
 from wattflock_protocols import InputError
 
-FEWEST_DAYS = 14  # to learn from, after a first week that only serves as "last week"
+_FEWEST_DAYS = 14  # to learn from, after a first week that only serves as "last week"
 _FOLDS = 10
 _LATER_SHARE = 0.2
 _SIMILAR_WEEKS = 4
@@ -71,7 +71,7 @@ class Forecaster:
         """The first that has enough history."""
         learnt_days = self._known.mean(axis=1).cumsum()
         self._require(int(learnt_days[-1]), "")
-        return self.dates[int(learnt_days.searchsorted(FEWEST_DAYS))] + timedelta(1)
+        return self.dates[int(learnt_days.searchsorted(_FEWEST_DAYS))] + timedelta(1)
 
     def forecast_w(self, day: date) -> Floats:
         """From the days before it alone."""
@@ -97,7 +97,7 @@ class Forecaster:
             folded[days[fold::_FOLDS]] = self._features[days[fold::_FOLDS]] @ self._solve(
                 *self._moments(~np.isin(numbers, days[fold::_FOLDS]))
             )
-        kept_back = days[max(FEWEST_DAYS, round((1 - _LATER_SHARE) * len(days))) :]
+        kept_back = days[max(_FEWEST_DAYS, round((1 - _LATER_SHARE) * len(days))) :]
         products, targets = self._moments(~np.isin(numbers, kept_back))
         for day in kept_back:
             later[day] = self._features[day] @ self._solve(products, targets)
@@ -141,9 +141,9 @@ class Forecaster:
         return self._solve(*self._moments(days))
 
     def _require(self, days: int, when: str) -> None:
-        if days < FEWEST_DAYS:
+        if days < _FEWEST_DAYS:
             raise InputError(
-                f"{self._source} has too little history{when}: a forecast needs a week, and then {FEWEST_DAYS} days "
+                f"{self._source} has too little history{when}: a forecast needs a week, and then {_FEWEST_DAYS} days "
                 f"without gaps or zeros. It has {days} such"
             )
 

@@ -16,7 +16,7 @@ from ._database import audit, upsert
 Role: TypeAlias = Literal["viewer", "operator"]
 Kind: TypeAlias = Literal["user", "token"]
 
-SHORTEST_PASSWORD = 10
+_SHORTEST_PASSWORD = 10
 LONGEST_PASSWORD = 256
 
 
@@ -34,8 +34,8 @@ def token_hash(token: str) -> str:
 
 def add_user(engine: Engine, name: str, role: Role, password: str, actor: str) -> None:
     """Replaces any user of that name, which also signs them out."""
-    if not SHORTEST_PASSWORD <= len(password) <= LONGEST_PASSWORD:
-        raise InputError(f"a password has {SHORTEST_PASSWORD} to {LONGEST_PASSWORD} characters")
+    if not _SHORTEST_PASSWORD <= len(password) <= LONGEST_PASSWORD:
+        raise InputError(f"a password has {_SHORTEST_PASSWORD} to {LONGEST_PASSWORD} characters")
     _add(engine, Credential("user", name, role, PasswordHasher().hash(password)), actor)
 
 

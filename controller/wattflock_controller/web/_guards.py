@@ -11,7 +11,7 @@ from wattflock_controller.cluster._seats import COORDINATOR
 
 from ._room import Room, problem
 
-MAX_BODY_BYTES = 256 * 2**10
+_MAX_BODY_BYTES = 256 * 2**10
 MAX_UPLOAD_BYTES = 32 * 2**20  # read only once the caller is known to be an operator
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
@@ -33,7 +33,7 @@ class Guards:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        received, most = 0, MAX_UPLOAD_BYTES if scope["path"].startswith("/api/v1/series/") else MAX_BODY_BYTES
+        received, most = 0, MAX_UPLOAD_BYTES if scope["path"].startswith("/api/v1/series/") else _MAX_BODY_BYTES
 
         async def limited_receive() -> Message:
             nonlocal received

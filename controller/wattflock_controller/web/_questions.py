@@ -19,7 +19,7 @@ _by_name: dict[str, "ForEverySeat[Any, Any]"] = {}
 
 
 class ForEverySeat(Generic[_Query, _Result]):
-    """Decorates a function of a controller and a `query`."""
+    """Decorates a function of a controller and a `query`. Its name goes to the other seats, so it must not change."""
 
     def __init__(self, function: Callable[[Controller, _Query], _Result]) -> None:
         self._function, hints = function, get_type_hints(function)

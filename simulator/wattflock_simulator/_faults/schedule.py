@@ -38,11 +38,8 @@ _EARLY: tuple[Kind, ...] = ("delay_past_lease", "kill_agent")
 _EARLY_S = 1.5
 _ROUND_S = 20.0
 _LENGTH_S = (2.0, 4.5)
-_ON_THE_WIRE: tuple[Kind, ...] = (
-    "delay",
-    "drop",
-    "duplicate",
-)  # twice as long: they may meet an outage, and no packets
+# These last twice as long: they may meet an outage, and no packets.
+_ON_THE_WIRE: tuple[Kind, ...] = ("delay", "drop", "duplicate")
 _HOURS = (1, 5, 24, 72)
 
 
