@@ -33,7 +33,7 @@ class TextPort:
                 return await reader.readuntil(b"\r")
         except (OSError, EOFError, asyncio.LimitOverrunError) as error:
             if self._open is None:
-                raise DeviceError(f"cannot connect to {self._endpoint}: {error or 'timed out'}") from None
+                raise DeviceError(f"cannot connect to {self._endpoint}: {str(error) or 'timed out'}") from None
             raise DeviceError(f"{self._endpoint}: no reply to {request[:-3].decode()}") from None
 
     def close(self) -> None:

@@ -99,3 +99,12 @@ def test_pysunspec2_scans_and_commands_the_served_device():
         while control.WSetEna.cvalue:
             control.read()
         device.close()
+
+
+@pytest.mark.parametrize(("plan", "heading"), [("arbitrage", "price (USD/MWh)"), ("peak", "load (kW)")])
+def test_a_plan_does_not_overwrite_its_fleet_file(fleet, tmp_path, plan, heading):
+    rows = [f"2026-01-01T{hour:02}:00Z,{10 + hour}" for hour in range(24)]
+    (series := tmp_path / "series.csv").write_text("\n".join([f"time,{heading}", *rows]))
+    charge = ["--demand-charge", 10] if plan == "peak" else []
+    assert "would be overwritten" in command.refusal("plan", plan, series, *charge, "--fleet", fleet, "--csv", fleet)
+    assert fleet.read_text() == HAND_CASE

@@ -1,4 +1,4 @@
-"""`enroll --csv`, and the settings and files that are refused as unsafe. Nothing here opens a socket."""
+"""`enroll --file`, and the settings and files that are refused as unsafe. Nothing here opens a socket."""
 
 import csv
 import json

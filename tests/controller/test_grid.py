@@ -145,3 +145,4 @@ async def test_an_outage_outlasts_a_restart_until_it_is_cancelled(tmp_path):
         assert list((await api.get("outages")).json()) == ["1"]
         assert [(await api.delete("outages/1")).status_code for _ in range(2)] == [204, 404]
         assert plant.controller.desk.outages == ()
+        assert list((await api.post("outages", json=times)).json()) == ["2"]

@@ -1,7 +1,9 @@
 """The page in a real browser, on a live fleet."""
 
+import asyncio
 import re
 import time
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from playwright.async_api import async_playwright, expect
@@ -14,6 +16,7 @@ from wattflock_controller.operations._drills import Drills
 from wattflock_controller.services._programs import Plan
 from wattflock_controller.store._credentials import add_user
 from wattflock_controller.store._database import open_database
+from wattflock_protocols import Interval, Metered
 from wattflock_protocols._topics import Address
 from wattflock_simulator._homes import Home
 from wattflock_simulator._street import Street
@@ -67,6 +70,26 @@ async def sign_in(page, plant, name, password=PASSWORD):
     for text, key in ((name, "Tab"), (password, "Enter")):
         await page.keyboard.type(text)
         await page.keyboard.press(key)
+
+
+async def shows_wear(page, plant, unit):
+    still = dict.fromkeys(("charged_wh", "discharged_wh", "leased_charged_wh", "leased_discharged_wh"), 0)
+    intervals = [
+        Interval(
+            counter=hour,
+            start=datetime.now(UTC) - timedelta(hours=5 - hour),
+            duration_s=3600,
+            clock_trusted=True,
+            soc=soc,
+            **still,
+        )
+        for hour, soc in enumerate((0.9, 0.4, 0.9))
+    ]
+    plant.controller.writer.add_energy(unit, info(), Metered(journal_id="j", intervals=tuple(intervals)))
+    await asyncio.wrap_future(plant.controller.writer.flushed())
+    await asyncio.wrap_future(plant.controller.writer.flushed())  # energy is written after the first is done
+    await page.goto(f"{plant.url}#/unit/{unit}")
+    await expect(page.get_by_text("1 cycle of 50% mean depth")).to_be_visible()
 
 
 def figure(page, label):
@@ -201,6 +224,7 @@ async def test_on_a_phone_text_stays_text_and_a_lost_connection_is_unmistakable(
     plant.controller.desk.add_program(Plan.model_validate(plan(fixed(0), name=MARKUP)), "test", None)
     await page.set_viewport_size({"width": 360, "height": 740})
     await sign_in(page, plant, "operator")
+    await shows_wear(page, plant, odd)
     for view in ["", "fleet", f"unit/{odd}", "programs", "history"]:
         await expect(page.locator("#clock")).to_contain_text("Live")
         await page.goto(f"{plant.url}#/{view}")

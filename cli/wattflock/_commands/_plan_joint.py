@@ -87,7 +87,13 @@ def joint(
 
     mean, rows = Bills.mean([day.bills for day in days]), list(map(_row, days))
     if csv:
-        write_csv(csv, {name: [row[name] for row in rows] for name in rows[0]}, load, signal)
+        write_csv(
+            csv,
+            {name: [row[name] for row in rows] for name in rows[0]},
+            load,
+            signal,
+            battery.fleet if battery else None,
+        )
     if plot:
         from wattflock._plots import plot_joint
 

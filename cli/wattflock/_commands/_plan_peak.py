@@ -80,7 +80,7 @@ def peak(
     if csv:
         times = {"start": map(utc_text, series.start_s), "end": map(utc_text, series.end_s)}
         columns = {"load_w": demand_w.round(3), "power_w": power_w.round(3) + 0, "soc": soc.round(6)}
-        write_csv(csv, {**times, **columns}, load, merit_order)
+        write_csv(csv, {**times, **columns}, load, merit_order, battery.fleet if battery else None)
     if plot:
         from wattflock._plots import plot_peak
 

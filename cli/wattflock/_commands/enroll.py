@@ -27,7 +27,7 @@ def enroll(
     charge_kw: float | None = None,
     discharge_kw: float | None = None,
     load_kw: float | None = None,
-    many: Annotated[Path | None, Parameter(name="--csv")] = None,
+    many: Annotated[Path | None, Parameter(name="--file")] = None,
     out: Path | None = None,
     hours: Annotated[float, within(0, 24 * 90, above=True)] = 72,
     listing: Annotated[bool, Parameter(name="--list")] = False,
@@ -63,7 +63,7 @@ def enroll(
         Only show who is enrolled, and who has joined.
     """
     if [bool(name), bool(many), listing].count(True) != 1:
-        raise InputError("give one of: a unit as GROUP/ID, --csv FILE, and --list")
+        raise InputError("give one of: a unit as GROUP/ID, --file FILE, and --list")
     if listing:
         _list(config, as_json)
         return
@@ -71,7 +71,7 @@ def enroll(
     if name and "/" in valid_name(name):
         members[valid_name(name)] = _ratings(capacity_kwh, charge_kw, discharge_kw, load_kw)
     elif {capacity_kwh, charge_kw, discharge_kw, load_kw} != {None}:
-        raise InputError("ratings are for one unit, written GROUP/ID. With --csv, they go in the file")
+        raise InputError("ratings are for one unit, written GROUP/ID. With --file, they go in the file")
     else:
         members |= read_enrolments(many) if many else {valid_name(str(name)): None}
     if out and out.exists():

@@ -76,6 +76,7 @@ def arbitrage(
             csv,
             times | {"price_per_mwh": per_mwh, "power_w": best.power_w.round(3) + 0, "soc": best.soc.round(6)},
             prices,
+            battery.fleet if battery else None,
         )
     if plot:
         from wattflock._plots import plot_arbitrage
@@ -132,7 +133,12 @@ def bid(
     recording = as_recording((flags or SeriesFlags()).read(signal))
     advice = advise_bid((battery or BatteryFlags()).battery(), recording, score, confidence, delay)
     if csv:
-        write_csv(csv, {"capacity_kw": (advice.tried_w / 1000).round(3), "score": advice.scores.round(4)}, signal)
+        write_csv(
+            csv,
+            {"capacity_kw": (advice.tried_w / 1000).round(3), "score": advice.scores.round(4)},
+            signal,
+            battery.fleet if battery else None,
+        )
     if plot:
         from wattflock._plots import plot_bid
 

@@ -51,6 +51,7 @@ class Desk:
         )
         self._outages = {int(number): Outage(**outage) for number, outage in stored.state.get("outages", {}).items()}
         self.outages = tuple(self._outages.values())
+        self._last_outage: int = max([stored.state.get("last_outage", 0), *self._outages])
         self._writer = writer
         self._lock = threading.Lock()
         self._programs = {program.id: program for program in stored.programs}
@@ -141,7 +142,8 @@ class Desk:
         with self._lock:
             if len(ahead := self.outages_ahead()) >= _MOST_PROGRAMS_AHEAD:
                 raise RefusedError("start", f"There are already {_MOST_PROGRAMS_AHEAD} outages ahead")
-            number = max(self._outages, default=0) + 1
+            self._last_outage = number = self._last_outage + 1  # never used again, or a retry could cancel another
+            self._writer.put(schema.state, {"key": "last_outage", "value": number})
             self._store_outages(ahead | {number: outage})
         self.audit(actor, f"added outage {number}", outage.name)
         return number

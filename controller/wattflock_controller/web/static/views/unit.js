@@ -1,7 +1,7 @@
 import { get } from "../api.js";
 import { chart } from "../chart.js";
 import { facts, figure, h, panel, show, table } from "../dom.js";
-import { STATES, TROUBLE, duration, energy, percent, power, rating, when } from "../format.js";
+import { STATES, TROUBLE, count, duration, energy, percent, power, rating, when } from "../format.js";
 import { serviceSwitch } from "./fleet.js";
 
 const INTERVALS_EVERY_MS = 15000;
