@@ -100,7 +100,9 @@ class Agent:
                 async with asyncio.timeout_at(min(next_poll, self._guard.next_change(self._now()))):
                     await self._wake.wait()
         try:
-            await self._custody.give_back(insist=True)
+            if self._custody.owes:
+                await self._custody.give_back(insist=True)
+                _log.info("%s: gave the device back to its owner (stopping)", self._name)
         finally:
             self._close_interval()
 

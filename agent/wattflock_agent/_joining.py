@@ -29,6 +29,7 @@ _NOT_YET_VALID, _EXPIRED = 9, 10  # OpenSSL's verification codes
 
 def join(token: Token, path: Path) -> Identity:
     """Any identity that is there stays until the new one is whole. After a lost answer, the same token works again."""
+    _check_place(path)
     authority = _pinned_authority(token)
     # A key for each token, since the fleet refuses one that an earlier token has enrolled.
     waiting = path.with_name(f"{path.name}.{hashlib.sha256(token.text().encode()).hexdigest()[:8]}.new")
@@ -56,6 +57,16 @@ def renew(identity: Identity) -> Identity:
     if grant != identity.grant:
         (identity := replace(identity, grant=grant)).save()
     return identity
+
+
+def _check_place(path: Path) -> None:
+    """Before the token is spent. An identity may be replaced even if it is damaged, but no other file may."""
+    try:
+        head = path.read_bytes()[:4096] if path.exists() else b""
+    except OSError as error:
+        raise InputError(f"cannot put the identity at {path}: {error.strerror}") from None
+    if head.strip(b"\0") and not head.startswith(b'{"version"'):
+        raise InputError(f"{path} is not an identity, and would be overwritten. Move it away, or name another file")
 
 
 def _pinned_authority(token: Token) -> str:

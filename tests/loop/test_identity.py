@@ -205,6 +205,15 @@ async def test_a_token_works_once_for_a_time_and_only_with_its_own_fleet(fleet, 
     assert {path.stat().st_mode & 0o777 for path in (first.path, *fleet.warden.files[:5])} == {0o600}
 
 
+async def test_a_join_neither_overwrites_another_file_nor_spends_its_token_on_one(fleet, tmp_path):
+    token, notes = fleet.enroll(str(HONEST)), tmp_path / "agent.toml"
+    notes.write_text("mine")
+    for path, message in ((notes, "is not an identity"), (tmp_path, "Is a directory")):
+        with pytest.raises(InputError, match=message):
+            await asyncio.to_thread(join, token, path)
+    assert ((await fleet.join(str(HONEST), token)).grant.name, notes.read_text()) == ("street/honest", "mine")
+
+
 async def test_a_join_whose_answer_was_lost_can_be_run_again(fleet, monkeypatch):
     token = fleet.enroll(str(HONEST))
     with monkeypatch.context() as patch:

@@ -1,8 +1,10 @@
+import json
 from pathlib import Path
 
 from cyclopts import App
 
 from wattflock._credentials import actor, add_listing_and_removal, database
+from wattflock._options import Json
 from wattflock_controller.store._credentials import Role, add_token
 
 token = App(
@@ -14,10 +16,11 @@ add_listing_and_removal(token, "token")
 
 
 @token.command
-def add(name: str, /, *, role: Role, config: Path) -> None:
+def add(name: str, /, *, role: Role, config: Path, as_json: Json = False) -> None:
     """Make a token, in place of any of that name, and print it. It cannot be shown again.
 
     Example: `wattflock token add market-feed --role operator --config controller.toml`
     """
     with database(config) as engine:
-        print(add_token(engine, name, role, actor()))
+        made = add_token(engine, name, role, actor())
+    print(json.dumps({"token": made}) if as_json else made)
