@@ -30,6 +30,7 @@ from wattflock._output import print_result
 from wattflock_agent._identity import Identity
 from wattflock_controller._broker import nats_binary
 from wattflock_controller._config import ControllerConfig
+from wattflock_controller.identity._registry import revoke
 from wattflock_controller.identity._warden import Warden
 from wattflock_controller.store._credentials import add_token
 from wattflock_controller.store._database import open_database
@@ -42,6 +43,7 @@ from wattflock_simulator._street import address_of
 from wattflock_simulator._synthetic import synthetic_signal
 
 BARE_S = 60.0
+SPARE = "spare/unit"  # revoked half-way, which makes the broker read every permission again
 
 
 def bare(host: str, port: int, pems: tuple[str, Path] | None, topics: list[str], setpoint: bytes) -> None:
@@ -86,8 +88,10 @@ class Bench:
             self.warden = Warden(engine, fleet, folder, found=True)
             paths = enroll_and_join(engine, self.warden, {str(a.address): a.home for a in agents}, folder / "pis")
             contexts = [Identity.load(path).tls() for path in paths]
+            enroll_and_join(engine, self.warden, {SPARE: self.homes[0]}, folder / "pis")
             self.warden.sync()
-        engine.dispose()
+        running.callback(engine.dispose)
+        self.engine = engine
 
         binary = nats_binary() if flags.broker == "nats" else shutil.which("mosquitto") or "/usr/sbin/mosquitto"
         broker_config = self.warden.files.config if self.warden else self._open_broker(flags.broker, folder)
@@ -147,7 +151,10 @@ def measure(bench: Bench, duration_s: float) -> dict[str, float]:
     controller, broker = (psutil.Process(s.pid) for s in (bench.controller.process, bench.broker.process))
     before = [cpu_s(controller), cpu_s(broker), sum(agent.setpoints for agent in agents), time.monotonic()]
     late, rss_mb, took_s = bench.metric("cycles_late_total"), [], []
-    for _ in range(30):
+    fleet.longest_silence_s = 0.0
+    for part in range(30):
+        if part == 15 and bench.warden:
+            revoke(bench.engine, [SPARE], "benchmark")
         fleet.run(duration_s / 30)
         rss_mb.append(controller.memory_info().rss / 1e6)
         took_s.append(bench.metric("cycle_seconds"))
@@ -155,7 +162,7 @@ def measure(bench: Bench, duration_s: float) -> dict[str, float]:
     ours_s, brokers_s, setpoints, elapsed_s = np.subtract(after, before)
     late, status = bench.metric("cycles_late_total") - late, bench.api.get("status").json()
     peak_kib = int(Path(f"/proc/{controller.pid}/status").read_text().split("VmHWM:")[1].split()[0])
-    stored = sum(agent.confirmed for agent in agents)
+    stored, silence_s = sum(agent.confirmed for agent in agents), fleet.longest_silence_s
     bench.controller.kill()
 
     per_cycle = round(setpoints / elapsed_s * POLL_S)
@@ -170,6 +177,7 @@ def measure(bench: Bench, duration_s: float) -> dict[str, float]:
         "us_per_unit_and_cycle": round(1e6 * ours_s / elapsed_s * POLL_S / len(agents), 1),
         "bare_us_per_unit_and_cycle": round(1e6 * bare_share * POLL_S / len(agents), 1),
         "median_cycle_s": round(float(np.median(took_s)), 3),
+        "longest_silence_s": round(silence_s, 2),  # in which no agent heard anything
         "setpoints_per_cycle": per_cycle,
         "intervals_stored": stored,
         "score": status["score"] and round(status["score"], 3),

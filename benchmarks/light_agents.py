@@ -113,7 +113,8 @@ class LightFleet:
             list(pool.map(lambda at: agents[at].connect(host, port, tls[at] if tls else None), range(len(agents))))
         for agent in agents:
             self._selector.register(agent.socket, selectors.EVENT_READ, agent)
-        self._began, self._polls = time.monotonic(), 0
+        self._began = self._heard_at = time.monotonic()
+        self._polls, self.longest_silence_s = 0, 0.0
 
     def run(self, for_s: float) -> None:
         """Their polls are spread evenly over the cycle."""
@@ -125,4 +126,5 @@ class LightFleet:
             self._polls = due
             for key, _ in self._selector.select(0):
                 key.data.read(wall_s)
+                self.longest_silence_s, self._heard_at = max(self.longest_silence_s, now - self._heard_at), now
             time.sleep(0.002)

@@ -65,9 +65,10 @@ class Authority:
             .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()), critical=False)
             .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
         )
-        if hosts:
-            builder = builder.add_extension(x509.SubjectAlternativeName(map(_alternative, hosts)), critical=False)
-        return builder.sign(self._key, hashes.SHA256())
+        names = [*map(_alternative, hosts)] or [x509.UniformResourceIdentifier(urn(common_name))]
+        return builder.add_extension(x509.SubjectAlternativeName(names), critical=False).sign(
+            self._key, hashes.SHA256()
+        )
 
     def issue(self, common_name: str, now: datetime, days: float, hosts: Sequence[str] = ()) -> bytes:
         """A new key and its certificate, for our own machines."""
@@ -105,6 +106,11 @@ def requested_key(csr_pem: str) -> PublicKey:
     except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
         pass
     raise InputError("send a signing request in PEM, signed by its own P-256 key")
+
+
+def urn(common_name: str) -> str:
+    """NATS finds a client by this at once. By its subject, it would parse every user's name at each connection."""
+    return f"urn:wattflock:{common_name}"
 
 
 def key_id(key: PublicKey) -> str:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from wattflock_protocols._link import authority
 
+from ._authority import urn
 from ._roster import Enrolment
 from ._settings import FleetSettings
 
@@ -104,4 +105,4 @@ def _nats_user(common_name: str, writes: list[str], reads: list[str]) -> dict[st
         return {"allow": [topic.replace("/", ".") for topic in topics]} if topics else {"deny": [">"]}
 
     permissions = {"publish": only(writes), "subscribe": only(reads)}
-    return {"user": f"CN={common_name}", "allowed_connection_types": ["MQTT"], "permissions": permissions}
+    return {"user": urn(common_name), "allowed_connection_types": ["MQTT"], "permissions": permissions}
