@@ -20,13 +20,15 @@ from wattflock_simulator._postgres import Postgres
 from wattflock_simulator._rack import Rack, Service
 from wattflock_simulator._street import Street, address_of
 
-TARGET_S, WATCHED_S = 15, 36
-LAG_S, TOLERANCE = 3.5, 0.05  # a cycle and the devices' response; and of the swing
+TARGET_S, WATCHED_S = 15, 32
+STEP_S = 8
+# A step may just miss a cycle of 2 s, and the devices then take another 2 s to come within the tolerance.
+LAG_S, TOLERANCE = 4.5, 0.05  # of the swing
 FAULTS = ("broker of the coordinator", "broker of the group controller", "group controller", "coordinator", "database")
 
 
 def wanted_w(at_s: float, swing_w: float) -> float:
-    return swing_w * (1.0, 0.2, -1.0, -0.2)[int(at_s // 6) % 4]
+    return swing_w * (1.0, 0.2, -1.0, -0.2)[int(at_s // STEP_S) % 4]
 
 
 async def watch(street: Street, start: float, swing_w: float, for_s: float) -> float:
@@ -41,7 +43,7 @@ async def watch(street: Street, start: float, swing_w: float, for_s: float) -> f
     return round(last_off - began, 1)
 
 
-async def measure(folder: Path, postgres: Postgres, units: int, rounds: int) -> dict[str, list[float]]:
+async def measure(folder: Path, postgres: Postgres, units: int, faults: list[str]) -> dict[str, list[float]]:
     homes, rack = random_homes(units, 1), Rack(folder, postgres.new_database(), {})
     identities = rack.enroll({str(address_of(number)): home for number, home in enumerate(homes)})
     street, swing_w = Street(homes), assigned_w(homes, 0.7)  # more than either seat can give alone
@@ -49,12 +51,14 @@ async def measure(folder: Path, postgres: Postgres, units: int, rounds: int) -> 
         while (await rack.call("GET", "status"))["units"]["with_owner"] < units:
             await asyncio.sleep(1)
         start = datetime.now(UTC)
-        steps = [{"after_s": at_s, "power_w": wanted_w(at_s, swing_w)} for at_s in range(0, 7200, 6)]
+        steps = [{"after_s": at_s, "power_w": wanted_w(at_s, swing_w)} for at_s in range(0, 7200, STEP_S)]
         times = {"start": start.isoformat(), "end": (start + timedelta(hours=2)).isoformat()}
         await rack.call("POST", "programs", {"name": "steps", "service": {"kind": "schedule", "steps": steps}, **times})
         await asyncio.sleep(10)
-        results = {"nothing": [await watch(street, start.timestamp(), swing_w, 24)]}
-        for fault in FAULTS * rounds:
+        results = {"nothing": [await watch(street, start.timestamp(), swing_w, WATCHED_S)]}
+        if results["nothing"] != [0]:
+            sys.exit("the fleet does not track even with no fault. Is the machine busy?")
+        for fault in faults:
             roles = await rack.until_whole()
             machine = roles.get(fault.removeprefix("broker of the "))
             victim: Service | Postgres = postgres
@@ -74,9 +78,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--units", type=int, default=200)
     parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--only", default="", help="the faults whose names begin so, such as broker")
     flags = parser.parse_args()
+    chosen = [fault for fault in FAULTS if fault.startswith(flags.only)]
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as temporary, closing(Postgres()) as server:
-        back_after_s = asyncio.run(measure(Path(temporary), server, flags.units, flags.rounds))
+        back_after_s = asyncio.run(measure(Path(temporary), server, flags.units, chosen * flags.rounds))
     print(json.dumps(back_after_s))
     sys.exit(max(map(max, back_after_s.values())) > TARGET_S)
