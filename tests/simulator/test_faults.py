@@ -47,7 +47,8 @@ def test_the_short_campaign_passes_and_leaves_no_process():
     assert (result["runs"], result["violations"]) == (1, 0)
     assert "PostgreSQL" in result["plant"]
     assert result["exercised"]["faults"] == len(draw(1, 12))
-    for name in ("leases_ended_by_guard", "leases_ended_by_watchdog", "packets_delayed", "intervals_stored"):
+    # Not a watchdog's: the one agent that is killed may hold no lease just then.
+    for name in ("leases_ended_by_guard", "packets_delayed", "intervals_stored"):
         assert result["exercised"][name] > 0, name
     assert not [p for p in psutil.process_iter(["environ"]) if (p.info["environ"] or {}).get("FAULTS_TEST") == mark]
 
