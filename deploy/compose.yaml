@@ -1,4 +1,4 @@
-# UNTESTED: this has never been run. docs/deploying.md has the commands.
+# UNTESTED: this has never been run. docs/guides/deploying.md has the commands.
 name: wattflock
 
 x-wattflock: &wattflock

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Sets up and starts one of a cluster's three machines, after install-server.sh. See docs/cluster.md.
+# Sets up and starts one of a cluster's three machines, after install-server.sh. See docs/guides/cluster.md.
 #   sudo deploy/setup-node.sh THIS_HOST OTHER_HOST THIRD_HOST [more flags for wattflock setup]
 # With DESTDIR set, it works on the files under that folder.
 set -eu

@@ -7,7 +7,7 @@ from typing import get_args
 from wattflock_protocols._messages import DeviceClass
 from wattflock_protocols._profile import Profile, built_in_profiles, load_profile
 
-PAGE = Path(__file__).with_name("devices.md")
+PAGE = Path(__file__).parent / "reference/devices.md"
 
 
 def updated(page: str) -> str:

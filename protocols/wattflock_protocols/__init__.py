@@ -1,4 +1,4 @@
-"""What an agent and a controller agree on. docs/protocol.md describes it for other languages."""
+"""What an agent and a controller agree on. docs/reference/protocol.md describes it for other languages."""
 
 from ._errors import BadMessageError, InputError
 from ._messages import Ack, BasePoint, Info, InForce, Interval, Metered, Setpoint, Signal, SiteMeter, Telemetry

@@ -1,4 +1,4 @@
-"""How a unit gets its certificate, over HTTPS. docs/protocol.md describes it for other languages."""
+"""How a unit gets its certificate, over HTTPS. docs/reference/protocol.md describes it for other languages."""
 
 import hashlib
 import ipaddress

@@ -1,6 +1,6 @@
 """Device profiles: what a family of devices has in its registers, and how it is commanded.
 
-docs/profiles.md describes the format for those who write one.
+docs/reference/profiles.md describes the format for those who write one.
 """
 
 from functools import cache

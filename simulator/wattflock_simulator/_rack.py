@@ -1,4 +1,4 @@
-"""Three machines on loopback, set up as docs/cluster.md says: on each a NATS node and a controller, with TLS."""
+"""Three machines on loopback, set up as docs/guides/cluster.md says: on each a NATS node and a controller, with TLS."""
 
 import asyncio
 import itertools

@@ -1,4 +1,4 @@
-"""Sixteen things that have gone wrong with other people's software. docs/devices.md lists them."""
+"""Sixteen things that have gone wrong with other people's software. docs/reference/devices.md lists them."""
 
 import asyncio
 import struct

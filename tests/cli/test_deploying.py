@@ -1,4 +1,4 @@
-"""docs/deploying.md, by its own commands. A machine is a folder, and the server's name is a loopback address."""
+"""docs/guides/deploying.md, by its own commands. A machine is a folder, and the server's name is a loopback address."""
 
 import asyncio
 import csv
@@ -31,7 +31,7 @@ from wattflock_protocols._enrolment import Token, trusting
 from wattflock_simulator._rack import own_address
 
 ROOT = Path(__file__).parents[2]
-STEPS = re.findall(r"^## \d\. .*?(?=^## )", (ROOT / "docs/deploying.md").read_text(), re.DOTALL | re.MULTILINE)
+STEPS = re.findall(r"^## \d\. .*?(?=^## )", (ROOT / "docs/guides/deploying.md").read_text(), re.DOTALL | re.MULTILINE)
 PASSWORD = "seven owls on a wire"
 OURS = r"/(etc|opt|var/lib|var/backups)/wattflock"
 
@@ -194,7 +194,7 @@ async def test_the_page_leads_from_empty_machines_to_a_dispatching_fleet_and_bac
 
 
 async def test_the_cluster_page_leads_to_two_seats_and_a_standby(postgres, tmp_path):
-    first, other = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/cluster.md").read_text(), re.DOTALL)
+    first, other = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/guides/cluster.md").read_text(), re.DOTALL)
     hosts, url = [own_address() for _ in range(3)], postgres.new_database()
     machines = [Machine(tmp_path / host, host, tmp_path) for host in hosts]
 

@@ -41,7 +41,7 @@ from wattflock_protocols._topics import meter_of, parse_topic
 from wattflock_simulator._devices import DEVICES
 from wattflock_simulator._devices.base import Faults, RefusalError
 
-PAGE = (Path(__file__).parents[2] / "docs/protocol.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/reference/protocol.md").read_text()
 EXAMPLES = [json.loads(text) for text in re.findall(r"```json\n(.*?)```", PAGE, re.DOTALL)]
 EXAMPLES += [{"power_w": 1.0, "epoch": 1, "seq": 1, "remaining_s": 1.0}]
 EXAMPLES += [interval for message in EXAMPLES for interval in message.get("intervals", ())]

@@ -10,7 +10,7 @@ from wattflock_protocols._link import Backoff, Broker
 from wattflock_protocols._topics import parse_topic
 
 REPORT = {"boot_id": "a", "seq": 1, "soc": 0.5, "power_w": 0, "available_charge_w": 1, "available_discharge_w": 1}
-PAGE = Path(__file__).parents[2] / "docs/protocol.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/protocol.md"
 
 
 def report(**changes):

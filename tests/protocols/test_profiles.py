@@ -13,7 +13,7 @@ from wattflock_protocols._profile import load_profile
 from wattflock_protocols._registers import RegisterError, decode_number, encode_number
 
 ROOT = Path(__file__).parents[2]
-EXAMPLE = re.search(r"```toml\n(.*?)```", (ROOT / "docs/profiles.md").read_text(), re.DOTALL)[1]
+EXAMPLE = re.search(r"```toml\n(.*?)```", (ROOT / "docs/reference/profiles.md").read_text(), re.DOTALL)[1]
 
 
 def test_the_device_table_is_up_to_date():

@@ -25,7 +25,7 @@ def seats(*, config: Path, count: Annotated[int | None, within(1, 1000)] = None,
     """
     settings = load_toml(config, ControllerConfig)
     if settings.cluster is None:
-        raise InputError(f"{config} has no [cluster] table. docs/cluster.md says how to set one up")
+        raise InputError(f"{config} has no [cluster] table. docs/guides/cluster.md says how to set one up")
     with database(settings) as engine:
         if count:
             rearrange(engine, count, load_topology(settings.grid).groups_together(), actor())

@@ -15,7 +15,7 @@ from wattflock_protocols._config import checked, toml_text
 from wattflock_protocols._link import authority, is_loopback
 from wattflock_protocols._private import write_private
 
-_HEADING = "# The controller's settings. docs/controller.md explains each one.\n\n"
+_HEADING = "# The controller's settings. docs/guides/controller.md explains each one.\n\n"
 
 
 def setup(

@@ -1,4 +1,4 @@
-"""How each market scores and pays for regulation. docs/money.md says what each set rests on."""
+"""How each market scores and pays for regulation. docs/guides/money.md says what each set rests on."""
 
 import re
 from collections.abc import Callable
