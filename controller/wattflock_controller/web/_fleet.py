@@ -21,7 +21,7 @@ from wattflock_protocols import Info, Telemetry
 from wattflock_protocols._messages import DeviceClass
 from wattflock_protocols._topics import Address
 
-from ._questions import ForEverySeat, other_seats
+from ._questions import for_every_seat, other_seats
 from ._room import Operator, TheRoom, problem
 from ._shapes import known
 
@@ -132,7 +132,7 @@ async def group_ratings(room: TheRoom) -> dict[str, GroupRating]:
     return {name: rating for seat in await _ratings.ask(room, None) for name, rating in seat.items()}
 
 
-@ForEverySeat
+@for_every_seat("_units")
 def _units(controller: Controller, query: tuple[UnitQuery, int]) -> UnitPage:
     """From the row that is given, to the end of the page."""
     (wanted, first), view = query, controller.view
@@ -159,7 +159,7 @@ def _units(controller: Controller, query: tuple[UnitQuery, int]) -> UnitPage:
     return UnitPage(total=len(rows), units=[_row(view, view.units[row]) for row in page])
 
 
-@ForEverySeat
+@for_every_seat("_unit")
 def _unit(controller: Controller, query: Address) -> UnitDetail | None:
     view, found = controller.view, controller.inbox.by_address.get(query)
     if found is None or found.row >= len(view.units):
@@ -178,7 +178,7 @@ def _unit(controller: Controller, query: Address) -> UnitDetail | None:
     )
 
 
-@ForEverySeat
+@for_every_seat("_groups")
 def _groups(controller: Controller, query: None) -> dict[str, dict[UnitState, int]]:
     view, groups = controller.view, dict[str, dict[UnitState, int]]()
     counts = Counter(zip((unit.address.group for unit in view.units), view.states.tolist(), strict=True))
@@ -187,7 +187,7 @@ def _groups(controller: Controller, query: None) -> dict[str, dict[UnitState, in
     return groups
 
 
-@ForEverySeat
+@for_every_seat("_ratings")
 def _ratings(controller: Controller, query: None) -> dict[str, GroupRating]:
     view = controller.view
     return rate_groups(view.table, view.now, dict(controller.runner.grid.groups))

@@ -11,7 +11,7 @@ from wattflock_controller.cluster._seats import COORDINATOR
 from wattflock_controller.grid._reserve import Outage
 
 from ._fleet import group_ratings
-from ._questions import ForEverySeat
+from ._questions import for_every_seat
 from ._room import Operator, TheRoom, problem
 from ._shapes import Limit, Offset
 
@@ -69,7 +69,7 @@ def _added(parts: list[Backup]) -> Backup:
     )
 
 
-@ForEverySeat
+@for_every_seat("_grid")
 def _grid(controller: Controller, query: float) -> GridOut:
     """The coordinator's has every node, and another seat's those of the feeders that it has units under."""
     view, above = controller.view, query

@@ -19,20 +19,21 @@ _by_name: dict[str, "ForEverySeat[Any, Any]"] = {}
 
 
 class ForEverySeat(Generic[_Query, _Result]):
-    """Decorates a function of a controller and a `query`. Its name goes to the other seats, so it must not change."""
+    """A function of a controller and a `query`, which the coordinator can run on every seat."""
 
-    def __init__(self, function: Callable[[Controller, _Query], _Result]) -> None:
+    def __init__(self, name: str, function: Callable[[Controller, _Query], _Result]) -> None:
+        self._name = name
         self._function, hints = function, get_type_hints(function)
         self._query, self._result = TypeAdapter[_Query](hints["query"]), TypeAdapter[_Result](hints["return"])
-        _by_name[function.__name__] = self
+        _by_name[name] = self
 
     async def ask(self, room: Room, query: _Query) -> list[_Result]:
         """Our own answer comes first. A seat that is known to be silent is passed over, and has its alarm."""
         results = [self._function(room.controller, query)]
         if seats := other_seats(room):
             assert room.controller.cluster
-            peers, name = room.controller.cluster.peers, self._function.__name__
-            answers = await peers.ask(name, self._query.dump_json(query).decode(), seats)
+            peers = room.controller.cluster.peers
+            answers = await peers.ask(self._name, self._query.dump_json(query).decode(), seats)
             if missing := seats - answers.keys():
                 raise problem(503, None, f"The controller of seat {min(missing)} did not answer")
             results += [self._result.validate_json(answers[seat]) for seat in sorted(seats)]
@@ -40,6 +41,11 @@ class ForEverySeat(Generic[_Query, _Result]):
 
     def answer(self, controller: Controller, query: str) -> str:
         return self._result.dump_json(self._function(controller, self._query.validate_json(query))).decode()
+
+
+def for_every_seat(name: str) -> Callable[[Callable[[Controller, _Query], _Result]], ForEverySeat[_Query, _Result]]:
+    """A decorator. `name` travels to the other seats, which may run another release, so it must never change."""
+    return lambda function: ForEverySeat(name, function)
 
 
 def other_seats(room: Room) -> set[int]:
