@@ -6,8 +6,10 @@ import sqlite3
 
 import pytest
 
-from tests.support.household import Household, now
+from tests.support.household import Household, connect, now, simulated
 from tests.support.waiting import virtual_time
+from wattflock_agent._custody import BudgetError, Custody
+from wattflock_agent._device import Command
 from wattflock_agent._journal import Journal
 from wattflock_protocols import Ack, InputError
 
@@ -134,6 +136,28 @@ async def test_a_signal_cannot_wear_the_flash_of_a_unit_below_its_reserve(name):
     for home.wanted_w in [1000, -1000] * 10:
         await asyncio.sleep(10)
     assert (home.device.flash_writes, home.reports[-1].unavailable) == ({}, "below the reserve")
+
+
+@virtual_time
+async def test_the_last_of_a_day_s_writes_is_kept_for_giving_back():
+    device = simulated("growatt-spf")
+    before = dict(device.owner_settings())
+    driver, wire = connect(device)
+    await driver.identify()
+    custody = Custody(driver, Journal(None, now()), "growatt", writes_per_day=4)
+
+    async def drive(power_w):
+        command = Command(power_w, lease_s=1800, reserve_soc=0.3, max_soc=0.9, max_discharge_w=5000)
+        await custody.drive(command, await driver.read())
+
+    for power_w in (-600, 0, -600):
+        await drive(power_w)
+    with pytest.raises(BudgetError, match="output_priority has used its 4 writes a day"):
+        await drive(0)
+    await custody.give_back()
+    # Register 1 is the output priority: 0 is battery first, and 2 is utility first, as the owner had it.
+    assert [words for address, words in wire.writes if address == 1] == [[0], [2], [0], [2]]
+    assert device.owner_settings() == before
 
 
 @virtual_time

@@ -100,6 +100,21 @@ def test_power_tapers_near_the_reserve():
     assert bench.send(-5000).power_w == pytest.approx(-2000)
 
 
+def test_the_taper_near_the_reserve_allows_for_the_loss_in_discharging():
+    bench = Bench(capacity_wh=1000.0, charge_efficiency=1.0, discharge_efficiency=0.8)
+    bench.poll(soc=0.31)
+    # Of the 5 Wh that are certain to be there, 4 Wh reach the AC side. Over 9 s, that is 1,600 W.
+    assert bench.send(-5000).power_w == pytest.approx(-1600)
+
+
+@pytest.mark.parametrize(("soc", "given_w"), [(0.89, 2500), (0.896, 0)])
+def test_charging_tapers_to_nothing_half_a_percent_below_the_ceiling(soc, given_w):
+    bench = Bench(capacity_wh=1000.0, charge_efficiency=0.8, discharge_efficiency=1.0)
+    bench.poll(soc=soc)
+    # At 89%, 5 Wh are certain to fit. They take 6.25 Wh from the AC side. Over 9 s, that is 2,500 W.
+    assert bench.send(5000).power_w == pytest.approx(given_w)
+
+
 @pytest.mark.parametrize("asked_w", [0, -1000])
 def test_a_battery_below_its_reserve_is_left_to_recharge(asked_w):
     bench = Bench()

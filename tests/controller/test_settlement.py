@@ -201,6 +201,27 @@ def test_regulation_is_paid_at_each_half_hour_s_score(engine):
     )
 
 
+@pytest.mark.parametrize(
+    "cycle",
+    [
+        pytest.param({"base_w": 500e3, "grid_limit_w": 0, "target_w": 1500e3, "delivered_w": 900e3}, id="base point"),
+        pytest.param({"base_w": 0, "grid_limit_w": -600e3, "target_w": 400e3, "delivered_w": 400e3}, id="threshold"),
+    ],
+)
+def test_regulation_is_scored_about_the_base_point_against_what_the_market_asked(engine, cycle):
+    """For an hour the market asks for 1 MW above the base point, and gets 0.4 MW, whatever the reason.
+
+    With 2 MW assigned, the error is 0.6 / (0.5 * 1 + 0.5 * 2) = 0.4. So 2 MW at 30 a MW earn 60% of 60.00.
+    """
+    usual = {"span_s": 10, "assigned_w": 2e6, "up_w": 0, "down_w": 0, "stored_wh": 0, "units_online": 0}
+    rows = [usual | cycle | {"time_ms": DAY_MS + 10_000 * i} for i in range(360)]
+    with engine.begin() as connection:
+        connection.execute(schema.history.insert(), rows)
+    prices = prices_from(DAY, 3600, [30, 0], "USD/MW", performance=[0, 0])
+    revision, _ = settle_stored(engine, replace(TERMS, regulation_prices=prices, mileage_ratio=1), "me")
+    assert revision.settlement.regulation_cents == 3600
+
+
 async def test_statements_and_uploads_are_in_the_control_room_and_outlast_a_restart(engine, database_url, tmp_path):
     settle_stored(engine, replace(TERMS, owners={"g/b": "<b>shop"}), "me")
     token, signal = token_for(tmp_path, "operator", database_url), b"time_s,value\n0,0.5\n2,1\n"
