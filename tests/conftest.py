@@ -1,12 +1,10 @@
 import gc
-import os
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from tests.support.brokers import Mosquitto, Nats
-from tests.support.needs import missing
+from tests.support.needs import missing, real_data
 from wattflock_simulator._postgres import Postgres, pg_ctl
 
 # Seeded and untimed, so that a run depends on the code alone.
@@ -26,10 +24,7 @@ def pytest_make_parametrize_id(val, argname):
 @pytest.fixture(scope="session")
 def data():
     """The folder of real market files and device dumps, which are not ours to ship."""
-    folder = Path(os.environ.get("WATTFLOCK_DATA", "unset"))
-    if not folder.is_dir():
-        missing("WATTFLOCK_DATA does not name a folder of real data")
-    return folder
+    return real_data()
 
 
 @pytest.fixture(params=[Nats, Mosquitto], ids=["embedded", "mosquitto"])

@@ -59,7 +59,8 @@ def starts(series):
     ],
 )  # fmt: skip
 def test_real_files_are_read_as_they_are(data, name, select, kind, unit, rows, start, end, first):
-    series = read_series(next(data.glob(name)), select=select)
+    path = next(data.glob(name), data / name)  # with no match, the reader's error names what is missing
+    series = read_series(path, select=select)
     found = summarise(series)
     assert (found.kind, found.unit, found.start[:13]) == (kind, unit, start)
     assert (found.rows, found.end[:13]) == (rows or found.rows, end or found.end[:13])
