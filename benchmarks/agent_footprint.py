@@ -16,12 +16,16 @@ from pathlib import Path
 import httpx
 import psutil
 
-from wattflock_protocols._enrolment import trusting
-from wattflock_simulator._rack import own_address
-from wattflock_simulator._synthetic import synthetic_signal
+from wattflock_protocols.enrolment import trusting
+from wattflock_simulator.cluster.local_cluster import own_address
+from wattflock_simulator.physics.signal import synthetic_signal
 
 WARM_UP_S, MEASURED_S = 15, 120
-RENEW_SOON = "import wattflock_agent._membership as m, wattflock._main as w; m._FIRST_RENEWAL_S = 60, 60; w.main()"
+RENEW_SOON = """
+import wattflock.main, wattflock_agent.network.broker_access
+wattflock_agent.network.broker_access._FIRST_RENEWAL_S = 60, 60
+wattflock.main.main()
+"""
 WATTFLOCK = [sys.executable, "-m", "wattflock"]
 
 

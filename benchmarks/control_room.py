@@ -9,11 +9,11 @@ from pathlib import Path
 
 import httpx
 
-from wattflock_controller._config import BrokerConfig, ControllerConfig, WebConfig
-from wattflock_controller._coordinator import Coordinator
-from wattflock_controller._service import open_plant
+from wattflock_controller.app import open_plant
+from wattflock_controller.runtime.config import BrokerConfig, ControllerConfig, WebConfig
+from wattflock_controller.runtime.coordinator import Coordinator
 from wattflock_protocols import Info, Telemetry
-from wattflock_protocols._topics import Address
+from wattflock_protocols.topics import Address
 
 UNITS = 10_000
 ROUTES = [

@@ -15,10 +15,10 @@ from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from wattflock_simulator._homes import assigned_w, random_homes
-from wattflock_simulator._postgres import Postgres
-from wattflock_simulator._rack import Rack, Service
-from wattflock_simulator._street import Street, address_of
+from wattflock_simulator.cluster.local_cluster import Rack, Service
+from wattflock_simulator.cluster.postgres import Postgres
+from wattflock_simulator.fleet.live import Street, address_of
+from wattflock_simulator.physics.homes import assigned_w, random_homes
 
 TARGET_S, WATCHED_S = 15, 32
 STEP_S = 8

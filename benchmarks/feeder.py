@@ -10,10 +10,10 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from wattflock_controller.feeds._series import price_per_mwh
-from wattflock_controller.planning.feeder._power_flow import BUILT_IN, Network
-from wattflock_controller.planning.feeder._schedule import plan_unit
-from wattflock_simulator._studies.feeder import July
+from wattflock_controller.feeds.series import price_per_mwh
+from wattflock_controller.planning.feeder.power_flow import BUILT_IN, Network
+from wattflock_controller.planning.feeder.schedule import plan_unit
+from wattflock_simulator.studies.feeder import July
 
 
 def main(prices: Path, load: Path) -> None:

@@ -26,21 +26,21 @@ from light_agents import POLL_S, LightAgent, LightFleet
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from wattflock._output import print_result
-from wattflock_agent._identity import Identity
-from wattflock_controller._broker import nats_binary
-from wattflock_controller._config import ControllerConfig
-from wattflock_controller.identity._registry import revoke
-from wattflock_controller.identity._warden import Warden
-from wattflock_controller.store._credentials import add_token
-from wattflock_controller.store._database import open_database
-from wattflock_protocols._config import load_toml, toml_text
-from wattflock_protocols._enrolment import trusting
-from wattflock_protocols._link import NO_DELAY
-from wattflock_simulator._homes import assigned_w, random_homes
-from wattflock_simulator._rack import Service, enroll_and_join, own_address
-from wattflock_simulator._street import address_of
-from wattflock_simulator._synthetic import synthetic_signal
+from wattflock.output import print_result
+from wattflock_agent.network.identity import Identity
+from wattflock_controller.foundation.embedded_broker import nats_binary
+from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.registry import revoke
+from wattflock_controller.runtime.config import ControllerConfig
+from wattflock_controller.store.credentials import add_token
+from wattflock_controller.store.database import open_database
+from wattflock_protocols.broker import NO_DELAY
+from wattflock_protocols.config import load_toml, toml_text
+from wattflock_protocols.enrolment import trusting
+from wattflock_simulator.cluster.local_cluster import Service, enroll_and_join, own_address
+from wattflock_simulator.fleet.live import address_of
+from wattflock_simulator.physics.homes import assigned_w, random_homes
+from wattflock_simulator.physics.signal import synthetic_signal
 
 BARE_S = 60.0
 SPARE = "spare/unit"  # revoked half-way, which makes the broker read every permission again

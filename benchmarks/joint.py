@@ -16,14 +16,14 @@ from pathlib import Path
 import numpy as np
 
 from wattflock_controller.feeds import read_series
-from wattflock_controller.feeds._signal_file import read_signal
+from wattflock_controller.feeds.signal_file import read_signal
 from wattflock_controller.planning import Battery
-from wattflock_controller.planning._bill import Tariff
-from wattflock_controller.planning._comparison import Bills, past_days, plan_day
-from wattflock_controller.planning._forecast import Forecaster
-from wattflock_controller.planning._joint import Market, Site
-from wattflock_controller.planning._scenarios import signal_days
-from wattflock_controller.planning._threshold import respond
+from wattflock_controller.planning.forecast import Forecaster
+from wattflock_controller.planning.peak.comparison import Bills, past_days, plan_day
+from wattflock_controller.planning.peak.joint import Market, Site
+from wattflock_controller.planning.peak.scenarios import signal_days
+from wattflock_controller.planning.peak.tariff import Tariff
+from wattflock_controller.planning.peak.threshold import respond
 
 TARIFF = Tariff(energy_price_per_mwh=47, demand_charge_per_kw=12, wear_cost_per_mwh=41.7)
 MARKET = Market(capacity_price_per_mwh=50, mismatch_penalty_per_mwh=130)

@@ -14,8 +14,8 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from wattflock_protocols import Info
-from wattflock_protocols._topics import Address
-from wattflock_simulator._homes import Home
+from wattflock_protocols.topics import Address
+from wattflock_simulator.physics.homes import Home
 
 POLL_S, INTERVAL_S = 2.0, 300
 _CONNECT, _PUBLISH, _SUBSCRIBE = 0x10, 0x30, 0x82

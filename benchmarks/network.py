@@ -7,9 +7,9 @@ import json
 import sys
 import time
 
-from wattflock_controller.planning.network._check import violations
-from wattflock_controller.planning.network._examples import ieee30
-from wattflock_controller.planning.network._solve import Plan, plan_cases
+from wattflock_controller.planning.network.check import violations
+from wattflock_controller.planning.network.examples import ieee30
+from wattflock_controller.planning.network.solve import Plan, plan_cases
 
 MOST_S = 180
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from wattflock_controller.feeds import read_series
-from wattflock_controller.feeds._series import price_per_mwh
+from wattflock_controller.feeds.series import price_per_mwh
 
 Json = dict[str, Any]
 

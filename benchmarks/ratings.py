@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from wattflock_controller.dispatch._cycle import Dispatch, decide
-from wattflock_controller.dispatch._limits import Wires
-from wattflock_controller.dispatch._table import FleetTable, Reports
-from wattflock_controller.dispatch._target import Target
-from wattflock_controller.dispatch._tree import Tree
+from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.limits import Wires
+from wattflock_controller.dispatch.table import FleetTable, Reports
+from wattflock_controller.dispatch.target import Target
+from wattflock_controller.dispatch.tree import Tree
 from wattflock_protocols import Info
 
 UNITS, TRANSFORMERS, FEEDERS = 10_000, 1000, 50

@@ -11,27 +11,27 @@ import time
 
 import numpy as np
 
-from wattflock_controller._arrays import Floats
-from wattflock_controller._mqtt import Link
-from wattflock_controller.accounts._fairness import Use
-from wattflock_controller.cluster._coordinating import Others
-from wattflock_controller.cluster._messages import ROOT, Orders, Report, Summary
-from wattflock_controller.cluster._peers import Peers
-from wattflock_controller.cluster._settings import ClusterSettings
-from wattflock_controller.dispatch._curve import Part
-from wattflock_controller.dispatch._cycle import Dispatch, curve, decide
-from wattflock_controller.dispatch._pools import pool
-from wattflock_controller.dispatch._table import FleetTable
-from wattflock_controller.dispatch._target import IDLE, Target
-from wattflock_controller.feeds._signals import LiveSignal
-from wattflock_controller.operations._stop import Stop
-from wattflock_controller.operations._view import add_up
-from wattflock_controller.services._regulation import Regulation
-from wattflock_controller.services._stack import Offer
+from wattflock_controller.accounts.fairness import Use
+from wattflock_controller.cluster.messages import ROOT, Orders, Report, Summary
+from wattflock_controller.cluster.peers import Peers
+from wattflock_controller.cluster.remote_seats import Others
+from wattflock_controller.cluster.settings import ClusterSettings
+from wattflock_controller.dispatch.curve import Part
+from wattflock_controller.dispatch.cycle import Dispatch, curve, decide
+from wattflock_controller.dispatch.pools import pool
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import IDLE, Target
+from wattflock_controller.feeds.signals import LiveSignal
+from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.foundation.mqtt_client import Link
+from wattflock_controller.operations.emergency_stop import Stop
+from wattflock_controller.operations.snapshot import add_up
+from wattflock_controller.services.kinds.regulation import Regulation
+from wattflock_controller.services.priority import Offer
 from wattflock_protocols import Signal
-from wattflock_protocols._link import Broker
-from wattflock_simulator._homes import random_homes
-from wattflock_simulator._offline import OfflineFleet
+from wattflock_protocols.broker import Broker
+from wattflock_simulator.fleet.offline import OfflineFleet
+from wattflock_simulator.physics.homes import random_homes
 
 SEATS, UNITS, SETTINGS = 100, 10_000, Dispatch()
 

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 from typing import get_args
 
-from wattflock_protocols._messages import DeviceClass
-from wattflock_protocols._profile import Profile, built_in_profiles, load_profile
+from wattflock_protocols.messages import DeviceClass
+from wattflock_protocols.profile import Profile, built_in_profiles, load_profile
 
 PAGE = Path(__file__).parent / "reference/devices.md"
 

@@ -5,7 +5,7 @@ from hypothesis import settings
 
 from tests.support.brokers import Mosquitto, Nats
 from tests.support.needs import missing, real_data
-from wattflock_simulator._postgres import Postgres, pg_ctl
+from wattflock_simulator.cluster.postgres import Postgres, pg_ctl
 
 # Seeded and untimed, so that a run depends on the code alone.
 settings.register_profile("steady", derandomize=True, deadline=None, database=None)

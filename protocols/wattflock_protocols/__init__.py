@@ -1,8 +1,8 @@
 """What an agent and a controller agree on. docs/reference/protocol.md describes it for other languages."""
 
-from ._errors import BadMessageError, InputError
-from ._messages import Ack, BasePoint, Info, InForce, Interval, Metered, Setpoint, Signal, SiteMeter, Telemetry
-from ._version import __version__
+from .errors import BadMessageError, InputError
+from .messages import Ack, BasePoint, Info, InForce, Interval, Metered, Setpoint, Signal, SiteMeter, Telemetry
+from .version import __version__
 
 __all__ = [
     "Ack",

@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 
 import aiomqtt
 
+from tests.support.application import in_background
 from tests.support.household import Household
-from tests.support.plant import in_background
-from wattflock_agent._membership import Membership
-from wattflock_agent._uplink import Uplink
+from wattflock_agent.network.broker_access import Membership
+from wattflock_agent.network.uplink import Uplink
 from wattflock_protocols import Ack, Interval, Metered
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from wattflock_agent._uplink import _Client
+from wattflock_agent.network.uplink import _Client
 
 
 async def test_a_connection_that_is_cancelled_half_open_is_closed():

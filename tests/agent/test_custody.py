@@ -8,9 +8,9 @@ import pytest
 
 from tests.support.household import Household, connect, now, simulated
 from tests.support.waiting import virtual_time
-from wattflock_agent._custody import BudgetError, Custody
-from wattflock_agent._device import Command
-from wattflock_agent._journal import Journal
+from wattflock_agent.devices.driver import Command
+from wattflock_agent.safety.settings_backup import BudgetError, Custody
+from wattflock_agent.storage.journal import Journal
 from wattflock_protocols import Ack, InputError
 
 

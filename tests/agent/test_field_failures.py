@@ -14,11 +14,11 @@ from pymodbus.framer import FramerRTU
 
 from tests.support.household import STEPPED, Household, Words, connect, simulated
 from tests.support.waiting import virtual_time
-from wattflock_agent._device import DeviceError
-from wattflock_agent._endpoint import Endpoint
-from wattflock_agent._modbus import ModbusBus
-from wattflock_protocols._profile import Link, load_profile
-from wattflock_simulator._devices import sunspec
+from wattflock_agent.devices.driver import DeviceError
+from wattflock_agent.devices.transport.endpoint import Endpoint
+from wattflock_agent.devices.transport.modbus import ModbusBus
+from wattflock_protocols.profile import Link, load_profile
+from wattflock_simulator.devices import sunspec
 
 
 @virtual_time

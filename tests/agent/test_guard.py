@@ -3,8 +3,8 @@ from dataclasses import replace
 import pytest
 
 from tests.support.fleet import info
-from wattflock_agent._device import Reading
-from wattflock_agent._guard import Guard, Release
+from wattflock_agent.devices.driver import Reading
+from wattflock_agent.safety.guard import Guard, Release
 from wattflock_protocols import BadMessageError, Setpoint
 
 HEALTHY = Reading(soc=0.6, power_w=0, grid_present=True, load_w=400, charge_steps_w=(500, 1000))

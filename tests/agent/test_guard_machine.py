@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
 
 from tests.support.fleet import info
-from wattflock_agent import _guard
-from wattflock_agent._device import Reading
-from wattflock_agent._guard import Drive, Guard
+from wattflock_agent.devices.driver import Reading
+from wattflock_agent.safety import guard
+from wattflock_agent.safety.guard import Drive, Guard
 from wattflock_protocols import BadMessageError, Setpoint
 
 CAPACITY_WH, RATING_W, RESERVE, LOAD_W, MAX_LEASE_S = 500, 2000, 0.3, 1500, 30.0
@@ -88,6 +88,6 @@ def test_no_sequence_breaches_the_reserve_or_the_lease():
 
 
 def test_the_machine_finds_the_breach_if_the_soc_margin_is_wrong(monkeypatch):
-    monkeypatch.setattr(_guard, "SOC_MARGIN", -0.005)
+    monkeypatch.setattr(guard, "SOC_MARGIN", -0.005)
     with pytest.raises(AssertionError, match="into the reserve"):
         run_state_machine_as_test(GuardMachine, settings=settings(SETTINGS, phases=["generate"]))

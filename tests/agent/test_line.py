@@ -5,8 +5,8 @@ import pytest
 
 from tests.support.household import now
 from tests.support.waiting import virtual_time
-from wattflock_agent._device import DeviceError
-from wattflock_agent._line import Line
+from wattflock_agent.devices.driver import DeviceError
+from wattflock_agent.devices.transport.request_queue import Line
 
 
 @virtual_time

@@ -2,8 +2,8 @@
 
 import pytest
 
-from wattflock_agent._device import Reading
-from wattflock_agent._meter import Meter
+from wattflock_agent.devices.driver import Reading
+from wattflock_agent.storage.meter import Meter
 
 
 def metered(readings):

@@ -3,10 +3,10 @@ import json
 import pytest
 
 from tests.support.waiting import virtual_time
-from wattflock_agent._device import Command, DeviceError, Efficiency
-from wattflock_agent._drivers.pi30 import Pi30Driver
-from wattflock_protocols._pi30 import FrameError, decode_frame, encode_frame
-from wattflock_protocols._profile import load_profile
+from wattflock_agent.devices.driver import Command, DeviceError, Efficiency
+from wattflock_agent.devices.drivers.pi30 import Pi30Driver
+from wattflock_protocols.pi30 import FrameError, decode_frame, encode_frame
+from wattflock_protocols.profile import load_profile
 
 USUAL = {
     "QPIRI": "(230.0 21.7 230.0 50.0 21.7 5000 4000 48.0 46.0 42.0 56.4 54.0 0 30 060 1 1 0 6 01 0 0 54.0 0 1",

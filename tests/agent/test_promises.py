@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.household import CONTROLLABLE, STEPPED, Household, now
 from tests.support.waiting import virtual_time
-from wattflock_agent._journal import Journal
+from wattflock_agent.storage.journal import Journal
 from wattflock_protocols import InputError
 
 every_device = pytest.mark.parametrize("name", CONTROLLABLE)

@@ -9,8 +9,8 @@ import pytest
 
 from tests.support.household import Words, connect
 from tests.support.waiting import virtual_time
-from wattflock_agent._device import Command
-from wattflock_protocols._profile import load_profile
+from wattflock_agent.devices.driver import Command
+from wattflock_protocols.profile import load_profile
 
 VICTRON = {3: 2314, 9: 4997, 12: 0xFFCE, 23: 70, 31: 252, 32: 0, 37: 5, 38: 0, 39: 1, 71: 1}
 VICTRON_SYSTEM = {100: {843: 81, 2902: 1}}

@@ -4,8 +4,8 @@ import pytest
 
 from tests.support.household import Words, connect, simulated
 from tests.support.waiting import virtual_time
-from wattflock_agent._device import Command, DeviceError
-from wattflock_protocols._profile import load_profile
+from wattflock_agent.devices.driver import Command, DeviceError
+from wattflock_protocols.profile import load_profile
 
 SUNSPEC = load_profile("sunspec")
 

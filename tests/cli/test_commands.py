@@ -4,7 +4,7 @@ import subprocess
 import pytest
 
 from tests.support import command
-from wattflock._main import _COMMANDS
+from wattflock.main import _COMMANDS
 
 HAND_CASE = """id,capacity_kwh,charge_kw,discharge_kw,soc,soc_min,soc_max
 a,10,2,2,0.8,0.1,0.9

@@ -19,16 +19,16 @@ from tests.support import command
 from tests.support.brokers import listening
 from tests.support.needs import program
 from tests.support.waiting import until
-from wattflock._commands.join import join
-from wattflock._commands.setup import setup
-from wattflock_agent import _joining
-from wattflock_agent._config import DeviceConfig
-from wattflock_agent._identity import Identity
-from wattflock_agent._probe import probe
-from wattflock_controller._broker import nats_binary
+from wattflock.commands.join import join
+from wattflock.commands.setup import setup
+from wattflock_agent.config import DeviceConfig
+from wattflock_agent.devices.probe import probe
+from wattflock_agent.network import enrolment
+from wattflock_agent.network.identity import Identity
+from wattflock_controller.foundation.embedded_broker import nats_binary
 from wattflock_protocols import InputError
-from wattflock_protocols._enrolment import Token, trusting
-from wattflock_simulator._rack import own_address
+from wattflock_protocols.enrolment import Token, trusting
+from wattflock_simulator.cluster.local_cluster import own_address
 
 ROOT = Path(__file__).parents[2]
 STEPS = re.findall(r"^## \d\. .*?(?=^## )", (ROOT / "docs/guides/deploying.md").read_text(), re.DOTALL | re.MULTILINE)
@@ -180,9 +180,9 @@ async def test_the_page_leads_from_empty_machines_to_a_dispatching_fleet_and_bac
     await until(lambda: listening(8443, host))
     assert json.loads(server.run(status))["units"]["active"] == 0
     assert '"name":"First"' in server.run("api programs")
-    assert _joining.join(Token.parse(tokens["lane/home-2"]), tmp_path / "second.pem").authority == identity.authority
+    assert enrolment.join(Token.parse(tokens["lane/home-2"]), tmp_path / "second.pem").authority == identity.authority
     with pytest.raises(InputError, match="revoked"):
-        _joining.renew(identity)
+        enrolment.renew(identity)
     await until(lambda: "gave the device back" in (logs / "wattflock-agent.log").read_text())
     await until_measured(0)
 

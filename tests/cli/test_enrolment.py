@@ -7,20 +7,20 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tests.support.plant import opened
-from wattflock._commands.enroll import enroll
-from wattflock._credentials import database, registry
-from wattflock_agent._config import AgentConfig
-from wattflock_agent._identity import Identity
-from wattflock_controller import _service
-from wattflock_controller._config import ControllerConfig
-from wattflock_controller.identity._authority import Authority
-from wattflock_controller.identity._registry import enrolments
-from wattflock_controller.identity._settings import FleetSettings
-from wattflock_controller.identity._warden import Warden
+from tests.support.application import opened
+from wattflock.commands.enroll import enroll
+from wattflock.credentials import database, registry
+from wattflock_agent.config import AgentConfig
+from wattflock_agent.network.identity import Identity
+from wattflock_controller import app
+from wattflock_controller.identity.authority import Authority
+from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.registry import enrolments
+from wattflock_controller.identity.settings import FleetSettings
+from wattflock_controller.runtime.config import ControllerConfig
 from wattflock_protocols import InputError
-from wattflock_protocols._config import load_toml
-from wattflock_protocols._enrolment import Grant, Token
+from wattflock_protocols.config import load_toml
+from wattflock_protocols.enrolment import Grant, Token
 
 HEADER = "group,id,capacity_kwh,charge_kw,discharge_kw\n"
 GOOD = HEADER + "lane,home-1,4.8,1,2\n"
@@ -91,7 +91,7 @@ def test_a_config_that_would_speak_in_the_clear_is_refused(tmp_path, model, text
 
 
 async def test_a_control_room_with_no_user_or_an_open_key_is_refused_before_it_listens(config, tmp_path, monkeypatch):
-    monkeypatch.setattr(_service, "serving", lambda *_: pytest.fail("it would listen"))
+    monkeypatch.setattr(app, "serving", lambda *_: pytest.fail("it would listen"))
     (key := tmp_path / "server.pem").chmod(0o644)
     for host, message in [("0.0.0.0", "nobody can sign in"), ("127.0.0.1", "chmod 600")]:
         with pytest.raises(InputError, match=message):

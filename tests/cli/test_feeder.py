@@ -4,7 +4,7 @@ import json
 import pytest
 
 from tests.support import command
-from wattflock._commands.plan import plan
+from wattflock.commands.plan import plan
 
 UNIT = ["--kwh", 50, "--kw", 25, "--round-trip", 1, "--transformer-kva", 50]
 

@@ -14,14 +14,14 @@ from tests.support import command
 from tests.support.brokers import Nats
 from tests.support.needs import program
 from tests.support.waiting import until
-from wattflock_agent._config import BatteryConfig, DeviceConfig
-from wattflock_agent._device import DeviceError
-from wattflock_agent._drivers import open_driver
-from wattflock_agent._probe import probe
-from wattflock_protocols._profile import built_in_profiles
-from wattflock_simulator._devices import DEVICES
-from wattflock_simulator._homes import Home
-from wattflock_simulator._serving import serve
+from wattflock_agent.config import BatteryConfig, DeviceConfig
+from wattflock_agent.devices.driver import DeviceError
+from wattflock_agent.devices.drivers import open_driver
+from wattflock_agent.devices.probe import probe
+from wattflock_protocols.profile import built_in_profiles
+from wattflock_simulator.devices import DEVICES
+from wattflock_simulator.devices.serving import serve
+from wattflock_simulator.physics.homes import Home
 
 CONFIG = """
 unit = {{ group = "street", id = "home" }}

@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from wattflock._commands._plan_network import network
+from wattflock.commands.plan_network import network
 from wattflock_protocols import InputError
 
 

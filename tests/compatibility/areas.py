@@ -20,19 +20,19 @@ from tests.compatibility.facts import line, spelled, within
 from tests.compatibility.python_names import python_names
 from tests.compatibility.schemas import SchemaFacts, standalone
 from tests.support import parsers
-from tests.support.plant import client, opened
-from wattflock_agent._config import AgentConfig
-from wattflock_controller._config import ControllerConfig
-from wattflock_controller.accounts._fairness import Use
-from wattflock_controller.cluster._messages import ROOT, Message, Summary
-from wattflock_controller.dispatch._curve import LEVELS, Branch, Curve
-from wattflock_controller.dispatch._pools import COLUMNS
-from wattflock_controller.identity._roster import Enrolment
-from wattflock_controller.web._app import create_app
-from wattflock_controller.web._enrolment import create_enrolment_app
-from wattflock_controller.web._questions import _by_name as questions
-from wattflock_protocols._enrolment import Grant, Request, Token
-from wattflock_protocols._profile import Profile, built_in_profiles
+from tests.support.application import client, opened
+from wattflock_agent.config import AgentConfig
+from wattflock_controller.accounts.fairness import Use
+from wattflock_controller.cluster.messages import ROOT, Message, Summary
+from wattflock_controller.dispatch.curve import LEVELS, Branch, Curve
+from wattflock_controller.dispatch.pools import COLUMNS
+from wattflock_controller.identity.members import Enrolment
+from wattflock_controller.runtime.config import ControllerConfig
+from wattflock_controller.web.app import create_app
+from wattflock_controller.web.enrolment import create_enrolment_app
+from wattflock_controller.web.questions import _by_name as questions
+from wattflock_protocols.enrolment import Grant, Request, Token
+from wattflock_protocols.profile import Profile, built_in_profiles
 
 _SOME_USE = Use(2, 3.0, 5.0, 1.4)
 

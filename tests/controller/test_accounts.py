@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wattflock_controller.accounts import age, entropy_index, jain_index, score_pjm_2025
-from wattflock_controller.accounts._owners import owners_returns, share_out
-from wattflock_controller.accounts._rules import RULES, hourly_credits
-from wattflock_controller.accounts._score import score_pjm_classic
+from wattflock_controller.accounts.owners import owners_returns, share_out
+from wattflock_controller.accounts.rules import RULES, hourly_credits
+from wattflock_controller.accounts.score import score_pjm_classic
 from wattflock_controller.feeds import read_series
-from wattflock_controller.feeds._signal_file import read_signal
+from wattflock_controller.feeds.signal_file import read_signal
 from wattflock_protocols import InputError
 
 

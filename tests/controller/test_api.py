@@ -7,11 +7,11 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import command
+from tests.support.application import client, fixed, opened, plan, token_for
 from tests.support.fleet import info, telemetry
-from tests.support.plant import client, fixed, opened, plan, token_for
-from wattflock_controller.store._credentials import add_user
-from wattflock_controller.store._database import open_database
-from wattflock_protocols._topics import Address
+from wattflock_controller.store.credentials import add_user
+from wattflock_controller.store.database import open_database
+from wattflock_protocols.topics import Address
 
 PASSWORD = "correct horse"
 

@@ -17,17 +17,18 @@ from sqlalchemy import inspect, null, select
 from tests.support import command
 from tests.support.fleet import info
 from tests.support.prices import prices_from
-from wattflock._main import main
-from wattflock_controller.accounts._settlement import Terms
-from wattflock_controller.store import _backup, _restore
-from wattflock_controller.store import _schema as schema
-from wattflock_controller.store._backup import back_up
-from wattflock_controller.store._database import make_engine, migrations
-from wattflock_controller.store._restore import restore_backup
-from wattflock_controller.store._settlements import settle_stored
-from wattflock_controller.store._writer import Writer
+from wattflock.main import main
+from wattflock_controller.accounts.settlement import Terms
+from wattflock_controller.store import backup as backup_module
+from wattflock_controller.store import restore as restore_module
+from wattflock_controller.store import schema
+from wattflock_controller.store.backup import back_up
+from wattflock_controller.store.database import make_engine, migrations
+from wattflock_controller.store.restore import restore_backup
+from wattflock_controller.store.settlements import settle_stored
+from wattflock_controller.store.writer import Writer
 from wattflock_protocols import InputError, Interval, Metered
-from wattflock_protocols._topics import Address
+from wattflock_protocols.topics import Address
 
 DAY = datetime(2026, 3, 1, tzinfo=UTC)
 TERMS = Terms(DAY, DAY + timedelta(days=1), 0.5, energy_prices=prices_from(DAY, 3600, [100, 1100]))
@@ -150,7 +151,7 @@ def storing(engine):
 @pytest.mark.parametrize("source_kind", KINDS)
 def test_a_backup_taken_under_load_restores_to_the_same_statements(home, source_kind, monkeypatch):
     """Unit a buys 10 kWh at 100 and sells 10 at 1,100. Unit b sells 5 across the change, at 600. Owners get half."""
-    source, write_rows = home(source_kind).migrated(), _backup.write_rows
+    source, write_rows = home(source_kind).migrated(), backup_module.write_rows
 
     def write_rows_under_load(archive, table, batches):
         def interrupted():
@@ -161,7 +162,7 @@ def test_a_backup_taken_under_load_restores_to_the_same_statements(home, source_
 
         return write_rows(archive, table, interrupted())
 
-    monkeypatch.setattr(_backup, "write_rows", write_rows_under_load)
+    monkeypatch.setattr(backup_module, "write_rows", write_rows_under_load)
     with storing(source.engine) as store:
         store("a", 0, charged_wh=10_000)
         store("a", 60, discharged_wh=10_000)
@@ -248,8 +249,8 @@ def test_a_restore_that_fails_late_leaves_nothing_and_one_over_rows_is_refused(h
         with pytest.raises(InputError, match=message):
             target.restore(rewritten(backup, "tables/units.jsonl", change))
     with monkeypatch.context() as patch:
-        private_file = _restore.private_file
-        patch.setattr(_restore, "private_file", lambda path: private_file(path) if path.suffix else disk_full())
+        private_file = restore_module.private_file
+        patch.setattr(restore_module, "private_file", lambda path: private_file(path) if path.suffix else disk_full())
         with pytest.raises(InputError, match="No space"):
             target.restore(backup)
     assert (target.sql("SELECT * FROM alembic_version"), target.rows(schema.audit)) == ([("0002",)], [])
@@ -301,7 +302,7 @@ def test_a_backup_replaces_neither_a_good_one_with_a_failure_nor_what_it_reads(h
     os.mkfifo(source.folder / "pipe")
     with pytest.raises(InputError, match="not a plain file"):
         source.back_up(source.folder / "pipe")
-    monkeypatch.setattr(_backup, "write_rows", disk_full)
+    monkeypatch.setattr(backup_module, "write_rows", disk_full)
     with pytest.raises(InputError, match=r"backup\.zip: No space"):
         source.back_up()
     assert (source.out.read_bytes(), len(list(source.out.parent.iterdir()))) == (good, 3)

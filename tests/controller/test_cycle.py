@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from tests.support.fleet import Reporting
-from wattflock_controller.dispatch._cycle import Dispatch, decide
-from wattflock_controller.dispatch._table import FleetTable
-from wattflock_controller.dispatch._target import IDLE, Target
-from wattflock_simulator._homes import assigned_w, random_homes
-from wattflock_simulator._offline import OfflineFleet
+from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import IDLE, Target
+from wattflock_simulator.fleet.offline import OfflineFleet
+from wattflock_simulator.physics.homes import assigned_w, random_homes
 
 HOMES = random_homes(100, seed=1)
 HALF_POWER_W = assigned_w(HOMES, 0.5)

@@ -5,10 +5,10 @@ import time
 
 import aiomqtt
 
+from tests.support.application import client, fixed, opened, plan, token_for
 from tests.support.fleet import info, telemetry
-from tests.support.plant import client, fixed, opened, plan, token_for
 from wattflock_protocols import Setpoint
-from wattflock_protocols._topics import Address
+from wattflock_protocols.topics import Address
 
 HOME = Address("street", "home")
 

@@ -8,12 +8,12 @@ from scipy.optimize import linprog
 
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.feeder import plan_transformer
-from wattflock_controller.planning.feeder._fit import Connection, fit_feeder
-from wattflock_controller.planning.feeder._losses import resistance_at
-from wattflock_controller.planning.feeder._power_flow import Network
-from wattflock_controller.planning.feeder._reserve import dynamic_reserve_wh
-from wattflock_controller.planning.feeder._schedule import FeederTerms, Unit, plan_unit
-from wattflock_controller.planning.feeder._units_file import read_placements
+from wattflock_controller.planning.feeder.fit import Connection, fit_feeder
+from wattflock_controller.planning.feeder.losses import resistance_at
+from wattflock_controller.planning.feeder.power_flow import Network
+from wattflock_controller.planning.feeder.reserve import dynamic_reserve_wh
+from wattflock_controller.planning.feeder.schedule import FeederTerms, Unit, plan_unit
+from wattflock_controller.planning.feeder.units_file import read_placements
 from wattflock_protocols import InputError
 
 IDEAL = Battery(capacity_wh=50e3, charge_w=25e3, discharge_w=25e3, soc=0.5)

@@ -5,9 +5,9 @@ import zipfile
 import numpy as np
 import pytest
 
-from wattflock_controller.feeds import _files
-from wattflock_controller.feeds._fleet_file import read_fleet
-from wattflock_controller.feeds._signal_file import read_signal
+from wattflock_controller.feeds import files
+from wattflock_controller.feeds.fleet_file import read_fleet
+from wattflock_controller.feeds.signal_file import read_signal
 from wattflock_protocols import InputError
 
 HEADER = "id,capacity_kwh,charge_kw,discharge_kw,soc"
@@ -91,7 +91,7 @@ def zipped(content):
 @pytest.mark.parametrize("content", [b"0" * 3 * 2**19, b"1,1\n" * 40_000], ids=["bytes", "rows"])
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, zipped])
 def test_a_file_that_unpacks_past_the_limit_is_refused(saved, monkeypatch, pack, content):
-    monkeypatch.setattr(_files, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(files, "MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="over 1 MB unpacked"):
         read_fleet(saved(pack(content)))
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests.support.prices import prices_from
-from wattflock_controller.planning._forecast import Forecaster
+from wattflock_controller.planning.forecast import Forecaster
 from wattflock_protocols import InputError
 
 MONDAY = datetime(2024, 1, 1, tzinfo=UTC)

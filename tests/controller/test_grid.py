@@ -5,21 +5,21 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
+from tests.support.application import client, opened, plan, token_for
 from tests.support.fleet import AtOnce, Reporting
-from tests.support.plant import client, opened, plan, token_for
 from tests.support.prices import prices_from
-from wattflock_controller._config import ControllerConfig
-from wattflock_controller.feeds._library import Library
-from wattflock_controller.grid._grid import Grid
-from wattflock_controller.grid._reserve import Outage, ReserveSettings
-from wattflock_controller.grid._topology import GridSettings, load_topology
-from wattflock_controller.services._commitment import RefusedError, check_commitment, rate_groups
-from wattflock_controller.services._programs import Program
-from wattflock_controller.services._runner import Runner, SignalSettings
-from wattflock_controller.services._sites import Sites
+from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.grid.reserve import Outage, ReserveSettings
+from wattflock_controller.grid.state import Grid
+from wattflock_controller.grid.topology import GridSettings, load_topology
+from wattflock_controller.runtime.config import ControllerConfig
+from wattflock_controller.services.commitment import RefusedError, check_commitment, rate_groups
+from wattflock_controller.services.programs import Program
+from wattflock_controller.services.runner import Runner, SignalSettings
+from wattflock_controller.services.sites import Sites
 from wattflock_protocols import InputError
-from wattflock_protocols._config import load_toml
-from wattflock_protocols._topics import Address
+from wattflock_protocols.config import load_toml
+from wattflock_protocols.topics import Address
 
 TOPOLOGY = "id,parent,rating_kw,other_load_kw\nt2,f,25,\nf,,100,5\nt1,f,10,\ng/*,t1,,\ng/1,t2,,\n"
 MIDNIGHT = datetime(2026, 6, 1, tzinfo=UTC)

@@ -1,10 +1,10 @@
 import pytest
 
 from tests.support.fleet import info, telemetry
-from wattflock_controller._inbox import Inbox
-from wattflock_controller.dispatch._table import FleetTable
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.telemetry.inbox import Inbox
 from wattflock_protocols import BadMessageError, InForce
-from wattflock_protocols._topics import Address
+from wattflock_protocols.topics import Address
 
 HOME = Address("street", "home")
 

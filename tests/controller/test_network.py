@@ -8,14 +8,14 @@ import pandapower
 import pytest
 
 from wattflock_controller.feeds import read_series
-from wattflock_controller.planning.network._case_file import read_case
-from wattflock_controller.planning.network._check import cost, losses_mw, violations
-from wattflock_controller.planning.network._examples import ieee30, two_bus
-from wattflock_controller.planning.network._power_flow import power_flow
-from wattflock_controller.planning.network._problem import Generator, Schedule, Store
-from wattflock_controller.planning.network._program import groups_program
-from wattflock_controller.planning.network._solve import plan_cases
-from wattflock_controller.planning.network._tables import load_curve, read_batteries, read_generators
+from wattflock_controller.planning.network.case_file import read_case
+from wattflock_controller.planning.network.check import cost, losses_mw, violations
+from wattflock_controller.planning.network.examples import ieee30, two_bus
+from wattflock_controller.planning.network.power_flow import power_flow
+from wattflock_controller.planning.network.problem import Generator, Schedule, Store
+from wattflock_controller.planning.network.program import groups_program
+from wattflock_controller.planning.network.solve import plan_cases
+from wattflock_controller.planning.network.tables import load_curve, read_batteries, read_generators
 from wattflock_protocols import InputError
 
 # The paper's two schedules.

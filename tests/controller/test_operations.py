@@ -5,22 +5,22 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from tests.support.application import fixed, plan
 from tests.support.fleet import Reporting, info, telemetry
-from tests.support.plant import fixed, plan
-from wattflock_controller._inbox import Inbox
-from wattflock_controller.dispatch._table import FleetTable
-from wattflock_controller.dispatch._target import IDLE, Target
-from wattflock_controller.feeds._library import Library
-from wattflock_controller.feeds._signals import Recording
-from wattflock_controller.operations._alarms import AlarmList
-from wattflock_controller.operations._conditions import Health, find_conditions
-from wattflock_controller.operations._explain import explain
-from wattflock_controller.operations._recorder import Recorder
-from wattflock_controller.services._commitment import RefusedError, check_commitment
-from wattflock_controller.services._programs import Plan, Program
-from wattflock_controller.services._runner import Runner, SignalSettings
-from wattflock_controller.services._sites import Sites
-from wattflock_protocols._topics import Address
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import IDLE, Target
+from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.feeds.signals import Recording
+from wattflock_controller.operations.alarms import AlarmList
+from wattflock_controller.operations.conditions import Health, find_conditions
+from wattflock_controller.operations.explain import explain
+from wattflock_controller.operations.recorder import Recorder
+from wattflock_controller.services.commitment import RefusedError, check_commitment
+from wattflock_controller.services.programs import Plan, Program
+from wattflock_controller.services.runner import Runner, SignalSettings
+from wattflock_controller.services.sites import Sites
+from wattflock_controller.telemetry.inbox import Inbox
+from wattflock_protocols.topics import Address
 
 WELL = Health(None, None, signal_stale=False, late_recently=0, listening_for_s=100)
 STEPPED = {"device_class": "stepped", "charge_efficiency": 1.0, "discharge_efficiency": 1.0}

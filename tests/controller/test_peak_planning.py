@@ -7,18 +7,19 @@ import highspy
 import numpy as np
 import pytest
 
-from wattflock_controller.feeds._merit_file import read_merit_order
-from wattflock_controller.feeds._signal_file import read_signal
-from wattflock_controller.feeds._signals import Recording
-from wattflock_controller.planning import Battery, _joint
-from wattflock_controller.planning._bill import Tariff, bill, wear_cost_per_mwh
-from wattflock_controller.planning._comparison import foreseen_bills, plan_day
-from wattflock_controller.planning._generation import MeritOrder, plan_generation
-from wattflock_controller.planning._joint import Market, Site
-from wattflock_controller.planning._lp import Program
-from wattflock_controller.planning._peak import plan_peak, storage_for_cut_wh
-from wattflock_controller.planning._scenarios import reduce_scenarios, signal_days
-from wattflock_controller.planning._threshold import respond
+from wattflock_controller.feeds.merit_file import read_merit_order
+from wattflock_controller.feeds.signal_file import read_signal
+from wattflock_controller.feeds.signals import Recording
+from wattflock_controller.planning import Battery
+from wattflock_controller.planning.peak import joint
+from wattflock_controller.planning.peak.comparison import foreseen_bills, plan_day
+from wattflock_controller.planning.peak.generation import MeritOrder, plan_generation
+from wattflock_controller.planning.peak.joint import Market, Site
+from wattflock_controller.planning.peak.known_load import plan_peak, storage_for_cut_wh
+from wattflock_controller.planning.peak.scenarios import reduce_scenarios, signal_days
+from wattflock_controller.planning.peak.tariff import Tariff, bill, wear_cost_per_mwh
+from wattflock_controller.planning.peak.threshold import respond
+from wattflock_controller.planning.solver import Program
 from wattflock_protocols import InputError
 
 IDEAL = Battery(capacity_wh=1e6, charge_w=1e6, discharge_w=1e6, soc=0.5)
@@ -156,7 +157,7 @@ def test_doing_both_is_never_worse_and_a_market_that_does_not_pay_is_left():
 
 
 def test_a_solver_that_runs_out_of_time_says_so(monkeypatch):
-    monkeypatch.setattr(_joint, "Program", lambda: Program(time_limit_s=0))
+    monkeypatch.setattr(joint, "Program", lambda: Program(time_limit_s=0))
     with pytest.raises(InputError, match="ran out of time"):
         site().plan(np.full(4, 1e6), [np.sin(np.arange(900) / 3)])
 

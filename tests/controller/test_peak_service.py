@@ -8,13 +8,13 @@ import pytest
 
 from tests.support.fleet import AtOnce, Reporting
 from tests.support.prices import prices_from
-from wattflock_controller.feeds._library import Library
-from wattflock_controller.feeds._signals import Recording
-from wattflock_controller.feeds._summary import summarise
-from wattflock_controller.services._programs import Program
-from wattflock_controller.services._runner import Runner, SignalSettings
-from wattflock_controller.services._sites import Sites, Window
-from wattflock_controller.services._stack import Claims, Offer, stack
+from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.feeds.signals import Recording
+from wattflock_controller.feeds.summary import summarise
+from wattflock_controller.services.priority import Claims, Offer, stack
+from wattflock_controller.services.programs import Program
+from wattflock_controller.services.runner import Runner, SignalSettings
+from wattflock_controller.services.sites import Sites, Window
 
 START = datetime(2026, 3, 20, tzinfo=UTC)
 CYCLE_S = 4

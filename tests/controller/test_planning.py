@@ -10,17 +10,17 @@ from hypothesis import strategies as st
 
 from tests.support.fleet import AtOnce, Reporting
 from tests.support.prices import prices_from
-from wattflock_controller.accounts._trace import Trace
+from wattflock_controller.accounts.trace import Trace
 from wattflock_controller.dispatch import Fleet
-from wattflock_controller.dispatch._cycle import Dispatch
+from wattflock_controller.dispatch.cycle import Dispatch
 from wattflock_controller.planning import Battery, plan_arbitrage
-from wattflock_controller.planning._bid import advise_bid
-from wattflock_controller.services._arbitrage import Arbitrage
-from wattflock_controller.services._programs import ArbitrageService
+from wattflock_controller.planning.bid import advise_bid
+from wattflock_controller.services.kinds.arbitrage import Arbitrage
+from wattflock_controller.services.programs import ArbitrageService
 from wattflock_protocols import InputError
-from wattflock_simulator._homes import Home
-from wattflock_simulator._scenario import Scenario, simulate
-from wattflock_simulator._synthetic import synthetic_signal
+from wattflock_simulator.fleet.scenario import Scenario, simulate
+from wattflock_simulator.physics.homes import Home
+from wattflock_simulator.physics.signal import synthetic_signal
 
 LOSSLESS = Battery(capacity_wh=1e6, charge_w=1e6, discharge_w=1e6, soc=0)
 

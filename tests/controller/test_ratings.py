@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.fleet import Reporting
-from wattflock_controller.dispatch._cycle import Dispatch, decide
-from wattflock_controller.dispatch._limits import Wires
-from wattflock_controller.dispatch._target import IDLE, Parts, Target
-from wattflock_controller.dispatch._tree import Tree
+from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.limits import Wires
+from wattflock_controller.dispatch.target import IDLE, Parts, Target
+from wattflock_controller.dispatch.tree import Tree
 
 
 class Street(Reporting):

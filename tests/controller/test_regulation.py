@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from tests.support.fleet import Reporting
-from wattflock_controller.accounts._trace import Trace
-from wattflock_controller.dispatch._cycle import Dispatch
-from wattflock_controller.feeds._signals import LiveSignal, Recording
-from wattflock_controller.services._regulation import Regulation
+from wattflock_controller.accounts.trace import Trace
+from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.feeds.signals import LiveSignal, Recording
+from wattflock_controller.services.kinds.regulation import Regulation
 from wattflock_protocols import BadMessageError, Signal
-from wattflock_simulator._homes import assigned_w, random_homes
-from wattflock_simulator._scenario import Scenario, simulate
+from wattflock_simulator.fleet.scenario import Scenario, simulate
+from wattflock_simulator.physics.homes import assigned_w, random_homes
 
 
 def steady(value, seconds):

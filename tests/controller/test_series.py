@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 
 from wattflock_controller.feeds import read_series
-from wattflock_controller.feeds._series import price_per_mwh
-from wattflock_controller.feeds._summary import summarise, utc_text
+from wattflock_controller.feeds.series import price_per_mwh
+from wattflock_controller.feeds.summary import summarise, utc_text
 from wattflock_protocols import InputError
 
 

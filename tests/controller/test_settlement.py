@@ -9,14 +9,13 @@ import pytest
 from alembic import command
 from sqlalchemy import func, select
 
+from tests.support.application import client, opened, token_for
 from tests.support.fleet import info
-from tests.support.plant import client, opened, token_for
 from tests.support.prices import prices_from
-from wattflock_controller.accounts._settlement import Cycles, Terms, regulation_revenue_cents
-from wattflock_controller.store import _database
-from wattflock_controller.store import _schema as schema
-from wattflock_controller.store._database import open_database
-from wattflock_controller.store._settlements import settle_stored
+from wattflock_controller.accounts.settlement import Cycles, Terms, regulation_revenue_cents
+from wattflock_controller.store import database, schema
+from wattflock_controller.store.database import open_database
+from wattflock_controller.store.settlements import settle_stored
 from wattflock_protocols import InputError
 
 DAY = datetime(2026, 3, 1, tzinfo=UTC)
@@ -240,7 +239,7 @@ async def test_statements_and_uploads_are_in_the_control_room_and_outlast_a_rest
 def test_a_database_from_before_settlements_is_upgraded_whole(database_url, tmp_path, monkeypatch):
     upgrade = command.upgrade
     with monkeypatch.context() as patch:
-        patch.setattr(_database.command, "upgrade", lambda config, _head: upgrade(config, "0001"))
+        patch.setattr(database.command, "upgrade", lambda config, _head: upgrade(config, "0001"))
         meter(open_database(database_url, tmp_path), "g/a", 0)
     with open_database(database_url, tmp_path).connect() as connection:
         counts = [

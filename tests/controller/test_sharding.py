@@ -6,22 +6,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.fleet import Reporting
-from wattflock_controller.accounts._fairness import Use
-from wattflock_controller.cluster._messages import Summary
-from wattflock_controller.cluster._placing import place
-from wattflock_controller.dispatch._curve import LEVELS, Branch, Curve, share
-from wattflock_controller.dispatch._cycle import Dispatch, allowing_for_awaited, curve, decide, worth_sending
-from wattflock_controller.dispatch._limits import Wires
-from wattflock_controller.dispatch._pools import pool, with_pools
-from wattflock_controller.dispatch._table import FleetTable
-from wattflock_controller.dispatch._target import IDLE, Target
-from wattflock_controller.dispatch._tree import Tree
-from wattflock_controller.operations._view import add_up
-from wattflock_controller.services._arbitrage import usable_battery
-from wattflock_controller.services._stack import Offer
+from wattflock_controller.accounts.fairness import Use
+from wattflock_controller.cluster.messages import Summary
+from wattflock_controller.cluster.placement import place
+from wattflock_controller.dispatch.curve import LEVELS, Branch, Curve, share
+from wattflock_controller.dispatch.cycle import Dispatch, allowing_for_awaited, curve, decide, worth_sending
+from wattflock_controller.dispatch.limits import Wires
+from wattflock_controller.dispatch.pools import pool, with_pools
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import IDLE, Target
+from wattflock_controller.dispatch.tree import Tree
+from wattflock_controller.operations.snapshot import add_up
+from wattflock_controller.services.kinds.arbitrage import usable_battery
+from wattflock_controller.services.priority import Offer
 from wattflock_protocols import InForce
-from wattflock_simulator._homes import random_homes
-from wattflock_simulator._offline import OfflineFleet
+from wattflock_simulator.fleet.offline import OfflineFleet
+from wattflock_simulator.physics.homes import random_homes
 
 SETTINGS = Dispatch()
 

@@ -9,16 +9,16 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import event, func, select, text
 
+from tests.support.application import client, cycling, fixed, opened, plan, token_for
 from tests.support.fleet import info, telemetry
-from tests.support.plant import client, cycling, fixed, opened, plan, token_for
 from tests.support.waiting import until
-from wattflock_controller.services._programs import Plan
-from wattflock_controller.store import _schema as schema
-from wattflock_controller.store._database import open_database
-from wattflock_controller.store._thinning import thin
-from wattflock_controller.store._writer import Writer
+from wattflock_controller.services.programs import Plan
+from wattflock_controller.store import schema
+from wattflock_controller.store.database import open_database
+from wattflock_controller.store.thinning import thin
+from wattflock_controller.store.writer import Writer
 from wattflock_protocols import Ack, InputError, Interval, Metered
-from wattflock_protocols._topics import Address
+from wattflock_protocols.topics import Address
 
 HOME = Address("street", "home")
 DAY_MS = 86_400_000

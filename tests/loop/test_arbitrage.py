@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 from tests.support import command
-from tests.support.plant import client, cycling, plan, token_for, until_accepted
+from tests.support.application import client, cycling, plan, token_for, until_accepted
 from tests.support.waiting import until
-from wattflock_simulator._homes import Home
-from wattflock_simulator._street import Street
+from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.physics.homes import Home
 
 STEP_S = 5
 HOMES = [

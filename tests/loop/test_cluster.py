@@ -9,14 +9,14 @@ import pytest
 from sqlalchemy import select
 from sqlalchemy.exc import OperationalError
 
+from tests.support.application import client, fixed, in_background, opened, plan, token_for, until_accepted
 from tests.support.brokers import Nats
-from tests.support.plant import client, fixed, in_background, opened, plan, token_for, until_accepted
 from tests.support.waiting import eventually, until
-from wattflock_controller.cluster._seats import rearrange
-from wattflock_controller.store import _schema as schema
-from wattflock_controller.store._database import open_database
-from wattflock_simulator._homes import Home
-from wattflock_simulator._street import Street
+from wattflock_controller.cluster.seats import rearrange
+from wattflock_controller.store import schema
+from wattflock_controller.store.database import open_database
+from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.physics.homes import Home
 
 # Two homes in feeder-1, and two fuller ones in feeder-2.
 NUMBERS, HOMES = [0, 1, 50, 51], [Home(soc=soc, lag_s=0.02) for soc in (0.5, 0.5, 0.55, 0.55)]

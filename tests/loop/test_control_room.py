@@ -8,18 +8,18 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from playwright.async_api import async_playwright, expect
 
+from tests.support.application import cycling, fixed, plan
 from tests.support.fleet import info, telemetry
 from tests.support.needs import program
-from tests.support.plant import cycling, fixed, plan
 from tests.support.waiting import until
-from wattflock_controller.operations._drills import Drills
-from wattflock_controller.services._programs import Plan
-from wattflock_controller.store._credentials import add_user
-from wattflock_controller.store._database import open_database
+from wattflock_controller.operations.fault_injection import Drills
+from wattflock_controller.services.programs import Plan
+from wattflock_controller.store.credentials import add_user
+from wattflock_controller.store.database import open_database
 from wattflock_protocols import Interval, Metered
-from wattflock_protocols._topics import Address
-from wattflock_simulator._homes import Home
-from wattflock_simulator._street import Street
+from wattflock_protocols.topics import Address
+from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.physics.homes import Home
 
 UNITS, PASSWORD = 4, "correct horse"
 VIEWS = ["", "fleet", "unit/feeder-1/home-1", "programs", "alarms", "history", "money", "grid"]

@@ -12,17 +12,17 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import command
+from tests.support.application import fixed, plan
 from tests.support.needs import missing
-from tests.support.plant import fixed, plan
 from tests.support.secured import Fleet
 from tests.support.waiting import until
-from wattflock_agent._identity import Identity
-from wattflock_controller.services._programs import Plan
-from wattflock_controller.store._credentials import add_user
-from wattflock_protocols._enrolment import trusting
-from wattflock_simulator._devices import DEVICES
-from wattflock_simulator._homes import Home
-from wattflock_simulator._serving import serve
+from wattflock_agent.network.identity import Identity
+from wattflock_controller.services.programs import Plan
+from wattflock_controller.store.credentials import add_user
+from wattflock_protocols.enrolment import trusting
+from wattflock_simulator.devices import DEVICES
+from wattflock_simulator.devices.serving import serve
+from wattflock_simulator.physics.homes import Home
 
 PASSWORD = "correct horse"
 FAKETIME = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)

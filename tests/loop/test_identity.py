@@ -10,25 +10,25 @@ from datetime import UTC, datetime, timedelta
 import aiomqtt
 import pytest
 
+from tests.support.application import fixed, in_background, plan
 from tests.support.fleet import info, telemetry
-from tests.support.plant import fixed, in_background, plan
 from tests.support.secured import Fleet
 from tests.support.waiting import eventually, until
-from wattflock_agent import _membership
-from wattflock_agent._identity import Identity
-from wattflock_agent._joining import join, renew
-from wattflock_agent._service import run_agent
-from wattflock_controller.identity import _warden
-from wattflock_controller.identity._authority import Authority
-from wattflock_controller.services._programs import Plan
+from wattflock_agent.network import broker_access
+from wattflock_agent.network.enrolment import join, renew
+from wattflock_agent.network.identity import Identity
+from wattflock_agent.service import run_agent
+from wattflock_controller.identity import certificate_service
+from wattflock_controller.identity.authority import Authority
+from wattflock_controller.services.programs import Plan
 from wattflock_protocols import InForce, InputError
-from wattflock_protocols._enrolment import trusting
-from wattflock_protocols._link import Backoff
-from wattflock_protocols._topics import Address
-from wattflock_simulator._devices import DEVICES
-from wattflock_simulator._homes import Home
-from wattflock_simulator._household import agent_config
-from wattflock_simulator._serving import serve
+from wattflock_protocols.broker import Backoff
+from wattflock_protocols.enrolment import trusting
+from wattflock_protocols.topics import Address
+from wattflock_simulator.devices import DEVICES
+from wattflock_simulator.devices.serving import serve
+from wattflock_simulator.fleet.household import agent_config
+from wattflock_simulator.physics.homes import Home
 
 HONEST, ROGUE = Address("street", "honest"), Address("street", "rogue")
 DISPATCH = {"cycle_s": 0.1, "lease_s": 3}
@@ -162,7 +162,7 @@ async def test_a_flood_is_stopped_at_the_broker_for_a_while_and_the_rest_go_on(f
         await unit.exchange()
     await until(lambda: [a.message for a in fleet.controller.desk.alarms() if a.kind == "flood"])
     assert fleet.controller.dropped["flood"] > 1000
-    monkeypatch.setattr(_warden, "utc_now", lambda: datetime.now(UTC) + timedelta(minutes=11))
+    monkeypatch.setattr(certificate_service, "utc_now", lambda: datetime.now(UTC) + timedelta(minutes=11))
     await until(lambda: "street.rogue" in fleet._permissions())
 
 
@@ -226,8 +226,8 @@ async def test_a_join_whose_answer_was_lost_can_be_run_again(fleet, monkeypatch)
 @pytest.fixture
 async def home(fleet, monkeypatch):
     """A device, and a way to run the real agent beside it."""
-    monkeypatch.setattr("wattflock_agent._uplink.Backoff", lambda: Backoff(0.05, 0.1))
-    monkeypatch.setattr("wattflock_agent._uplink._PATIENCE_S", 1)
+    monkeypatch.setattr("wattflock_agent.network.uplink.Backoff", lambda: Backoff(0.05, 0.1))
+    monkeypatch.setattr("wattflock_agent.network.uplink._PATIENCE_S", 1)
     device = DEVICES["sunspec"].alone(Home(lag_s=0.02))
     async with serve(device) as address:
         yield device, lambda path: run_agent(agent_config(device.home, "", "", path, address, 0.1), durable=False)
@@ -237,12 +237,14 @@ async def test_an_agent_that_was_off_until_its_certificate_expired_renews_it_and
     (device, agent), token = home, fleet.enroll(str(HONEST))
     now = datetime.now(UTC)
     with monkeypatch.context() as past:
-        past.setattr(_warden.Warden, "sync", lambda _: None)  # so that only the unit's certificate is of that time
-        past.setattr(_warden, "utc_now", lambda: now - timedelta(days=91))
+        past.setattr(
+            certificate_service.Warden, "sync", lambda _: None
+        )  # so that only the unit's certificate is of that time
+        past.setattr(certificate_service, "utc_now", lambda: now - timedelta(days=91))
         expired = await asyncio.to_thread(join, token, fleet.folder / "identity.pem")
     await until(lambda: "street.honest" in fleet._permissions())
     assert not await fleet.admits(expired.tls())
-    monkeypatch.setattr(_membership, "_FIRST_RENEWAL_S", (0, 0))
+    monkeypatch.setattr(broker_access, "_FIRST_RENEWAL_S", (0, 0))
     async with in_background(agent(expired.path)):
         await until(lambda: device.forced)
     renewed = Identity.load(expired.path)
@@ -257,9 +259,9 @@ async def test_an_agent_that_was_off_until_its_certificate_expired_renews_it_and
 async def test_a_unit_that_gets_in_before_its_permissions_do_is_soon_heard(fleet, home, monkeypatch, caplog):
     (device, agent), token = home, fleet.enroll(str(HONEST))
     caplog.set_level("INFO")
-    monkeypatch.setattr("wattflock_agent._uplink._REPEAT_INFO_S", (0.2, 60))
+    monkeypatch.setattr("wattflock_agent.network.uplink._REPEAT_INFO_S", (0.2, 60))
     with monkeypatch.context() as lagging:
-        lagging.setattr(_warden.Warden, "sync", lambda _: None)
+        lagging.setattr(certificate_service.Warden, "sync", lambda _: None)
         async with in_background(agent((await asyncio.to_thread(join, token, fleet.folder / "identity.pem")).path)):
             await until(lambda: "honest: connected" in caplog.text)
             lagging.undo()
@@ -275,7 +277,7 @@ async def test_the_server_renews_its_own_certificate_while_it_runs(fleet, monkey
         return writer.get_extra_info("peercert")["notAfter"]
 
     before = [await served_until(port) for port in (8883, 8884)]
-    monkeypatch.setattr(_warden, "utc_now", lambda: datetime.now(UTC) - timedelta(hours=13))
+    monkeypatch.setattr(certificate_service, "utc_now", lambda: datetime.now(UTC) - timedelta(hours=13))
     for port, until_then in zip((8883, 8884), before, strict=True):
         while await served_until(port) == until_then:
             await asyncio.sleep(0.05)

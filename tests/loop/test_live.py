@@ -11,12 +11,12 @@ import time
 import aiomqtt
 import pytest
 
+from tests.support.application import ControllerProcess, cycling, in_background, plan, until_accepted
 from tests.support.fleet import info, telemetry
-from tests.support.plant import ControllerProcess, cycling, in_background, plan, until_accepted
 from tests.support.waiting import until
-from wattflock_controller.services._programs import Plan
-from wattflock_simulator._homes import Home
-from wattflock_simulator._street import Street
+from wattflock_controller.services.programs import Plan
+from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.physics.homes import Home
 
 UNITS, CYCLE_S, LEASE_S, ASSIGNED_W = 10, 0.2, 2.0, 30_000
 DISPATCH = {"cycle_s": CYCLE_S, "lease_s": LEASE_S}

@@ -9,13 +9,13 @@ import pytest
 
 from tests.support.household import STEPPED, Household, now
 from tests.support.waiting import virtual_time
-from wattflock_controller._inbox import Inbox
-from wattflock_controller.dispatch._cycle import Dispatch, decide
-from wattflock_controller.dispatch._table import FleetTable
-from wattflock_controller.dispatch._target import Target
-from wattflock_controller.services._regulation import Regulation
-from wattflock_protocols._topics import Address
-from wattflock_simulator._synthetic import synthetic_signal
+from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import Target
+from wattflock_controller.services.kinds.regulation import Regulation
+from wattflock_controller.telemetry.inbox import Inbox
+from wattflock_protocols.topics import Address
+from wattflock_simulator.physics.signal import synthetic_signal
 
 DAY_S = 86_400
 

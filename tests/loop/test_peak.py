@@ -8,11 +8,11 @@ import aiomqtt
 import numpy as np
 import pytest
 
-from tests.support.plant import client, cycling, in_background, plan, token_for, until_accepted
+from tests.support.application import client, cycling, in_background, plan, token_for, until_accepted
 from tests.support.waiting import until
 from wattflock_protocols import Signal, SiteMeter
-from wattflock_simulator._homes import Home
-from wattflock_simulator._street import Street
+from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.physics.homes import Home
 
 WINDOW_S, LOAD_W, THRESHOLD_W, CAPACITY_W = 10, 46_000, 40_000, 5000
 

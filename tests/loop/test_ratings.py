@@ -6,11 +6,11 @@ from datetime import UTC, datetime, timedelta
 import aiomqtt
 import pytest
 
-from tests.support.plant import client, cycling, fixed, in_background, plan, token_for, until_accepted
+from tests.support.application import client, cycling, fixed, in_background, plan, token_for, until_accepted
 from tests.support.waiting import until
 from wattflock_protocols import SiteMeter
-from wattflock_simulator._homes import Home
-from wattflock_simulator._street import Street
+from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.physics.homes import Home
 
 GRID = {
     "nodes": {

@@ -8,10 +8,10 @@ from collections import defaultdict
 import aiomqtt
 import pytest
 
-from tests.support.plant import ControllerProcess, fixed, in_background, plan, until_accepted
+from tests.support.application import ControllerProcess, fixed, in_background, plan, until_accepted
 from tests.support.waiting import until
-from wattflock_simulator._homes import Home
-from wattflock_simulator._street import Street
+from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.physics.homes import Home
 
 UNITS, DOWN_FOR_INTERVALS = 3, 4
 

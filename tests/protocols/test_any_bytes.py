@@ -23,13 +23,13 @@ from hypothesis import strategies as st
 import wattflock_protocols
 from tests.support.household import CONTROLLABLE, Household, connect
 from tests.support.waiting import run_in_virtual_time
-from wattflock_agent._config import BatteryConfig
-from wattflock_agent._device import DeviceError
+from wattflock_agent.config import BatteryConfig
+from wattflock_agent.devices.driver import DeviceError
 from wattflock_protocols import BadMessageError, Info, InputError, Telemetry
-from wattflock_protocols._messages import _Wire
-from wattflock_protocols._pi30 import FrameError, decode_frame, encode_frame
-from wattflock_protocols._profile import _BUILT_IN, built_in_profiles, load_profile
-from wattflock_protocols._registers import (
+from wattflock_protocols.messages import _Wire
+from wattflock_protocols.pi30 import FrameError, decode_frame, encode_frame
+from wattflock_protocols.profile import _BUILT_IN, built_in_profiles, load_profile
+from wattflock_protocols.registers import (
     NumberType,
     RegisterError,
     WordOrder,
@@ -37,9 +37,9 @@ from wattflock_protocols._registers import (
     decode_string,
     encode_number,
 )
-from wattflock_protocols._topics import meter_of, parse_topic
-from wattflock_simulator._devices import DEVICES
-from wattflock_simulator._devices.base import Faults, RefusalError
+from wattflock_protocols.topics import meter_of, parse_topic
+from wattflock_simulator.devices import DEVICES
+from wattflock_simulator.devices.base import Faults, RefusalError
 
 PAGE = (Path(__file__).parents[2] / "docs/reference/protocol.md").read_text()
 EXAMPLES = [json.loads(text) for text in re.findall(r"```json\n(.*?)```", PAGE, re.DOTALL)]

@@ -1,9 +1,9 @@
 import pytest
 
-from wattflock_agent._config import AgentConfig
-from wattflock_controller._config import ControllerConfig
+from wattflock_agent.config import AgentConfig
+from wattflock_controller.runtime.config import ControllerConfig
 from wattflock_protocols import InputError
-from wattflock_protocols._config import load_toml
+from wattflock_protocols.config import load_toml
 
 AGENT = """
 [unit]

@@ -6,8 +6,8 @@ import pytest
 
 import wattflock_protocols
 from wattflock_protocols import Ack, BadMessageError, BasePoint, Info, InputError, Metered, Setpoint, Signal, Telemetry
-from wattflock_protocols._link import Backoff, Broker
-from wattflock_protocols._topics import parse_topic
+from wattflock_protocols.broker import Backoff, Broker
+from wattflock_protocols.topics import parse_topic
 
 REPORT = {"boot_id": "a", "seq": 1, "soc": 0.5, "power_w": 0, "available_charge_w": 1, "available_discharge_w": 1}
 PAGE = Path(__file__).parents[2] / "docs/reference/protocol.md"

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from docs.device_table import PAGE, updated
-from wattflock_agent._config import AgentConfig
+from wattflock_agent.config import AgentConfig
 from wattflock_protocols import InputError
-from wattflock_protocols._config import load_toml
-from wattflock_protocols._profile import load_profile
-from wattflock_protocols._registers import RegisterError, decode_number, encode_number
+from wattflock_protocols.config import load_toml
+from wattflock_protocols.profile import load_profile
+from wattflock_protocols.registers import RegisterError, decode_number, encode_number
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = re.search(r"```toml\n(.*?)```", (ROOT / "docs/reference/profiles.md").read_text(), re.DOTALL)[1]

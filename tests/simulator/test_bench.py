@@ -6,14 +6,14 @@ import pytest
 
 from tests.support.household import CONTROLLABLE, STEPPED, connect, now, simulated
 from tests.support.waiting import until, virtual_time
-from wattflock_agent._config import BatteryConfig, DeviceConfig
-from wattflock_agent._journal import Journal
-from wattflock_agent._owner import Owner
-from wattflock_controller.feeds._signals import Recording
+from wattflock_agent.config import BatteryConfig, DeviceConfig
+from wattflock_agent.safety.owner import Owner
+from wattflock_agent.storage.journal import Journal
+from wattflock_controller.feeds.signals import Recording
 from wattflock_protocols import InputError
-from wattflock_simulator._bench.report import write_reports
-from wattflock_simulator._bench.run import Bench
-from wattflock_simulator._synthetic import synthetic_signal
+from wattflock_simulator.bench.report import write_reports
+from wattflock_simulator.bench.run import Bench
+from wattflock_simulator.physics.signal import synthetic_signal
 
 
 def bench_for(device, **options):

@@ -14,21 +14,22 @@ import pytest
 from tests.support import command
 from tests.support.needs import missing
 from tests.support.waiting import until
-from wattflock_agent._guard import Guard
-from wattflock_controller._children import in_task
+from wattflock_agent.safety.guard import Guard
+from wattflock_controller.foundation.processes import in_task
 from wattflock_protocols import InForce, Interval, Setpoint, Telemetry
-from wattflock_simulator._faults import campaign, trial
-from wattflock_simulator._faults.energy import Books
-from wattflock_simulator._faults.findings import Findings
-from wattflock_simulator._faults.leases import Leases
-from wattflock_simulator._faults.limits import Limits
-from wattflock_simulator._faults.load import Wave
-from wattflock_simulator._faults.proxy import Packet
-from wattflock_simulator._faults.schedule import Fault, Kind, draw
-from wattflock_simulator._homes import Home
-from wattflock_simulator._physics import Physics
-from wattflock_simulator._postgres import pg_ctl
-from wattflock_simulator._rack import Service
+from wattflock_simulator.cluster.local_cluster import Service
+from wattflock_simulator.cluster.postgres import pg_ctl
+from wattflock_simulator.faults import campaign
+from wattflock_simulator.faults import run as trial
+from wattflock_simulator.faults.energy import Books
+from wattflock_simulator.faults.findings import Findings
+from wattflock_simulator.faults.leases import Leases
+from wattflock_simulator.faults.limits import Limits
+from wattflock_simulator.faults.load import Wave
+from wattflock_simulator.faults.proxy import Packet
+from wattflock_simulator.faults.schedule import Fault, Kind, draw
+from wattflock_simulator.physics.batteries import Physics
+from wattflock_simulator.physics.homes import Home
 
 
 def checks(findings):

@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from wattflock_simulator._homes import Home
-from wattflock_simulator._physics import Physics
-from wattflock_simulator._synthetic import synthetic_signal
+from wattflock_simulator.physics.batteries import Physics
+from wattflock_simulator.physics.homes import Home
+from wattflock_simulator.physics.signal import synthetic_signal
 
 
 def forced(power_w, until=math.inf, **home):

@@ -7,8 +7,8 @@ from contextlib import AsyncExitStack
 
 from tests.support.needs import find, missing
 from tests.support.waiting import until
-from wattflock_controller._broker import embedded_broker, free_port
-from wattflock_protocols._link import Broker
+from wattflock_controller.foundation.embedded_broker import embedded_broker, free_port
+from wattflock_protocols.broker import Broker
 
 MOSQUITTO_CONFIG = "listener {port} {host}\nallow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
 

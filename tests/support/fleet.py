@@ -4,11 +4,11 @@ import math
 import pickle
 from concurrent.futures import Future
 
-from wattflock_controller._inbox import Inbox
-from wattflock_controller.dispatch._cycle import Dispatch, decide
-from wattflock_controller.dispatch._table import FleetTable
+from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.telemetry.inbox import Inbox
 from wattflock_protocols import Info, InForce, Telemetry
-from wattflock_protocols._topics import Address
+from wattflock_protocols.topics import Address
 
 
 def info(**changes):

@@ -3,18 +3,18 @@
 import os
 import sys
 
-from wattflock._main import main
+from wattflock.main import main
 
 PRELOADED = [
     __name__,
     "cyclopts",
     "rich.console",
     "matplotlib.figure",
-    "wattflock._credentials",
+    "wattflock.credentials",
     "wattflock_controller.planning.feeder",
-    "wattflock_simulator._bench.run",
-    "wattflock_simulator._faults.campaign",
-    "wattflock_simulator._studies",
+    "wattflock_simulator.bench.run",
+    "wattflock_simulator.faults.campaign",
+    "wattflock_simulator.studies",
 ]
 
 

@@ -4,20 +4,20 @@ import asyncio
 from datetime import datetime
 
 from tests.support.waiting import until
-from wattflock_agent._agent import Agent
-from wattflock_agent._device import DeviceError, Efficiency, RefusedError
-from wattflock_agent._drivers.pi30 import Pi30Driver
-from wattflock_agent._drivers.registers import RegisterDriver
-from wattflock_agent._drivers.sunspec import SunSpecDriver
-from wattflock_agent._journal import Journal
-from wattflock_agent._line import Line
-from wattflock_agent._owner import Owner
+from wattflock_agent.devices.driver import DeviceError, Efficiency, RefusedError
+from wattflock_agent.devices.drivers.pi30 import Pi30Driver
+from wattflock_agent.devices.drivers.registers import RegisterDriver
+from wattflock_agent.devices.drivers.sunspec import SunSpecDriver
+from wattflock_agent.devices.transport.request_queue import Line
+from wattflock_agent.loop import Agent
+from wattflock_agent.safety.owner import Owner
+from wattflock_agent.storage.journal import Journal
 from wattflock_protocols import Setpoint
-from wattflock_protocols._link import Broker
-from wattflock_simulator._devices import DEVICES
-from wattflock_simulator._devices.base import Faults, RefusalError
-from wattflock_simulator._homes import Home
-from wattflock_simulator._household import agent_config
+from wattflock_protocols.broker import Broker
+from wattflock_simulator.devices import DEVICES
+from wattflock_simulator.devices.base import Faults, RefusalError
+from wattflock_simulator.fleet.household import agent_config
+from wattflock_simulator.physics.homes import Home
 
 CONTROLLABLE = [name for name in DEVICES if name != "apc-smart-ups"]
 STEPPED = ["growatt-spf", "deye-1p", "voltronic-pi30"]

@@ -8,19 +8,19 @@ from datetime import UTC, datetime, timedelta
 
 import aiomqtt
 
+from tests.support.application import in_background
 from tests.support.brokers import listening
 from tests.support.needs import program
-from tests.support.plant import in_background
 from tests.support.waiting import until
-from wattflock_agent._joining import join
-from wattflock_controller._broker import nats_binary
-from wattflock_controller._config import ControllerConfig
-from wattflock_controller._service import open_plant
-from wattflock_controller.identity import _registry
-from wattflock_controller.identity._roster import Ratings
-from wattflock_controller.identity._warden import Warden
-from wattflock_controller.store._database import open_database
-from wattflock_simulator._rack import own_address
+from wattflock_agent.network.enrolment import join
+from wattflock_controller.app import open_plant
+from wattflock_controller.foundation.embedded_broker import nats_binary
+from wattflock_controller.identity import registry
+from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.members import Ratings
+from wattflock_controller.runtime.config import ControllerConfig
+from wattflock_controller.store.database import open_database
+from wattflock_simulator.cluster.local_cluster import own_address
 
 RATINGS = Ratings(capacity_wh=10_000, max_charge_w=5000, max_discharge_w=5000, max_load_w=30_000)
 
@@ -49,7 +49,7 @@ class Fleet:
 
     def enroll(self, name, ratings=RATINGS, hours=1):
         expires = datetime.now(UTC) + timedelta(hours=hours)
-        with _registry.enrolling(self.engine, {name: ratings if "/" in name else None}, expires, "test") as secrets:
+        with registry.enrolling(self.engine, {name: ratings if "/" in name else None}, expires, "test") as secrets:
             return self.warden.token(secrets[name])
 
     async def join(self, name, token=None, file=None):
@@ -60,7 +60,7 @@ class Fleet:
         return identity
 
     def revoke(self, name):
-        _registry.revoke(self.engine, [name], "test")
+        registry.revoke(self.engine, [name], "test")
         self.warden.sync()
 
     @asynccontextmanager
@@ -92,7 +92,7 @@ class Fleet:
 
     def _current(self, name):
         with self.engine.connect() as connection:
-            return next(entry for entry in _registry.enrolments(connection) if entry.name == name)
+            return next(entry for entry in registry.enrolments(connection) if entry.name == name)
 
     def _permissions(self):
         files = self.warden.files

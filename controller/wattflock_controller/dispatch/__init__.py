@@ -1,6 +1,6 @@
 """Weighted Batteries Scheduling: one target, split among many batteries."""
 
-from ._fleet import Fleet
-from ._wbs import Allocation, Scheme, allocate
+from .fleet import Fleet
+from .wbs import Allocation, Scheme, allocate
 
 __all__ = ["Allocation", "Fleet", "Scheme", "allocate"]

@@ -1,6 +1,6 @@
 """Files and signals coming in."""
 
-from ._read import read_series
-from ._series import Series
+from .reader import read_series
+from .series import Series
 
 __all__ = ["Series", "read_series"]

@@ -1,6 +1,6 @@
 """Schedules that earn the most."""
 
-from ._arbitrage import ArbitragePlan, plan_arbitrage
-from ._battery import Battery
+from .arbitrage import ArbitragePlan, plan_arbitrage
+from .battery import Battery
 
 __all__ = ["ArbitragePlan", "Battery", "plan_arbitrage"]

@@ -1,5 +1,5 @@
 """Storage under a feeder's transformers. Equation numbers are those of Arghandeh and others, Applied Energy, 2014."""
 
-from ._schedule import plan_transformer as plan_transformer
+from .schedule import plan_transformer as plan_transformer
 
 __all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Reading and commanding a device."""

@@ -1,0 +1,135 @@
+"""What the agent needs of any device, whatever protocol it speaks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeAlias
+
+from wattflock_protocols.profile import Mode
+
+WHOLE_WORD = 0xFFFF
+
+Words: TypeAlias = tuple[int, ...]
+Settings: TypeAlias = Mapping[str, Words]  # raw, so that they go back exactly as they were found
+
+
+class DeviceError(Exception):
+    """The device cannot be reached, or its answer cannot be believed."""
+
+
+class RefusedError(DeviceError):
+    """The device understood the request, and said no."""
+
+
+@dataclass(frozen=True)
+class Nameplate:
+    """What a device says of itself. None is unknown."""
+
+    model: str | None = None
+    serial: str | None = None
+    type_code: str | None = None
+    capacity_wh: float | None = None
+    max_charge_w: float | None = None
+    max_discharge_w: float | None = None
+    has_watchdog: bool = False
+    uncontrollable: str | None = None  # why, if it is
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One poll. `power_w` is the battery's, at the AC side, and positive when charging. None is unknown."""
+
+    soc: float | None = None
+    power_w: float | None = None
+    grid_present: bool | None = None
+    load_w: float | None = None
+    solar_w: float | None = None
+    ac_output_w: float | None = None
+    battery_v: float | None = None
+    voltage_v: float | None = None
+    frequency_hz: float | None = None
+    faults: tuple[str, ...] = ()
+    charge_steps_w: tuple[float, ...] = ()
+
+    @property
+    def net_load_w(self) -> float:
+        """What the battery gives if it carries the house."""
+        return max((self.load_w or 0.0) - (self.solar_w or 0.0), 0.0)
+
+
+def believable(reading: Reading, rating_w: float = 0.0) -> Reading:
+    """A gateway can replay an old reply of the right length, and so make megawatts of a serial number."""
+    largest_w = min(3 * rating_w + 10_000, 1e8) if rating_w else 1e7  # a message holds no more than 1e8
+    bounds = {
+        "soc": (0, 1),
+        "power_w": (-largest_w, largest_w),
+        "load_w": (-1e5, 1e5),
+        "solar_w": (-1e3, 1e6),
+        "battery_v": (0, 1500),
+        "frequency_hz": (0, 70),
+    }
+    for name, (low, high) in bounds.items():
+        if (value := getattr(reading, name)) is not None and not low <= value <= high:
+            raise DeviceError(f"{name} was read as {value:g}, which cannot be true")
+    return reading
+
+
+@dataclass(frozen=True)
+class Command:
+    """A power, and the bounds to hand to a device that can keep them by itself."""
+
+    power_w: float
+    lease_s: float
+    reserve_soc: float
+    max_soc: float
+    max_discharge_w: float
+
+    @property
+    def mode(self) -> Mode:
+        return "charge" if self.power_w > 0 else "discharge" if self.power_w < 0 else "idle"
+
+
+class Write(NamedTuple):
+    """One request."""
+
+    values: Settings
+    pause_s: float = 0.0  # after it
+
+
+class Efficiency(NamedTuple):
+    """Converts for devices that measure at the battery's terminals."""
+
+    charge: float
+    discharge: float
+
+    def to_ac_w(self, dc_w: float, solar_w: float | None = None) -> float:
+        """What solar puts in never passed the AC side."""
+        return max(dc_w - (solar_w or 0.0), 0.0) / self.charge if dc_w > 0 else dc_w * self.discharge
+
+    def to_dc_w(self, ac_w: float) -> float:
+        return ac_w * self.charge if ac_w > 0 else ac_w / self.discharge
+
+
+class Driver(Protocol):
+    """A driver says what to write. Whether it is written, and that it is undone, is up to Custody."""
+
+    @property
+    def persistent(self) -> Mapping[str, int]:
+        """The settings that wear the device's flash, each with the bits of its words that we may change."""
+
+    async def identify(self) -> Nameplate:
+        """Called before anything else. Writes nothing."""
+
+    async def read(self) -> Reading: ...
+
+    async def settings(self) -> Settings:
+        """The present value of every readable setting that a plan may change."""
+
+    def plan(self, command: Command, reading: Reading, present: Settings, *, taking: bool) -> list[Write]:
+        """The writes that carry out a command. With `taking`, they also take control from the owner."""
+
+    def plan_give_back(self, saved: Settings) -> list[Write]: ...
+
+    async def write(self, values: Settings) -> None: ...
+
+    def reset(self) -> None:
+        """Drop the connection and anything still on its way. The next request connects again."""

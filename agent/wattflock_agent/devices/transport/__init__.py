@@ -1,0 +1,1 @@
+"""The links that carry requests to a device: Modbus and serial text."""

@@ -1,0 +1,106 @@
+"""Modbus TCP, RTU, and RTU through a gateway. The only client code that knows pymodbus."""
+
+import logging
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Protocol
+
+from pymodbus import FramerType, ModbusException
+from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient, ModbusBaseClient
+from pymodbus.pdu import ModbusPDU
+
+from wattflock_agent.devices.driver import DeviceError, RefusedError
+from wattflock_protocols.profile import Link, Table
+
+from .endpoint import Endpoint
+from .request_queue import Line
+
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # we report each failure ourselves, once
+
+_REFUSALS = {1: "no such function", 2: "no such address", 3: "bad value", 4: "device failure"}
+_PASSING_TROUBLE = {
+    6: "the device is busy",
+    10: "the gateway has no path to that unit id",
+    11: "nothing answers at that unit id",
+}
+
+
+class Bus(Protocol):
+    async def read(self, table: Table, address: int, count: int, unit: int | None = None) -> list[int]: ...
+
+    async def write(self, address: int, words: Sequence[int], unit: int | None = None) -> None: ...
+
+    def reset(self) -> None: ...
+
+
+class ModbusBus:
+    def __init__(self, endpoint: Endpoint, link: Link) -> None:
+        self._endpoint = endpoint
+        self._link = link
+        self._client: ModbusBaseClient | None = None
+        # Only Modbus TCP numbers its replies. On the others, a late one must be waited out.
+        self._line = Line(link.spacing_s, 0.0 if endpoint.transport == "tcp" else link.timeout_s, self._close)
+
+    async def read(self, table: Table, address: int, count: int, unit: int | None = None) -> list[int]:
+        what = f"reading {count} from {table} register {address}"
+
+        def send(client: ModbusBaseClient) -> Awaitable[ModbusPDU]:
+            request = client.read_input_registers if table == "input" else client.read_holding_registers
+            return request(address, count=count, device_id=self._link.unit if unit is None else unit)
+
+        reply = await self._line.ask(lambda: self._exchange(what, send, lambda r: len(r.registers) == count))
+        return list(reply.registers)
+
+    async def write(self, address: int, words: Sequence[int], unit: int | None = None) -> None:
+        what = f"writing {list(words)} to register {address}"
+        device_id = self._link.unit if unit is None else unit
+
+        def send(client: ModbusBaseClient) -> Awaitable[ModbusPDU]:
+            if len(words) == 1 and self._link.single_write_function == 6:
+                return client.write_register(address, words[0], device_id=device_id)
+            return client.write_registers(address, list(words), device_id=device_id)
+
+        await self._line.tell(lambda: self._exchange(what, send, lambda r: r.address == address))
+
+    def reset(self) -> None:
+        self._line.reset()
+
+    async def _exchange(
+        self, what: str, send: Callable[[ModbusBaseClient], Awaitable[ModbusPDU]], matches: Callable[[ModbusPDU], bool]
+    ) -> ModbusPDU:
+        try:
+            reply = await send(await self._connected())
+        except (ModbusException, OSError):
+            raise DeviceError(f"{self._endpoint}: no valid reply to {what}") from None
+        if reply.isError():
+            code = reply.exception_code
+            if code in _PASSING_TROUBLE:
+                raise DeviceError(f"{self._endpoint}: {_PASSING_TROUBLE[code]}")
+            raise RefusedError(f"{self._endpoint} refused {what}: {_REFUSALS.get(code, f'exception {code}')}")
+        if not matches(reply):
+            raise DeviceError(f"{self._endpoint}: the reply to {what} belongs to another request")
+        return reply
+
+    async def _connected(self) -> ModbusBaseClient:
+        if self._client is None or not self._client.connected:
+            self._close()
+            self._client = self._new_client()
+            if not await self._client.connect():
+                raise DeviceError(f"cannot connect to {self._endpoint}")
+        return self._client
+
+    def _new_client(self) -> ModbusBaseClient:
+        # Retrying and reconnecting are ours: pymodbus would repeat a write, and has no jitter.
+        at, timeout_s = self._endpoint, self._link.timeout_s
+        if at.transport == "serial":
+            return AsyncModbusSerialClient(
+                at.host, baudrate=self._link.baud, timeout=timeout_s, retries=0, reconnect_delay=0
+            )
+        framer = FramerType.SOCKET if at.transport == "tcp" else FramerType.RTU
+        return AsyncModbusTcpClient(
+            at.host, port=at.port, framer=framer, timeout=timeout_s, retries=0, reconnect_delay=0
+        )
+
+    def _close(self) -> None:
+        if self._client:
+            self._client.close()
+            self._client = None

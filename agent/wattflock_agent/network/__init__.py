@@ -1,0 +1,1 @@
+"""The unit's identity, and its connection to the fleet."""

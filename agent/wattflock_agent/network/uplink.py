@@ -1,0 +1,146 @@
+"""The agent's MQTT connection. Whatever happens here, the device loop goes on."""
+
+import asyncio
+import logging
+import random
+from collections import deque
+from collections.abc import Awaitable
+from contextlib import suppress
+from typing import Self, TypeVar
+
+import aiomqtt
+
+from wattflock_agent.loop import Agent
+from wattflock_agent.storage.journal import JournalError
+from wattflock_protocols import Ack, BadMessageError, Telemetry
+from wattflock_protocols.broker import KEEPALIVE_S, NO_DELAY, Backoff, Broker
+
+from .broker_access import Membership
+
+_log = logging.getLogger(__name__)
+
+_T = TypeVar("_T")
+
+# A broker may lose its retained messages, or let a new unit in before it has its permissions. Without `info`, no lease
+# would ever come. So it is repeated while none is held, ever more rarely.
+_REPEAT_INFO_S = (2.0, 60.0)
+_RESEND_ENERGY_S = (8, 16)
+_PAUSE_S = 0.5  # at most, between one broker and the next
+_PATIENCE_S = 3.0  # for the broker's answer. A NATS cluster gives none while it elects a leader
+
+
+class _Client(aiomqtt.Client):
+    async def __aenter__(self) -> Self:
+        try:
+            await super().__aenter__()
+        except (aiomqtt.MqttError, asyncio.CancelledError):
+            # aiomqtt leaves it open. If the broker let it in after all, it would throw off our next connection.
+            self._client.on_connect = self._client.on_disconnect = None
+            self._client.disconnect()
+            raise
+        self._disconnected.add_done_callback(lambda lost: lost.cancelled() or lost.exception())  # or asyncio logs it
+        return self
+
+    async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
+        """Before Python 3.12, aiomqtt's own can swallow a cancellation, and a session would then never end."""
+        try:
+            async with asyncio.timeout(timeout or self.timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError("it does not answer") from None
+
+
+class Uplink:
+    def __init__(self, membership: Membership, agent: Agent) -> None:
+        self._membership = membership
+        self._address = membership.address
+        self._agent = agent
+        self._outbox: asyncio.Queue[Telemetry] = asyncio.Queue(maxsize=1)
+        self._awaited: Ack | None = None
+        self._backoff = Backoff()
+        self._problems = deque[str](maxlen=10)
+
+    def publish(self, telemetry: Telemetry) -> None:
+        """Only the newest report is worth sending."""
+        if self._outbox.full():
+            self._outbox.get_nowait()
+        self._outbox.put_nowait(telemetry)
+
+    def receive(self, kind: str, payload: bytes) -> None:
+        if kind == "setpoint":
+            self._agent.receive(payload)
+            return
+        with suppress(BadMessageError):
+            # Only an answer to what was sent, or a stray ack could throw away intervals that nobody has.
+            if Ack.decode(payload) == self._awaited:
+                self._agent.journal.confirm(self._awaited)
+                self._agent.metered.set()
+
+    async def send(self, client: aiomqtt.Client, kind: str, payload: bytes) -> None:
+        await client.publish(self._address.topic(kind), payload, retain=kind == "info")
+
+    async def run(self) -> None:
+        """Stay connected until cancelled."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._membership.keep_current())
+            while True:
+                brokers = self._membership.brokers
+                for broker in random.sample(brokers, len(brokers)):  # so that a fleet spreads over them
+                    await self._try(broker)
+                    await asyncio.sleep(random.uniform(0, _PAUSE_S) * (len(brokers) > 1))
+                await asyncio.sleep(self._backoff.next_delay_s())
+
+    async def _try(self, broker: Broker) -> None:
+        try:
+            await self._session(broker)
+        except* (aiomqtt.MqttError, OSError) as errors:
+            if (problem := f"{broker}: {errors.exceptions[0]}") not in self._problems:
+                _log.warning("%s: %s; trying again", self._address.unit, problem)
+            self._problems.append(problem)
+
+    async def _session(self, broker: Broker) -> None:
+        client = _Client(
+            broker.host,
+            broker.port,
+            username=broker.username,
+            password=broker.password,
+            identifier=self._membership.client_id,
+            tls_context=self._membership.tls if broker.tls else None,
+            timeout=_PATIENCE_S,
+            keepalive=KEEPALIVE_S,
+            socket_options=[NO_DELAY],
+        )
+        async with client, asyncio.TaskGroup() as tasks:
+            await client.subscribe([(self._address.topic(kind), 0) for kind in ("setpoint", "ack")])
+            _log.info("%s: connected to %s", self._address.unit, broker)
+            await self.send(client, "info", self._agent.info.encode())
+            tasks.create_task(self._send_telemetry(client))
+            tasks.create_task(self._send_energy(client))
+            async for message in client.messages:
+                self.receive(message.topic.value.rpartition("/")[2], message.payload)
+
+    async def _send_energy(self, client: aiomqtt.Client) -> None:
+        while True:
+            self._agent.metered.clear()
+            with suppress(JournalError):  # which the agent reports
+                if batch := self._agent.journal.unconfirmed():
+                    self._awaited = Ack(journal_id=batch.journal_id, counter=batch.intervals[-1].counter)
+                    await self.send(client, "energy", batch.encode())
+            with suppress(TimeoutError):
+                async with asyncio.timeout(random.uniform(*_RESEND_ENERGY_S)):
+                    await self._agent.metered.wait()
+
+    async def _send_telemetry(self, client: aiomqtt.Client) -> None:
+        now = asyncio.get_running_loop().time
+        connected_at = known_at = now()
+        while True:
+            telemetry = await self._outbox.get()
+            if telemetry.setpoint:
+                known_at = now()
+            elif now() > known_at + min(max(known_at - connected_at, _REPEAT_INFO_S[0]), _REPEAT_INFO_S[1]):
+                await self.send(client, "info", self._agent.info.encode())
+                known_at = now()
+            await self.send(client, "telemetry", telemetry.encode())
+            if now() > connected_at + 5:  # a broker that drops us at once has not recovered
+                self._backoff.reset()
+                self._problems.clear()

@@ -1,0 +1,1 @@
+"""What the agent measures and keeps through a power cut."""

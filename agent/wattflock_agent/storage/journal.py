@@ -1,0 +1,156 @@
+"""What must survive a power cut: the owner's settings, the count of writes to flash, and unconfirmed energy.
+
+It is written when control is taken or given back, at a persistent write, and once a metering interval. Following
+a signal adds nothing to that, which spares the SD card.
+"""
+
+import fcntl
+import json
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain, groupby, islice
+from operator import itemgetter
+from pathlib import Path
+
+from wattflock_agent.devices.driver import Settings, Words
+from wattflock_protocols import Ack, InputError, Interval, Metered
+from wattflock_protocols.messages import MAX_INTERVALS
+
+_DAY_S = 86_400
+_CHECKPOINT_S = 3600
+
+# One script for each format version. A released script never changes: add another.
+_MIGRATIONS = [
+    """
+    CREATE TABLE saved (device TEXT NOT NULL, settings TEXT NOT NULL);
+    CREATE TABLE written (setting TEXT NOT NULL, words TEXT NOT NULL, UNIQUE (setting, words));
+    CREATE TABLE writes (setting TEXT NOT NULL, uptime_s REAL NOT NULL);
+    CREATE TABLE uptime (seconds REAL NOT NULL);
+    INSERT INTO uptime VALUES (0);
+    CREATE TABLE intervals (series TEXT NOT NULL, counter INTEGER NOT NULL, interval TEXT NOT NULL);
+    """
+]
+
+
+class JournalError(Exception):
+    """The journal cannot be written, so nothing that depends on it may be done."""
+
+
+class Journal:
+    """A day is counted in the agent's own running time, because a Pi's wall clock can jump either way."""
+
+    def __init__(self, path: Path | None, now: float) -> None:
+        """With no path it lives in memory, which is only good for a simulated device."""
+        self._path = path
+        self._lock: int | None = None
+        self._unwritten: list[tuple[str, int, str]] = []
+        self._confirmed: dict[str, int] = {}
+        try:
+            if path:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                # For reading, so that settings can still be given back from an SD card that has gone read-only.
+                self._lock = os.open(path.with_name(f"{path.name}.lock"), os.O_RDONLY | os.O_CREAT, 0o600)
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._db = sqlite3.connect(path or ":memory:")
+            self._db.execute("PRAGMA synchronous = EXTRA")
+            self._migrate()
+            (self._checkpoint_s,) = self._db.execute("SELECT seconds FROM uptime").fetchone()
+            self._writes: list[tuple[str, float]] = self._db.execute("SELECT * FROM writes").fetchall()
+            device, saved = self._db.execute("SELECT * FROM saved").fetchone() or (None, None)
+            self.device: str | None = device
+            self.saved: Settings | None = saved and {name: tuple(words) for name, words in json.loads(saved).items()}
+            # Every value that we have put in a persistent setting since the owner's were saved.
+            self.written: set[tuple[str, Words]] = {
+                (name, tuple(json.loads(words))) for name, words in self._db.execute("SELECT * FROM written")
+            }
+        except BlockingIOError:
+            raise InputError(f"another agent is using the journal {path}. Stop it first") from None
+        except OSError as error:
+            raise InputError(f"cannot open the journal {path}: {error.strerror}") from None
+        except (sqlite3.Error, json.JSONDecodeError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"cannot read the journal {path}: {error}. Check the device's settings by hand, then move the file away"
+            ) from None
+        self._uptime_offset_s: float = self._checkpoint_s - now
+
+    def save(self, device: str, settings: Settings) -> None:
+        with self._transaction():
+            self._db.execute("DELETE FROM saved")
+            self._db.execute("DELETE FROM written")
+            self._db.execute("INSERT INTO saved VALUES (?, ?)", (device, json.dumps(dict(settings))))
+        self.device, self.saved, self.written = device, dict(settings), set()
+
+    def forget_saved(self) -> None:
+        """Forgotten in memory even if the disk then fails, or they would be given back again and again."""
+        self.device = self.saved = None
+        with self._transaction():
+            self._db.execute("DELETE FROM saved")
+
+    def count_writes(self, values: Settings, now: float) -> None:
+        """Counted in memory even if the disk then fails."""
+        uptime_s = now + self._uptime_offset_s
+        added = [(setting, uptime_s) for setting in values]
+        self._writes = [write for write in self._writes if write[1] > uptime_s - _DAY_S] + added
+        self._checkpoint_s = uptime_s
+        self.written |= values.items()
+        with self._transaction():
+            self._db.execute("DELETE FROM writes WHERE uptime_s <= ?", (uptime_s - _DAY_S,))
+            self._db.executemany("INSERT INTO writes VALUES (?, ?)", added)
+            self._db.executemany(
+                "INSERT OR IGNORE INTO written VALUES (?, ?)", [(k, json.dumps(v)) for k, v in values.items()]
+            )
+            self._db.execute("UPDATE uptime SET seconds = ?", (uptime_s,))
+
+    def tick(self, now: float) -> None:
+        """Lets old writes age out even if the agent never runs for a whole day."""
+        if self._writes and now + self._uptime_offset_s >= self._checkpoint_s + _CHECKPOINT_S:
+            self.count_writes({}, now)
+
+    def free_at(self, setting: str, allowed: int) -> float:
+        """From when on the setting has had at most `allowed` writes in the last day."""
+        times = sorted((uptime_s for name, uptime_s in self._writes if name == setting), reverse=True)
+        return times[allowed] + _DAY_S - self._uptime_offset_s if allowed < len(times) else -float("inf")
+
+    def add_interval(self, series: str, interval: Interval) -> None:
+        """If the disk fails, the interval waits in memory and is still sent."""
+        self._unwritten.append((series, interval.counter, interval.model_dump_json()))
+        with self._transaction():
+            # Confirmed ones go only now, which saves a write to the card. At worst they are sent again.
+            self._db.executemany("DELETE FROM intervals WHERE series = ? AND counter <= ?", self._confirmed.items())
+            self._db.executemany("INSERT INTO intervals VALUES (?, ?, ?)", self._unwritten)
+        self._unwritten.clear()
+
+    def unconfirmed(self) -> Metered | None:
+        """The oldest intervals that the controller may not have, all of one series."""
+        with self._transaction():
+            rows = chain(self._db.execute("SELECT * FROM intervals ORDER BY rowid"), self._unwritten)
+            waiting = (row for row in rows if row[1] > self._confirmed.get(row[0], -1))
+            for series, batch in groupby(islice(waiting, MAX_INTERVALS), key=itemgetter(0)):
+                return Metered(journal_id=series, intervals=tuple(Interval.model_validate_json(r[2]) for r in batch))
+        return None
+
+    def confirm(self, ack: Ack) -> None:
+        self._confirmed[ack.journal_id] = ack.counter
+
+    def close(self) -> None:
+        self._db.close()
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def _migrate(self) -> None:
+        (version,) = self._db.execute("PRAGMA user_version").fetchone()
+        if version > len(_MIGRATIONS):
+            raise InputError(f"the journal {self._path} is from a newer wattflock. Upgrade the agent")
+        for number, script in enumerate(_MIGRATIONS[version:], version + 1):
+            self._db.executescript(f"BEGIN; {script} PRAGMA user_version = {number}; COMMIT;")
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        try:
+            with self._db:
+                yield
+        except sqlite3.Error as error:
+            raise JournalError(f"cannot write the journal {self._path}: {error}") from None

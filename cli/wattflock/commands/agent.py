@@ -1,0 +1,70 @@
+"""Not parsed by Cyclopts, which would take a tenth of the agent's memory for as long as it runs."""
+
+import asyncio
+import ctypes
+import gc
+import logging
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+from wattflock.running import run_until_stopped
+from wattflock_agent import service
+from wattflock_agent.config import AgentConfig
+from wattflock_agent.devices.driver import DeviceError
+from wattflock_agent.storage.journal import JournalError
+from wattflock_agent.systemd import notify_alive
+from wattflock_protocols.broker import Broker
+from wattflock_protocols.config import load_toml
+
+_M_ARENA_MAX = -8  # mallopt(3)
+
+
+class _Flags(NamedTuple):
+    config: Path
+    broker: str | None = None
+    restore: bool = False
+
+
+def agent() -> None:
+    flags = _parse(sys.argv[2:])
+    config = load_toml(flags.config, AgentConfig)
+    if flags.broker:
+        config = config.on_broker(Broker.from_url(flags.broker))
+    _spare_memory()
+    try:
+        if not flags.restore:
+            run_until_stopped(service.run_agent(config, alive=notify_alive))
+        elif asyncio.run(service.restore(config)):
+            logging.info("the owner's settings are back")
+    except (DeviceError, JournalError) as error:
+        sys.exit(f"wattflock: the owner's settings may not be back yet: {error}. The next start tries again")
+
+
+def _parse(arguments: list[str]) -> _Flags:
+    match arguments:
+        case ["--config", path] if not path.startswith("-"):  # as the service runs it, which spares even argparse
+            return _Flags(Path(path))
+    from argparse import ArgumentParser
+
+    parser = ArgumentParser(
+        "wattflock agent",
+        description="Run the agent beside one device until it is stopped, which gives the device back to its owner.",
+        epilog="Example: wattflock agent --config /etc/wattflock/agent.toml",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--config", type=Path, required=True, help="a TOML file, described in docs/guides/agent.md")
+    parser.add_argument(
+        "--broker", metavar="mqtt://HOST:PORT", help="use this broker, in place of the config's or the fleet's"
+    )
+    parser.add_argument(
+        "--restore", action="store_true", help="only put back any settings that a killed agent left changed, and exit"
+    )
+    return _Flags(**vars(parser.parse_args(arguments)))
+
+
+def _spare_memory() -> None:
+    """TLS runs on other threads. Let it use what the start has left over, and not a new heap for each."""
+    gc.collect()
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_ARENA_MAX, 1)

@@ -1,0 +1,26 @@
+from pathlib import Path
+from typing import Annotated
+
+from wattflock.flags.options import within
+from wattflock.running import run_until_stopped
+from wattflock_controller.app import run_controller
+from wattflock_controller.runtime.config import ControllerConfig
+from wattflock_protocols.config import load_toml
+
+
+def controller(*, config: Path, port: Annotated[int | None, within(0, 65_535)] = None) -> None:
+    """Run the controller until it is stopped. Stopping it gives every unit back to its owner.
+
+    Example: `wattflock controller --config controller.toml`
+
+    Parameters
+    ----------
+    config
+        A TOML file, described in docs/guides/controller.md.
+    port
+        The control room's port, in place of the config's.
+    """
+    settings = load_toml(config, ControllerConfig)
+    if port is not None:
+        settings = settings.model_copy(update={"web": settings.web.model_copy(update={"port": port})})
+    run_until_stopped(run_controller(settings))

@@ -1,0 +1,72 @@
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from wattflock.demo_view import demo_view
+from wattflock.flags.options import Json, within
+from wattflock.flags.scenario import ScenarioFlags
+from wattflock.output import print_result
+from wattflock.running import run_until_stopped
+from wattflock_controller.accounts.trace import open_trace
+from wattflock_protocols import InputError
+from wattflock_protocols.broker import Broker
+from wattflock_simulator.demo import Demo
+from wattflock_simulator.fleet.processes import SwarmError
+from wattflock_simulator.physics.homes import random_homes
+
+
+def demo(
+    *,
+    flags: ScenarioFlags | None = None,
+    stepped: Annotated[float, within(0, 1)] = 0.25,
+    monitors: Annotated[float | None, within(0, 1)] = None,
+    port: Annotated[int, within(0, 65_535)] = 0,
+    broker: str | None = None,
+    join: Path | None = None,
+    as_json: Json = False,
+) -> None:
+    """Run a broker, the controller and a simulated fleet, live.
+
+    Every home has the real agent, its own MQTT connection and a simulated device behind a real socket.
+
+    Example: `wattflock demo --units 1000 --signal reg-d.CSV --duration 300 --json`
+
+    Parameters
+    ----------
+    stepped
+        The share of homes with a stepped UPS.
+    monitors
+        The share of homes that only report. Without it, 0.05, or what the stepped ones leave.
+    join
+        An agent's config. That real unit joins the fleet, and is commanded like the rest.
+    port
+        The control room's port. 0 picks a free one.
+    broker
+        An outside broker, as mqtt://HOST:PORT. Without it, an embedded one on a free port.
+    """
+    logging.disable(logging.INFO)  # it would scroll the view away
+    flags = flags or ScenarioFlags()
+    address = Broker.from_url(broker) if broker else None
+    monitors = min(0.05, 1 - stepped) if monitors is None else monitors
+    if stepped + monitors > 1:
+        raise InputError("--stepped and --monitors add up to more than 1")
+    scenario = flags.scenario(random_homes(flags.units, flags.seed, stepped, monitors))
+    with open_trace(flags.trace) as trace:
+        run = Demo(scenario, trace, address, join, port)
+        try:
+            with demo_view(run) as show:
+                run_until_stopped(run.run(show))
+        except SwarmError as error:
+            sys.exit(f"wattflock: {error}")
+    result = {
+        "signal": scenario.signal.name,
+        "assigned_w": round(scenario.assigned_w),
+        "units_online": run.units_online,
+        "cycles": run.cycles,
+        "cycles_late": run.cycles_late,
+        "score": trace.score(),
+        "limit_violations": run.limit_violations,
+        "messages_dropped": run.messages_dropped,
+    }
+    print_result(result, as_json=as_json)

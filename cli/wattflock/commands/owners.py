@@ -1,0 +1,77 @@
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+
+from wattflock.flags.options import Json, within
+from wattflock.output import print_result
+from wattflock_controller.accounts.owners import owners_returns
+from wattflock_controller.feeds.fleet_file import read_fleet
+from wattflock_controller.feeds.signal_file import read_signal
+from wattflock_controller.planning import Battery
+from wattflock_controller.planning.bid import life_years
+from wattflock_protocols import InputError
+
+
+def owners(
+    fleet: Path,
+    /,
+    *,
+    revenue: Annotated[float, within(0)],
+    share: Annotated[float, within(0, 1)],
+    cost_per_kwh: Annotated[float, within(0)] = 400.0,
+    years: Annotated[float | None, within(0, 100, above=True)] = None,
+    discount: Annotated[float, within(0, 1)] = 0.1,
+    by: Literal["power", "capacity"] = "power",
+    life_from: Path | None = None,
+    assigned: Annotated[float, within(0, 1, above=True)] = 0.7,
+    as_json: Json = False,
+) -> None:
+    """Work out each owner's net present value, and the share of revenue at which none of them loses.
+
+    Example: `wattflock owners fleet.csv --revenue 221411.48 --share 0.3`
+
+    Parameters
+    ----------
+    fleet
+        A fleet file, as for `allocate`.
+    revenue
+        The fleet's, in a year.
+    share
+        The fraction of it that goes to the owners.
+    cost_per_kwh
+        What a battery costs, installed.
+    years
+        How long it lasts. Without it, 5.
+    discount
+        The yearly rate, as a fraction.
+    by
+        What the owners' part is shared by.
+    life_from
+        A regulation signal. The life that following it would leave is used in place of --years.
+    assigned
+        With --life-from, the share of the fleet's power that a full signal asks for.
+    """
+    if years and life_from:
+        raise InputError("give --years or --life-from, but not both")
+    ids, units = read_fleet(fleet)
+    years = life_years(Battery.of_fleet(units), read_signal(life_from), assigned) if life_from else years or 5.0
+    weights = (units.charge_w + units.discharge_w) / 2 if by == "power" else units.capacity_wh
+    returns = owners_returns(weights, cost_per_kwh * units.capacity_wh / 1000, revenue, share, years, discount)
+    totals = {
+        "break_even_share": returns.break_even_share,
+        "years": years,
+        "fleet_keeps": round((1 - share) * revenue, 2),
+    }
+    npv, pay = (
+        dict(zip(ids, np.round(column, 2).tolist(), strict=True)) for column in (returns.npv, returns.yearly_pay)
+    )
+    if as_json:
+        print_result({"npv": npv, "yearly_pay": pay, **totals}, as_json=True)
+        return
+    width = max(map(len, [*ids, "id"]))
+    print(f"{'id':{width}}  {'pay a year':>12}  {'NPV':>12}")
+    for unit in ids:
+        print(f"{unit:{width}}  {pay[unit]:12,.2f}  {npv[unit]:12,.2f}")
+    print()
+    print_result(totals, as_json=False)

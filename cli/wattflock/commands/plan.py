@@ -1,0 +1,154 @@
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+from cyclopts import App
+
+from wattflock.flags.battery import BatteryFlags
+from wattflock.flags.options import Json, within
+from wattflock.flags.series import SeriesFlags
+from wattflock.output import print_result, write_csv
+from wattflock.progress import progress
+from wattflock_controller.feeds.series import price_per_mwh
+from wattflock_controller.feeds.signal_file import as_recording
+from wattflock_controller.feeds.summary import utc_text
+from wattflock_controller.planning import plan_arbitrage
+from wattflock_controller.planning.bid import advise_bid
+
+from .plan_joint import joint
+from .plan_peak import peak
+
+_OFFER_STEP_KW = 100
+
+plan = App(
+    name="plan",
+    help="Plan arbitrage, a bid, peak shaving, a feeder or a network.\n\n"
+    "Example: `wattflock plan arbitrage prices.csv --kwh 2000 --kw 1000`",
+)
+plan.command(peak)
+plan.command(joint)
+# These two take long to import, so their summaries are repeated here.
+for name, summary in (("feeder", "Schedule units on a feeder."), ("network", "Commit generators, with storage.")):
+    plan.command(f"wattflock.commands.plan_{name}:{name}", name, help=None if name in sys.argv[2:3] else summary)
+
+
+@plan.command
+def arbitrage(
+    prices: Path,
+    /,
+    *,
+    battery: BatteryFlags | None = None,
+    flags: SeriesFlags | None = None,
+    wear_cost: Annotated[float, within(0)] = 0.0,
+    end_soc: Annotated[float | None, within(0, 1)] = None,
+    window: Literal["day", "whole"] = "day",
+    csv: Path | None = None,
+    plot: Path | None = None,
+    as_json: Json = False,
+) -> None:
+    """Find the most profitable schedule for a file of energy prices. In a gap, the battery rests.
+
+    Example: `wattflock plan arbitrage prices.csv --kwh 2000 --kw 1000 --from 2024-01-01 --plot plan.png`
+
+    Parameters
+    ----------
+    prices
+        Any file that `wattflock inspect` reads.
+    wear_cost
+        Per MWh, each way, in the prices' currency.
+    end_soc
+        Where each window must end.
+    window
+        Solve each local day in turn and carry the SOC over, or the whole file at once.
+    csv
+        Write the schedule.
+    plot
+        Draw it, as .png, .svg or .pdf.
+    """
+    storage, series = (battery or BatteryFlags()).battery(), (flags or SeriesFlags()).read(prices)
+    per_mwh, hours = price_per_mwh(series), series.duration_s / 3600
+    days = list(series.days()) if window == "day" else [slice(None)]
+    windows = progress(days, len(days))
+    best = plan_arbitrage(storage, per_mwh, hours, wear_cost_per_mwh=wear_cost, end_soc=end_soc, windows=windows)
+    if csv:
+        times = {"start": map(utc_text, series.start_s), "end": map(utc_text, series.end_s)}
+        write_csv(
+            csv,
+            times | {"price_per_mwh": per_mwh, "power_w": best.power_w.round(3) + 0, "soc": best.soc.round(6)},
+            prices,
+            battery.fleet if battery else None,
+        )
+    if plot:
+        from wattflock.plots.plans import plot_arbitrage
+
+        plot_arbitrage(plot, series, best, storage.soc)
+    energy_kwh = best.power_w * hours / 1000
+    result = {
+        "profit": round(best.profit, 6),
+        "currency": series.currency,
+        "wear_cost": round(best.wear_cost, 6),
+        "solver_gap": round(best.gap, 6),
+        "charged_kwh": round(float(np.maximum(energy_kwh, 0).sum()), 3),
+        "discharged_kwh": round(float(np.maximum(-energy_kwh, 0).sum()), 3),
+        "end_soc": round(float(best.soc[-1]), 6),
+        "windows": len(days),
+        "gaps": len(series.gaps()),
+    }
+    print_result(result, as_json=as_json)
+
+
+@plan.command
+def bid(
+    signal: Path,
+    /,
+    *,
+    battery: BatteryFlags | None = None,
+    flags: SeriesFlags | None = None,
+    score: Annotated[float, within(0, 1)] = 0.9,
+    confidence: Annotated[float, within(0, 1, above=True)] = 0.95,
+    delay: Annotated[float, within(0, 300)] = 2.0,
+    csv: Path | None = None,
+    plot: Path | None = None,
+    as_json: Json = False,
+) -> None:
+    """Find the most regulation capacity that a fleet could have offered on past signals, at a required score.
+
+    Example: `wattflock plan bid regd.csv --fleet fleet.csv --score 0.9`
+
+    Parameters
+    ----------
+    signal
+        Past signals; the more days the better.
+    score
+        The pjm-2025 score that a half hour must reach.
+    confidence
+        The share of half hours that must reach it.
+    delay
+        Seconds that the fleet takes to answer.
+    csv
+        Write the score for each capacity.
+    plot
+        Draw that, as .png, .svg or .pdf.
+    """
+    recording = as_recording((flags or SeriesFlags()).read(signal))
+    advice = advise_bid((battery or BatteryFlags()).battery(), recording, score, confidence, delay)
+    if csv:
+        write_csv(
+            csv,
+            {"capacity_kw": (advice.tried_w / 1000).round(3), "score": advice.scores.round(4)},
+            signal,
+            battery.fleet if battery else None,
+        )
+    if plot:
+        from wattflock.plots.plans import plot_bid
+
+        plot_bid(plot, advice, score, confidence)
+    capacity_kw = round(advice.capacity_w / 1000, 3)
+    result = {
+        "capacity_kw": capacity_kw,
+        "offer_kw": capacity_kw // _OFFER_STEP_KW * _OFFER_STEP_KW,  # as PJM takes them
+        "best_score": float(advice.scores.max()),
+        "score_at_full_power": float(advice.scores[-1]),
+    }
+    print_result(result, as_json=as_json)

@@ -1,0 +1,97 @@
+from dataclasses import replace
+from datetime import datetime, time, timedelta
+from pathlib import Path
+from typing import Annotated
+
+from wattflock.credentials import actor, database
+from wattflock.flags.options import Json, within
+from wattflock.flags.series import SeriesFlags
+from wattflock.output import print_result, writing
+from wattflock_controller.accounts.rules import RulesName
+from wattflock_controller.accounts.settlement import Basis, Terms
+from wattflock_controller.accounts.statements import Revision
+from wattflock_controller.feeds.fleet_file import read_owners
+from wattflock_controller.feeds.stamps import find_zone
+from wattflock_controller.store.settlements import settle_stored
+from wattflock_protocols import InputError
+
+
+def settle(
+    *,
+    config: Path,
+    prices: Path,
+    share: Annotated[float, within(0, 1)],
+    flags: SeriesFlags | None = None,
+    by: Basis = "contribution",
+    owners: Path | None = None,
+    regulation_prices: Path | None = None,
+    rules: RulesName = "pjm-2025",
+    mileage_ratio: Annotated[float | None, within(0)] = None,
+    out: Path = Path("statements"),
+    as_json: Json = False,
+) -> None:
+    """Turn a period's stored measurements into the fleet's revenue and a statement for each owner.
+
+    Running it again changes nothing. If data or terms have changed, it makes a revision that shows each correction.
+
+    Example: `wattflock settle --config controller.toml --prices lmp.csv --from 2026-11-01 --to 2026-11-30 --share 0.5`
+
+    Parameters
+    ----------
+    config
+        The controller's config.
+    prices
+        Energy prices for the period.
+    share
+        The fraction of the revenue that goes to the owners.
+    by
+        What it is shared by: the energy that each unit moved under a lease, or its rating.
+    owners
+        A table of unit (as group/id) and owner. Any other unit is its own owner.
+    regulation_prices
+        Needed if the fleet regulated in the period.
+    rules
+        The regulation market's rules.
+    mileage_ratio
+        The signal's mileage over RegA's. Needed for regulation under PJM's rules.
+    out
+        The statements go in a folder under this one, named for the period and the revision.
+    """
+    if flags is None or flags.first is None or flags.last is None:
+        raise InputError("give the period with --from and --to")
+    energy = flags.whole(prices)
+    if energy.timezone is None:
+        raise InputError(f"{prices} does not say where its days begin. Give --timezone, such as Asia/Karachi")
+    start, end = (
+        datetime.combine(day, time(), find_zone(energy.timezone)) for day in (flags.first, flags.last + timedelta(1))
+    )
+    regulation = replace(flags, select=None).whole(regulation_prices) if regulation_prices else None
+    terms = Terms(
+        start, end, share, by, energy, regulation, rules, mileage_ratio, read_owners(owners) if owners else {}
+    )
+    with database(config) as engine:
+        revision, is_new = settle_stored(engine, terms, actor())
+    folder = _write(revision, out / f"{flags.first}_{flags.last}_revision-{revision.number}")
+    settlement = revision.settlement
+    result = {
+        "revision": revision.number,
+        "changed": is_new,
+        "currency": settlement.currency or None,
+        "revenue": settlement.revenue_cents / 100,
+        "from_energy": settlement.energy_cents / 100,
+        "from_regulation": settlement.regulation_cents / 100,
+        "to_owners": settlement.owners_cents / 100,
+        "corrections": sum(revision.correction_cents(statement) != 0 for statement in revision.statements),
+        "statements": str(folder),
+    }
+    print_result(result, as_json=as_json)
+
+
+def _write(revision: Revision, folder: Path) -> Path:
+    documents = {"index": None} | {f"statement-{number}": shown for number, shown in enumerate(revision.statements, 1)}
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, statement in documents.items():
+            (folder / f"{name}.html").write_text(revision.html(statement), encoding="utf-8")
+            (folder / f"{name}.csv").write_text(revision.csv(statement), encoding="utf-8", newline="")
+    return folder

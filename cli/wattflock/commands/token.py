@@ -1,0 +1,26 @@
+import json
+from pathlib import Path
+
+from cyclopts import App
+
+from wattflock.credentials import actor, add_listing_and_removal, database
+from wattflock.flags.options import Json
+from wattflock_controller.store.credentials import Role, add_token
+
+token = App(
+    name="token",
+    help="Say which programs may call the API.\n\n"
+    "Example: `wattflock token add market-feed --role operator --config controller.toml`",
+)
+add_listing_and_removal(token, "token")
+
+
+@token.command
+def add(name: str, /, *, role: Role, config: Path, as_json: Json = False) -> None:
+    """Make a token, in place of any of that name, and print it. It cannot be shown again.
+
+    Example: `wattflock token add market-feed --role operator --config controller.toml`
+    """
+    with database(config) as engine:
+        made = add_token(engine, name, role, actor())
+    print(json.dumps({"token": made}) if as_json else made)

@@ -1,0 +1,41 @@
+"""The plot that `plan feeder` writes."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from wattflock_controller.feeds import Series
+from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.planning.feeder.schedule import Unit
+
+from .plans import draw_steps, save, show_time
+
+
+def plot_feeder(path: Path, prices: Series, price_per_mwh: Floats, units: list[Unit], plans: list[Floats]) -> None:
+    figure, pairs = Figure(figsize=(10, 7), layout="constrained"), list(zip(units, plans, strict=True))
+    price, load, stored = figure.subplots(3, sharex=True)
+
+    def draw(axes: Axes, values: Floats, label: str, first: float | None = None) -> None:
+        draw_steps(axes, prices, values if first is None else np.append(first, values[:-1]), values, label)
+
+    load_kw = np.sum([unit.load_w for unit in units], axis=0) / 1000
+    stored_kwh = np.sum([unit.battery.capacity_wh * unit.soc(power_w) for unit, power_w in pairs], axis=0) / 1000
+    floors_wh = [unit.reserve_wh.clip(min=unit.battery.capacity_wh * unit.battery.soc_min) for unit in units]
+    reserve_kwh = np.sum(floors_wh, axis=0) / 1000
+    draw(price, price_per_mwh, "Price")
+    draw(load, load_kw + np.sum(plans, axis=0) / 1000, "With storage")
+    draw(load, load_kw, "Without")
+    load.axhline(sum(unit.rating_w for unit in units) / 1000, color="0.4", linestyle="--", label="Rating")
+    draw(stored, stored_kwh, "Stored", sum(unit.battery.capacity_wh * unit.battery.soc for unit in units) / 1000)
+    draw(stored, reserve_kwh, "Reserve", reserve_kwh[0])
+    profit = sum(unit.profit(power_w, price_per_mwh) for unit, power_w in pairs)
+    title = f"{len(units)} unit{'s' * (len(units) > 1)} on a feeder: a profit of {profit:,.2f} {prices.currency or ''}"
+    price.set(title=title, ylabel=f"Price ({prices.currency or 'money'}/MWh)")
+    load.set_ylabel("Transformer load (kW)")
+    stored.set_ylabel("Energy (kWh)")
+    for axes in (load, stored):
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    show_time(stored, prices)
+    save(figure, path)

@@ -1,0 +1,109 @@
+"""What controllers tell each other. Units can neither read nor write these topics."""
+
+from typing import Annotated, Any, ClassVar, TypeAlias
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
+
+from wattflock_controller.accounts.fairness import Use
+from wattflock_controller.dispatch.curve import LEVELS, Branch, Curve, Part
+from wattflock_controller.dispatch.pools import COLUMNS
+from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.grid.reserve import Outage
+from wattflock_controller.operations.conditions import AlarmKind
+from wattflock_controller.operations.emergency_stop import Stop
+from wattflock_controller.services.programs import Program
+
+ROOT = "wattflock/cluster/v1/"
+
+
+def _read_curve(value: Any) -> Curve:
+    if isinstance(value, Curve):
+        return value
+    fixed_w, *both, stepped_w, (low_w, high_w) = value
+    charge, discharge = (Branch(int(first), np.array(power_w, float).reshape(-1)) for first, power_w in both)
+    if not all(0 <= first < first + len(power_w) <= len(LEVELS) for first, power_w in (charge, discharge)):
+        raise ValueError("a curve runs past the levels")
+    return Curve(float(fixed_w), charge, discharge, float(stepped_w), (float(low_w), float(high_w)))
+
+
+def _write_curve(curve: Curve) -> list[object]:
+    branches = ((first, power_w.round().astype(int).tolist()) for first, power_w in (curve.charge, curve.discharge))
+    return [curve.fixed_w, *branches, curve.stepped_w, curve.stepped_range_w]
+
+
+_Curve: TypeAlias = Annotated[Curve, PlainValidator(_read_curve), PlainSerializer(_write_curve)]
+_Pools: TypeAlias = Annotated[
+    Floats,
+    PlainValidator(lambda rows: np.array(rows, float).reshape(-1, len(COLUMNS))),
+    PlainSerializer(lambda rows: rows.round(5).tolist()),
+]
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True)
+    kind: ClassVar[str]
+
+
+class Summary(BaseModel):
+    """A seat's units, for the coordinator."""
+
+    curve: _Curve
+    pools: _Pools
+    holding_w: float  # what they would go on giving if their controller died now
+    own_target_w: float  # of a program that each seat runs by itself
+    use: Use
+
+
+class Report(Message):
+    """From every controller, each cycle."""
+
+    kind = "report"
+    name: str
+    url: str
+    seat: int | None
+    epoch: int
+    stop: Stop
+    groups: int
+    units: int
+    units_online: int
+    cycle_took_s: float
+    conditions: list[tuple[AlarmKind, str, str]]
+    summary: Summary | None = None
+
+
+class Orders(Message):
+    """From the coordinator, each cycle."""
+
+    kind = "orders"
+    epoch: int
+    stop: Stop
+    program_id: int | None
+    parts: dict[int, Part] | None  # by seat. None while there is no target for the fleet as one
+
+
+class Standing(Message):
+    """From the coordinator, at each change and now and then. It does not go through the database, which may be down."""
+
+    kind = "standing"
+    epoch: int
+    out_of_service: frozenset[str]
+    outages: tuple[Outage, ...]
+    program: Program | None  # only one that each seat runs by itself
+    prices: tuple[tuple[float, float, float], ...]  # for it: each one's start, end, and price a MWh
+
+
+class Question(Message):
+    """From the coordinator's control room."""
+
+    kind = "question"
+    id: str
+    about: str
+    query: str  # as JSON, like the result
+
+
+class Answer(Message):
+    kind = "answer"
+    id: str
+    seat: int
+    result: str

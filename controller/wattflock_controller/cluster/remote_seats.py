@@ -1,0 +1,64 @@
+"""The coordinator's arithmetic: its own units and the other seats' summaries in, a part for each seat out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+from wattflock_controller.accounts.fairness import Use
+from wattflock_controller.dispatch.curve import Curve, Part, share
+from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.dispatch.pools import with_pools
+from wattflock_controller.dispatch.table import FleetTable
+
+from .messages import Summary
+from .peers import Peers
+from .seats import COORDINATOR
+from .settings import ClusterSettings
+
+
+def patience_s(cluster: ClusterSettings, settings: Dispatch) -> float:
+    """How long a seat that hears no orders holds its last part: enough for a standby to take over."""
+    return cluster.lease_s + settings.lease_s
+
+
+@dataclass(frozen=True)
+class Others:
+    """The other seats, in one cycle. A controller that is alone has none."""
+
+    heard: Mapping[int, Summary] = field(default_factory=dict)
+    silent: Mapping[int, Summary] = field(default_factory=dict)
+    silent_w: float = 0.0  # a silent controller may be cut off and still at work, and if it is dead its units run on
+
+    @classmethod
+    def of(cls, peers: Peers, seats: int, cluster: ClusterSettings, settings: Dispatch, now: float) -> Self:
+        heard, silent, silent_w = {}, {}, 0.0
+        for seat, last in peers.holders.items():
+            if (summary := last.report.summary) is None or seat >= seats or seat == COORDINATOR:
+                continue
+            if peers.fresh(last, now):
+                heard[seat] = summary
+                continue
+            silent[seat] = summary
+            if now < last.at + patience_s(cluster, settings) + 2 * settings.cycle_s:
+                # It may or may not have had its last orders. The larger guess cannot make the others give too much.
+                silent_w += max(summary.holding_w, peers.parts.get(seat, Part(0, 0)).power_w, key=abs)
+            elif now < last.at + settings.stepped_lease_s:
+                silent_w += summary.curve.stepped_w
+        return cls(heard, silent, silent_w)
+
+    def whole(self, table: FleetTable, now: float) -> FleetTable:
+        heard, silent = ([summary.pools for summary in seats.values()] for seats in (self.heard, self.silent))
+        return with_pools(table, heard, silent, now)
+
+    def share(self, own: Curve, power_w: float, sustained_w: float) -> dict[int, Part]:
+        curves = [own, *(summary.curve for summary in self.heard.values())]
+        sustained_w -= sum(summary.curve.stepped_w for summary in self.silent.values()) if self.silent_w else 0.0
+        return dict(zip((COORDINATOR, *self.heard), share(curves, power_w - self.silent_w, sustained_w), strict=True))
+
+    @property
+    def own_targets_w(self) -> float:
+        return sum(summary.own_target_w for summary in self.heard.values())
+
+    @property
+    def use(self) -> list[Use]:
+        return [summary.use for summary in self.heard.values()]

@@ -1,0 +1,93 @@
+"""Stepped units: whole levels, in SOC priority, changed as seldom as the sustained target allows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wattflock_controller.foundation.arrays import Flags, Floats, Rows
+
+from .stepped_overrides import Turns
+from .table import FleetTable
+
+_TOLERATED_STEPS = 0.9  # over a half, so that a change is never undone by the next cycle's noise
+_WANDER = 0.05
+_PARKED_S = 3600.0
+_RENEW_AT = 0.95  # of a lease left, so that nearly all of it is there to ride out a network fault
+
+
+class Stepped(NamedTuple):
+    rows: Rows
+    setpoint_w: Floats  # NaN gives the unit back
+    expected_w: float  # from all stepped units, which the continuous ones need not give
+
+
+def decide_stepped(
+    table: FleetTable, sustained_w: float, now: float, ttl_s: Floats, turns: Turns | None = None, *, alone: bool
+) -> Stepped:
+    """`alone` says that no continuous unit can take the remainder."""
+    if not table.stepped.any():
+        return Stepped(np.zeros(0, np.intp), np.zeros(0), 0.0)
+    online = table.online(now) & table.stepped & table.in_service
+    # Until a report can show a change, go by what was sent. After that, go by the unit: its guard has the last word.
+    settling = table.settling()
+    setpoint_w = np.where(settling, table.sent_w, table.in_force_w)
+    setpoint_w[~(online | (table.stepped & table.in_service & (table.lease_until > now)))] = np.nan
+    measured = ~settling & ~np.isnan(setpoint_w) & ~np.isnan(table.power_w)
+    power_w = np.nan_to_num(np.where(measured, table.power_w, setpoint_w))
+
+    ours = online & ~turns.kept if turns else online
+    free = ours & table.offered & ~settling & (table.hold_until <= now)
+    steps_w = table.step_w[online & (table.step_w > 0)]
+    step_w = float(np.median(steps_w)) if len(steps_w) else 0.0  # not the largest: one big house would still them all
+    # The houses' loads wander. Where continuous units can take that up, it is not worth any flash.
+    tolerance_w = _TOLERATED_STEPS * step_w + (0.0 if alone else _WANDER * np.abs(power_w).sum())
+
+    # Units that work against the target stop, unless they are needed to cancel others that must hold.
+    wrong_way = free & (np.abs(setpoint_w) > 0) & (setpoint_w * sustained_w <= 0)
+    held_w = power_w.sum(where=~free)
+    if not alone or abs(held_w) <= tolerance_w + max(sustained_w * np.sign(held_w), 0.0):
+        for row in np.flatnonzero(wrong_way).tolist():
+            power_w[row], setpoint_w[row] = 0.0, 0.0 if 0.0 in table.levels_w[row] else np.nan
+
+    if abs(gap_w := sustained_w - power_w.sum()) > tolerance_w:
+        way = np.sign(gap_w)
+        gap_w = _close_gap(table, free & (setpoint_w * way < 0), setpoint_w, power_w, gap_w, step_w, starting=False)
+        # To start one unit against others that must hold is waste, and only worth it if nothing else can help.
+        # Nor is it for one unit's worth, or the two would hand the error back and forth for ever.
+        cancelling = alone and gap_w * way > 1.1 * table.step_w.max(where=power_w != 0, initial=0.0)
+        if gap_w * way > step_w / 2 and (sustained_w * way > 0 or cancelling):
+            level_w = np.nan_to_num(setpoint_w)
+            # A charge level drifts a little with the voltage, and "carry the house" goes no further.
+            further = (
+                (table.highest_w > 1.1 * level_w) & (level_w >= 0) if way > 0 else (table.lowest_w < 0) & (level_w == 0)
+            )
+            further = further & turns.may_rise if turns and way > 0 else further
+            _close_gap(table, free & further, setpoint_w, power_w, gap_w, step_w, starting=True)
+
+    # Held still, a UPS does not recharge. One that is no longer needed goes back to its owner.
+    setpoint_w[(setpoint_w == 0) & (table.sent_w == 0) & (now - table.changed_at > _PARKED_S)] = np.nan
+
+    unconfirmed = ~np.isclose(setpoint_w, table.in_force_w, atol=0.2, equal_nan=True)
+    ageing = ~np.isnan(setpoint_w) & (table.lease_until - now < _RENEW_AT * ttl_s)
+    rows = np.flatnonzero(ours & (unconfirmed | ageing))
+    return Stepped(rows, setpoint_w[rows], float(power_w.sum()))
+
+
+def _close_gap(
+    table: FleetTable, among: Flags, setpoint_w: Floats, power_w: Floats, gap_w: float, step_w: float, *, starting: bool
+) -> float:
+    """Change as few units as will do, in place: the emptiest first to charge, and the fullest first to discharge.
+
+    Unless `starting`, they only stop or step down. Returns the gap that is left.
+    """
+    way, rows = np.sign(gap_w), np.flatnonzero(among)
+    for row in rows[np.argsort(way * table.soc[rows], kind="stable")].tolist():
+        levels_w = [w for w in table.levels_w[row] if starting or w * way <= 0]
+        ideal_w = power_w[row] + gap_w
+        level_w = min((0.0, *levels_w), key=lambda w: abs(ideal_w - w))
+        if abs(ideal_w - level_w) < abs(gap_w) and level_w * way > np.nan_to_num(setpoint_w[row]) * way:
+            gap_w = ideal_w - level_w
+            power_w[row], setpoint_w[row] = level_w, level_w if level_w in levels_w else np.nan
+            if gap_w * way <= step_w / 2:
+                break
+    return gap_w

@@ -1,0 +1,241 @@
+"""The fleet table: all that the controller knows, as numpy columns with a row a unit.
+
+Times are seconds on the controller's monotonic clock. NaN is unknown, or "none".
+"""
+
+from dataclasses import dataclass, field, fields
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wattflock_controller.foundation.arrays import Flags, Floats, Rows
+from wattflock_protocols import Info
+
+from .fleet import Fleet
+from .tracking import lasting_error_w, nearest_obedient_w, trusted_w
+
+# A report may be lost, or a little late, without its unit counting as silent.
+SILENT_AFTER_POLLS = 2.5
+OVER_RATING = 1.1  # a report may pass a rating by this factor, which a device's own metering can add
+_SETTLING_POLLS = 2
+_LONGEST_AWAITED_S = 30.0
+_SHORT_BY = 0.03
+
+_RATINGS = (
+    "capacity_wh",
+    "max_charge_w",
+    "max_discharge_w",
+    "charge_efficiency",
+    "discharge_efficiency",
+    "soc_min",
+    "soc_max",
+    "poll_s",
+    "max_lease_s",
+    "command_spacing_s",
+)
+
+
+class Reports(NamedTuple):
+    """A batch of telemetry."""
+
+    heard_at: Floats
+    soc: Floats
+    power_w: Floats
+    available_charge_w: Floats
+    available_discharge_w: Floats
+    offered: Flags
+    in_force_w: Floats
+
+
+class Orders(NamedTuple):
+    """One cycle's setpoints. A power of NaN gives the unit back."""
+
+    rows: Rows
+    power_w: Floats
+    ttl_s: Floats
+    for_grid: Flags | None = None
+
+
+def _column(blank: float | bool | None = np.nan) -> Any:
+    return field(default_factory=lambda: np.full(0, blank), metadata={"blank": blank})
+
+
+@dataclass
+class FleetTable:
+    units: Rows = _column(1)  # more than one only in a row that pools another controller's
+
+    # From `info`.
+    capacity_wh: Floats = _column()
+    max_charge_w: Floats = _column()
+    max_discharge_w: Floats = _column()
+    charge_efficiency: Floats = _column()
+    discharge_efficiency: Floats = _column()
+    soc_min: Floats = _column()
+    soc_max: Floats = _column()
+    poll_s: Floats = _column()
+    max_lease_s: Floats = _column()
+    command_spacing_s: Floats = _column()
+    rating_w: Floats = _column()
+    continuous: Flags = _column(False)
+    stepped: Flags = _column(False)
+
+    # From the last `telemetry`.
+    heard_at: Floats = _column(-np.inf)
+    soc: Floats = _column()
+    power_w: Floats = _column()
+    available_charge_w: Floats = _column(0.0)
+    available_discharge_w: Floats = _column(0.0)
+    offered: Flags = _column(False)
+    in_force_w: Floats = _column()
+    load_w: Floats = _column()
+    lease_epoch: Floats = _column()
+
+    # From a stepped unit's last `telemetry`.
+    levels_w: NDArray[np.object_] = _column(None)  # a sorted tuple each, looked at only to change a level
+    lowest_w: Floats = _column(0.0)
+    highest_w: Floats = _column(0.0)
+    step_w: Floats = _column(0.0)  # the widest gap between its levels
+    hold_until: Floats = _column(-np.inf)
+
+    # How well the unit follows: see _following.
+    obedient_w: Floats = _column(0.0)
+    last_error_w: Floats = _column(0.0)
+    lasting_error_w: Floats = _column(0.0)
+    trusted_w: Floats = _column(np.inf)
+
+    # For the operator: what the last `telemetry` says is wrong, and whether the unit may be used.
+    power_cut: Flags = _column(False)
+    faulty: Flags = _column(False)
+    not_following: Flags = _column(False)
+    in_service: Flags = _column(True)
+
+    awaited: Flags = _column(False)  # known from the database, and with no time yet to report
+
+    # Its place in the grid.
+    node: Rows = _column(0)
+    group: Rows = _column(0)
+    reserve_soc: Floats = _column(0.0)  # counts only where it is above the owner's
+    owner_w: Floats = _column(0.0)  # its power when it was last left to its owner
+    owner_at: Floats = _column(-np.inf)
+
+    # From the last setpoint sent.
+    for_grid: Flags = _column(False)  # it holds a rating or a reserve, and is not a program's
+    sent_w: Floats = _column()
+    lease_until: Floats = _column(-np.inf)
+    changed_at: Floats = _column(-np.inf)
+
+    def __len__(self) -> int:
+        return len(self.soc)
+
+    def copy(self) -> "FleetTable":
+        return FleetTable(**{name: column.copy() for name, column in vars(self).items()})
+
+    def grown(self, rows: int) -> "FleetTable":
+        """A copy, with blank rows added."""
+        blanks = {column.name: np.full(rows, column.metadata["blank"]) for column in fields(self)}
+        return FleetTable(**{name: np.concatenate((column, blanks[name])) for name, column in vars(self).items()})
+
+    def describe(self, infos: dict[int, Info]) -> None:
+        """Take ratings by row, and grow to fit."""
+        if (added := max(infos, default=-1) + 1 - len(self)) > 0:
+            vars(self).update(vars(self.grown(added)))
+        rows = list(infos)
+        for name in _RATINGS:
+            getattr(self, name)[rows] = [getattr(info, name) for info in infos.values()]
+        self.rating_w = np.maximum(self.max_charge_w, self.max_discharge_w)
+        for name in ("continuous", "stepped"):
+            of_class, now_is = getattr(self, name), [info.device_class == name for info in infos.values()]
+            # What a unit reported as one class says nothing of it as another.
+            self.heard_at[rows] = np.where(of_class[rows] == now_is, self.heard_at[rows], -np.inf)
+            of_class[rows] = now_is
+
+    def record_levels(self, row: int, levels_w: tuple[float, ...], hold_until: float) -> None:
+        reachable = sorted({0.0, *levels_w})  # a unit that is given back counts as 0
+        self.levels_w[row] = tuple(sorted(levels_w))
+        self.lowest_w[row], self.highest_w[row] = reachable[0], reachable[-1]
+        self.step_w[row] = max((high - low for low, high in pairwise(reachable)), default=0.0)
+        self.hold_until[row] = hold_until
+
+    def record(self, rows: Rows | slice, reports: Reports) -> None:
+        before_w, rating_w = self.trusted_w[rows], self.rating_w[rows]
+        # A known laggard gets no benefit of the doubt for being on its way.
+        coming_from_w = np.where(before_w < rating_w, reports.in_force_w, self.in_force_w[rows])
+        obedient_w = nearest_obedient_w(reports.power_w, reports.in_force_w, coming_from_w)
+        judged = ~np.isnan(obedient_w)
+        error_w = np.where(judged, reports.power_w - obedient_w, 0.0)
+        self.obedient_w[rows] = obedient_w = np.where(judged, obedient_w, 0.0)
+        self.lasting_error_w[rows] = lasting_w = lasting_error_w(error_w, self.last_error_w[rows])
+        self.trusted_w[rows] = trusted_w(before_w, reports.power_w, obedient_w, lasting_w, rating_w)
+        self.last_error_w[rows] = error_w
+        with_owner = np.isnan(reports.in_force_w) & np.isnan(self.sent_w[rows])
+        self.owner_w[rows] = np.where(with_owner, np.nan_to_num(reports.power_w), self.owner_w[rows])
+        self.owner_at[rows] = np.where(with_owner, reports.heard_at, self.owner_at[rows])
+        for name, values in zip(Reports._fields, reports, strict=True):
+            getattr(self, name)[rows] = values
+
+    def commit(self, orders: Orders, now: float) -> None:
+        """Note what was sent. A lease runs from the report that it answers."""
+        rows = orders.rows
+        self.changed_at[rows[orders.power_w != self.sent_w[rows]]] = now
+        self.sent_w[rows] = orders.power_w
+        self.for_grid[rows] = False if orders.for_grid is None else orders.for_grid & ~np.isnan(orders.power_w)
+        self.lease_until[rows] = self.heard_at[rows] + orders.ttl_s
+
+    def await_unheard(self, listening_for_s: float) -> None:
+        patience_s = np.minimum(SILENT_AFTER_POLLS * self.poll_s, _LONGEST_AWAITED_S)
+        self.awaited = np.isneginf(self.heard_at) & self.in_service & (listening_for_s < patience_s)
+
+    def online(self, now: float) -> Flags:
+        return now - self.heard_at < SILENT_AFTER_POLLS * self.poll_s
+
+    def usable(self, now: float) -> Flags:
+        return self.online(now) & self.offered & self.in_service
+
+    def leased(self, now: float) -> Flags:
+        return (self.lease_until > now) & ~np.isnan(self.sent_w)
+
+    def mostly_leased_above(self, epoch: int, now: float) -> bool:
+        """Of the units that hold a lease. One alone is not believed, since its owner can make it say anything."""
+        epochs = self.lease_epoch[self.online(now) & ~np.isnan(self.lease_epoch)]
+        return bool((epochs > epoch).sum() > max(len(epochs) / 2, 1))
+
+    def settling(self) -> Flags:
+        """The stepped units whose last change no report can show yet."""
+        return self.stepped & (self.heard_at < self.changed_at + _SETTLING_POLLS * self.poll_s)
+
+    def drawn_w(self, now: float) -> Floats:
+        """What each battery takes from the grid, or is about to."""
+        online, leased = self.online(now), self.leased(now)
+        told = np.where(online, self.settling() | (self.continuous & leased & ~np.isnan(self.in_force_w)), leased)
+        expected_w = np.where(leased, self.sent_w, self.owner_w)
+        return np.where(told, expected_w, np.nan_to_num(self.power_w) * online) * ~self.power_cut
+
+    @property
+    def floor_soc(self) -> Floats:
+        """The owner's reserve, or the raised one."""
+        return np.maximum(self.soc_min, self.reserve_soc)
+
+    def short_of_reserve(self, now: float) -> Flags:
+        raised = self.usable(now) & (self.continuous | self.stepped) & (self.reserve_soc > self.soc_min)
+        return raised & (self.soc < self.reserve_soc - _SHORT_BY)
+
+    def measured_w(self, now: float) -> float:
+        """The power of the units that are heard from and hold a lease."""
+        return float(np.nansum(self.power_w[self.online(now) & ~np.isnan(self.in_force_w)]))
+
+    def fleet(self, taking_part: Flags) -> Fleet:
+        """Some of the units, each with the power that it offers now and can be trusted with."""
+        charge_w = np.minimum(self.available_charge_w, self.max_charge_w)
+        discharge_w = np.minimum(self.available_discharge_w, self.max_discharge_w)
+        return Fleet._of_checked(
+            capacity_wh=self.capacity_wh[taking_part],
+            charge_w=np.minimum(charge_w, self.trusted_w)[taking_part],
+            discharge_w=np.minimum(discharge_w, self.trusted_w)[taking_part],
+            soc=self.soc[taking_part],
+            soc_min=self.soc_min[taking_part],
+            soc_max=self.soc_max[taking_part],
+            charge_efficiency=self.charge_efficiency[taking_part],
+            discharge_efficiency=self.discharge_efficiency[taking_part],
+        )

@@ -1,0 +1,30 @@
+"""The signals, prices and loads that programs can name: recordings from the config, and uploads."""
+
+from collections.abc import Mapping
+
+from .series import Series, price_per_mwh
+from .signal_file import as_recording
+from .signals import Recording
+from .summary import Summary, summarise
+
+
+class Library:
+    """Its maps are replaced and never changed, so any thread may read them."""
+
+    def __init__(self, recordings: Mapping[str, Recording], uploads: Mapping[str, Series]) -> None:
+        self.recordings = dict(recordings)
+        self.prices: dict[str, Series] = {}
+        self.loads: dict[str, Series] = {}
+        self.uploads: dict[str, Summary] = {}
+        for name, series in uploads.items():
+            self.add(name, series, summarise(series))
+
+    def add(self, name: str, series: Series, summary: Summary) -> None:
+        if series.kind == "signal":
+            self.recordings = self.recordings | {name: as_recording(series)}
+        elif series.kind == "load":
+            self.loads = self.loads | {name: series}
+        else:
+            price_per_mwh(series)  # which refuses anything else
+            self.prices = self.prices | {name: series}
+        self.uploads = self.uploads | {name: summary}

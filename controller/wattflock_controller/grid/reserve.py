@@ -1,0 +1,91 @@
+"""How much each home should hold back. Equation 9 is that of Arghandeh and others, Applied Energy, 2014."""
+
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator
+
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.foundation.models import Moment, Strict
+from wattflock_protocols.config import Section
+from wattflock_protocols.messages import Fraction, Label
+from wattflock_protocols.topics import Id
+
+_MEMORY_H = 3.0  # of samples in one hour of the day, which is about three days
+_FILLING_SHARE = 0.25  # of a unit's power, since it tapers and may have to share its transformer
+_FULL_BEFORE_H = 0.5
+_LONGEST = timedelta(days=31)
+
+
+class ReserveSettings(Section):
+    soc: Fraction = 0.0
+    hours: Annotated[float, Field(ge=0, le=24)] = 0.0  # of forecast load
+
+    def soc_at(self, table: FleetTable, profiles: "Profiles", wall_s: float) -> Floats:
+        needed_wh = np.nan_to_num(profiles.energy_wh(table, wall_s, self.hours)) / table.discharge_efficiency
+        return np.maximum(needed_wh / table.capacity_wh, self.soc)
+
+
+class Outage(Strict):
+    """A storm, or planned load shedding. Units are full by its start, and stay so while they have the grid."""
+
+    name: Label
+    start: Moment
+    end: Moment
+    group: Id | None = Field(default=None, description="null for the whole fleet")
+    soc: Annotated[float, Field(gt=0, le=1, strict=True)] = 1.0
+
+    @field_validator("end")
+    @classmethod
+    def _after_start(cls, end: Moment, info: ValidationInfo) -> Moment:
+        if "start" in info.data and not timedelta(0) < end - info.data["start"] <= _LONGEST:
+            raise ValueError(f"should be after the start, by at most {_LONGEST.days} days")
+        return end
+
+
+class Profiles:
+    """Each home's load by the hour of the day. Until an hour has been seen, the present load stands for it."""
+
+    def __init__(self) -> None:
+        self._load_w = np.zeros((0, 24))
+        self._seen_h = np.zeros((0, 24))
+
+    def learn(self, table: FleetTable, now: float, wall_s: float, span_s: float) -> None:
+        more = (0, len(table) - len(self._load_w)), (0, 0)
+        self._load_w, self._seen_h = np.pad(self._load_w, more), np.pad(self._seen_h, more)
+        heard, hour = table.online(now) & ~np.isnan(table.load_w), int(wall_s // 3600 % 24)
+        self._seen_h[heard, hour] = seen_h = np.minimum(self._seen_h[heard, hour] + span_s / 3600, _MEMORY_H)
+        self._load_w[heard, hour] += (table.load_w[heard] - self._load_w[heard, hour]) * span_s / 3600 / seen_h
+
+    def hourly_w(self, table: FleetTable) -> Floats:
+        """A row a unit, and a column for each hour in UTC. NaN for a unit that reports no load."""
+        return np.where(self._seen_h > 0, self._load_w, table.load_w[:, None])
+
+    def energy_wh(self, table: FleetTable, wall_s: float, hours: float) -> Floats:
+        """Eq. 9."""
+        edges_h = np.clip(wall_s // 3600 + np.arange(26), wall_s / 3600, wall_s / 3600 + hours)
+        weights_h = np.bincount((int(wall_s // 3600) + np.arange(25)) % 24, np.diff(edges_h), 24)
+        energy_wh: Floats = np.maximum(self.hourly_w(table), 0) @ weights_h
+        return energy_wh
+
+    def backup_h(self, table: FleetTable, wall_s: float) -> Floats:
+        """How long all that each unit holds would carry its house, up to a day."""
+        ahead_w = np.maximum(np.roll(self.hourly_w(table), -round(wall_s / 3600), axis=1), 1e-9)
+        held_wh = (table.soc * table.capacity_wh * table.discharge_efficiency)[:, None]
+        hours: Floats = np.clip((held_wh - ahead_w.cumsum(axis=1)) / ahead_w + 1, 0, 1).sum(axis=1)
+        return hours
+
+
+def outage_soc(table: FleetTable, outages: Iterable[Outage], groups: Mapping[str, int], wall_s: float) -> Floats:
+    """It rises towards each outage at a rate that the unit can easily keep up with."""
+    reserve, soc_per_h = np.zeros(len(table)), _FILLING_SHARE * table.max_charge_w / table.capacity_wh
+    for outage in outages:
+        if wall_s < outage.end.timestamp():
+            ahead_h = max((outage.start.timestamp() - wall_s) / 3600 - _FULL_BEFORE_H, 0.0)
+            wanted = np.minimum(outage.soc, table.soc_max) - soc_per_h * ahead_h
+            affected = outage.group is None or table.group == groups.get(outage.group, -1)
+            reserve = np.maximum(reserve, wanted * affected)
+    return reserve

@@ -1,0 +1,38 @@
+"""The emergency stop. It is also a file, so that it outlasts a restart even if the database never took it."""
+
+import os
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from wattflock_controller.store.schema import to_ms
+
+
+class Stop(NamedTuple):
+    """Where controllers disagree, the higher serial holds. A reset outranks only the press that it answers."""
+
+    serial: int = 0
+    by: str = ""  # nobody, once it is reset
+
+    def pressed(self, actor: str) -> "Stop":
+        return Stop(max(self.serial + 1, to_ms(time.time())), self.by or actor)
+
+    def reset(self) -> "Stop":
+        return Stop(self.serial + 1) if self.by else self
+
+
+def read_latch(path: Path, stored: Stop) -> Stop:
+    """A latch holds whatever the database says, even one that was made by hand."""
+    if not path.exists():
+        return stored
+    by, _, serial = path.read_text(errors="replace").strip().partition("\n")
+    return Stop(int(serial), by) if serial.isdecimal() else stored.pressed(by or "unknown")
+
+
+def write_latch(path: Path, stop: Stop) -> None:
+    if not stop.by:
+        path.unlink(missing_ok=True)
+        return
+    with path.open("w") as latch:
+        print(stop.by, stop.serial, sep="\n", file=latch, flush=True)
+        os.fsync(latch.fileno())

@@ -1,0 +1,73 @@
+"""Why a unit has its present setpoint, in the order that dispatch decides."""
+
+import math
+
+import numpy as np
+
+from wattflock_controller.dispatch import Scheme
+
+from .snapshot import View
+
+_SHARED_BY = {
+    "level": "units are levelled by SOC: the emptiest charge most, and the fullest discharge most",
+    "wbs1": "units take turns by SOC: the emptiest charge first, and the fullest discharge first",
+    "wbs2": "the target is shared by capacity",
+    "wbs3": "the target is shared by SOC",
+    "wbs4": "the target is shared by capacity and SOC",
+}
+
+
+def explain(view: View, row: int, scheme: Scheme, *, stopped: bool) -> str:
+    table, report, now = view.table, view.units[row].report, view.now
+    if stopped:
+        return "The emergency stop is on, so it is with its owner."
+    if not view.units[row].enrolled:
+        return "It is not enrolled, or has been revoked."
+    if not table.in_service[row]:
+        return "An operator took it, or its group, out of service."
+    if report is None or not table.online(now)[row]:
+        if table.leased(now)[row]:
+            return f"It is silent. Its last setpoint counts for {table.lease_until[row] - now:.0f} s more."
+        return "It is not heard from, and holds no lease."
+    if not (table.continuous[row] or table.stepped[row]):
+        return "It is a monitor, and takes no setpoint."
+    if not table.offered[row]:
+        return f"Its agent offers nothing now: {report.unavailable or 'SOC unknown'}."
+    if table.for_grid[row]:
+        return "It is taken from its owner to reach a raised reserve, or to hold a transformer's or a feeder's rating."
+    if view.target.parts and np.isnan(table.sent_w[row]):
+        return "The program has no target for it."
+    if view.target.power_w is None:
+        return (
+            "The program has no fresh signal or plan, so the fleet is idle."
+            if view.program
+            else "No program is running."
+        )
+    return _stepped(view, row) if table.stepped[row] else _continuous(view, row, scheme)
+
+
+def _stepped(view: View, row: int) -> str:
+    table, sustained = view.table, f"the sustained part of the target ({view.target.sustained_w / 1000:+.1f} kW)"
+    level_w, hold_s = table.in_force_w[row], table.hold_until[row] - view.now
+    held = f" It must not change for another {math.ceil(hold_s / 60)} min." if hold_s > 0 else ""
+    if math.isnan(level_w) or level_w == 0:
+        return f"Stepped units are called in SOC order for {sustained}, and this one is not needed.{held}"
+    return f"It {'charges at a fixed step' if level_w > 0 else 'carries its house'}, towards {sustained}.{held}"
+
+
+def _continuous(view: View, row: int, scheme: Scheme) -> str:
+    table, sent_w = view.table, view.table.sent_w[row]
+    charging = (sent_w or view.target.power_w or 0.0) > 0
+    rating_w = (table.max_charge_w if charging else table.max_discharge_w)[row]
+    available_w = (table.available_charge_w if charging else table.available_discharge_w)[row]
+    if table.trusted_w[row] < rating_w and abs(sent_w) >= table.trusted_w[row] - 1:
+        return f"It has been falling short, so it is held to {table.trusted_w[row]:,.0f} W until it keeps up."
+    if available_w < rating_w - 1 and abs(sent_w) >= available_w - 1:
+        limit = "ceiling" if charging else "reserve"
+        return f"It is at or near its owner's {limit}, and offers only {available_w:,.0f} W."
+    if abs(sent_w) >= rating_w - 1:
+        return "It is at its full rating."
+    peers = table.usable(view.now) & table.continuous
+    average = np.average(table.soc[peers], weights=table.capacity_wh[peers])
+    standing = f"Its SOC is {table.soc[row]:.0%} against the fleet's {average:.0%}"
+    return f"It is at {abs(sent_w) / rating_w:.0%} of its rating. {standing}, and {_SHARED_BY[scheme]}."

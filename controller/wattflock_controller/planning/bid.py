@@ -1,0 +1,72 @@
+"""How much regulation a fleet can offer, judged on past signals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wattflock_controller.accounts import age
+from wattflock_controller.accounts.score import errors_pjm_2025
+from wattflock_controller.feeds.signals import Recording
+from wattflock_controller.foundation.arrays import Floats
+from wattflock_protocols import InputError
+
+from .base_point import INTERVAL_S, base_point_w
+from .battery import Battery
+
+STEP_S = 10.0
+_PERIOD_STEPS = 180  # PJM scores each half hour
+
+
+class Followed(NamedTuple):
+    """A row for each step, and a column for each capacity."""
+
+    signal_w: Floats
+    response_w: Floats
+    soc: Floats
+
+
+class Advice(NamedTuple):
+    capacity_w: float
+    tried_w: Floats
+    scores: Floats  # that the wanted share of half hours reach, for each capacity tried
+
+
+def follow(battery: Battery, signal: Recording, capacities_w: Floats, delay_s: float = 2.0) -> Followed:
+    """One battery following a signal about the live controller's base point. Gaps in the signal are left out."""
+    times_s = np.arange(0, signal.time_s[-1] + 1e-6, STEP_S)
+    rows, late_rows = (np.maximum(signal.time_s.searchsorted(times_s - lag_s + 1e-6) - 1, 0) for lag_s in (0, delay_s))
+    fresh = times_s - signal.time_s[rows] < 2 * signal.step_s
+    asked, acted = (-np.outer(np.clip(signal.values[r[fresh]], -1, 1), capacities_w) for r in (rows, late_rows))
+
+    w_per_soc = battery.capacity_wh * 3600 / STEP_S
+    in_w, out_w = w_per_soc / battery.charge_efficiency, w_per_soc * battery.discharge_efficiency
+    soc, socs = np.full(len(capacities_w), battery.soc), np.empty_like(asked)
+    for step in range(len(asked)):
+        if step % round(INTERVAL_S / STEP_S) == 0:
+            deficit_wh = battery.capacity_wh * ((battery.soc_min + battery.soc_max) / 2 - soc)
+            base_w = base_point_w(deficit_wh, battery.charge_w - capacities_w, battery.discharge_w - capacities_w)
+        most_in_w = np.clip((battery.soc_max - soc) * in_w, 0, battery.charge_w)
+        most_out_w = np.clip((soc - battery.soc_min) * out_w, 0, battery.discharge_w)
+        power_w = np.minimum(np.maximum(base_w + acted[step], -most_out_w), most_in_w)
+        socs[step] = soc = soc + power_w / np.where(power_w > 0, in_w, out_w)
+        acted[step] = power_w - base_w
+    return Followed(asked, acted, socs)
+
+
+def life_years(battery: Battery, signal: Recording, assigned_share: float) -> float:
+    """How long a battery would last, following such a signal all the time with that share of its power."""
+    soc = follow(battery, signal, np.array([assigned_share * min(battery.charge_w, battery.discharge_w)])).soc[:, 0]
+    return age(soc).life_years(len(soc) * STEP_S / 3600)
+
+
+def advise_bid(battery: Battery, signal: Recording, score: float, confidence: float, delay_s: float = 2.0) -> Advice:
+    """The largest capacity, up to the battery's power, that scores `score` in that share of half hours."""
+    tried_w = min(battery.charge_w, battery.discharge_w) * np.arange(1, 101) / 100
+    if not tried_w[-1]:
+        raise InputError("the fleet needs power in both directions to regulate")
+    signal_w, response_w, _ = follow(battery, signal, tried_w, delay_s)
+    periods = np.array_split(np.arange(len(signal_w)), max(len(signal_w) // _PERIOD_STEPS, 1))
+    by_period = [1 - errors_pjm_2025(signal_w[rows], response_w[rows], tried_w).mean(axis=0) for rows in periods]
+    scores = np.quantile(by_period, 1 - confidence, axis=0, method="lower")
+    good = np.logical_and.accumulate(scores >= score)
+    return Advice(float(tried_w[good].max(initial=0.0)), tried_w, scores)

@@ -1,0 +1,217 @@
+"""A group controller: the edge where the broker and the clock meet the pure cycle, for the units of some groups."""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from wattflock_controller.cluster.messages import Report, Summary
+from wattflock_controller.cluster.peers import Peers
+from wattflock_controller.cluster.seats import COORDINATOR, Seats, Term
+from wattflock_controller.dispatch.cycle import decide, worth_sending
+from wattflock_controller.dispatch.limits import Wires
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import IDLE, Target
+from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.feeds.signals import Recording
+from wattflock_controller.foundation.mqtt_client import Link
+from wattflock_controller.foundation.worker_pool import Workshop
+from wattflock_controller.grid.state import Grid, Loading
+from wattflock_controller.grid.topology import Topology
+from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.operations.conditions import Conditions, Health, find_conditions
+from wattflock_controller.operations.operator_state import Desk
+from wattflock_controller.operations.recorder import Recorder
+from wattflock_controller.operations.snapshot import View
+from wattflock_controller.services.runner import Runner
+from wattflock_controller.services.sites import Sites
+from wattflock_controller.store.writer import Writer
+from wattflock_controller.telemetry.inbox import Inbox
+from wattflock_protocols import Ack
+from wattflock_protocols.topics import Address
+
+from .config import ControllerConfig
+from .message_router import Intake
+
+
+@dataclass(frozen=True)
+class Cluster:
+    seats: Seats
+    peers: Peers
+
+
+@dataclass(frozen=True)
+class Premises:
+    """What a process keeps from one term to the next."""
+
+    config: ControllerConfig
+    recordings: dict[str, Recording]
+    topology: Topology
+    link: Link
+    writer: Writer
+    workshop: Workshop
+    warden: Warden | None
+    cluster: Cluster | None
+
+
+class Controller:
+    """For one term. A subclass says where the target comes from. Other threads read `view`, and act through `desk`."""
+
+    def __init__(self, premises: Premises, term: Term) -> None:
+        config, stored, writer = premises.config, term.stored, premises.writer
+        self.term, self.settings, self.cluster = term, config.dispatch, premises.cluster
+        self.link, self.writer, self._warden = premises.link, writer, premises.warden
+        library, grid = (
+            Library(premises.recordings, stored.uploads),
+            Grid(premises.topology, config.reserve, config.grid.margin),
+        )
+        self.desk = Desk(stored, writer, config.data_dir, library)
+        self.runner = Runner(config.signal, library, premises.workshop, Sites(stored.windows, writer.add_window), grid)
+        self.inbox = Inbox()
+        self.table = FleetTable()
+        peers = self.cluster.peers if self.cluster else None
+        self.intake = Intake(self.inbox, self.runner, writer, premises.warden, peers)
+        self.dropped = self.intake.dropped
+        self.cycles = self.cycles_late = 0
+        self.cycle_took_s = 0.0
+        self._seq = 0
+        self._recorder = Recorder()
+        self._late_at = deque[float](maxlen=1000)
+        self._deaf_at = self._meters_read_at = time.monotonic()
+        self._service_marked: tuple[object, ...] = ()
+        for address, info in stored.units.items():
+            self.inbox.take_info(address, info)
+        self.link.receive = self.intake.receive
+        self.observe()
+
+    async def run(self) -> None:
+        """Cycle until cancelled."""
+        raise NotImplementedError
+
+    @contextmanager
+    def in_office(self) -> Iterator[None]:
+        """On the way out, give every unit back without waiting for its lease to end, unless another has the seat."""
+        loop = asyncio.get_running_loop()
+
+        def confirm(acks: list[tuple[Address, Ack]]) -> None:
+            loop.call_soon_threadsafe(self._acknowledge, acks)
+
+        def stop() -> None:
+            loop.call_soon_threadsafe(self._stop_at_once)
+
+        self.writer.confirm, self.desk.on_stop = confirm, stop
+        try:
+            yield
+        finally:
+            self.writer.confirm, self.desk.on_stop = lambda _: None, lambda: None
+            if self.cluster is None or self.cluster.seats.term is self.term:
+                self._release_all()
+
+    def observe(self) -> View:
+        """Look at the fleet without commanding it, as before the first cycle."""
+        self._take_stock()
+        times = time.monotonic(), time.time()
+        self.view = Recorder().record(self.table, self.inbox.units, None, IDLE, *times, None, self._loading(*times))
+        return self.view
+
+    @property
+    def cycling(self) -> bool:
+        return time.monotonic() - self.view.now < 3 * self.settings.cycle_s + 5
+
+    def _timed(self, due: float) -> None:
+        """A cycle is late if it is not over within half a period."""
+        self.cycle_took_s = time.monotonic() - due
+        if self.cycle_took_s > self.settings.cycle_s / 2:
+            self.cycles_late += 1
+            self._late_at.append(time.monotonic())
+
+    def _conditions(self, now: float) -> Conditions:
+        if not (connected := self.link.subscribed.is_set()):
+            self._deaf_at = now
+        health = Health(
+            broker_problem=None if connected else self.link.problem,
+            database_problem=self.writer.problem,
+            signal_stale=bool(self.runner.regulation and self.runner.regulation.stale),
+            late_recently=sum(at > now - 60 for at in self._late_at),
+            planner_problem=self.runner.planner_problem,
+            meter_problem=self.runner.peak.meter_problem if self.runner.peak else None,
+            registry_problem=self._warden.problem if self._warden else None,
+            flooding=self.intake.flooding(now),
+            unexplained=self.intake.unexplained(now),
+            listening_for_s=now - self._deaf_at,
+        )
+        return find_conditions(self.view, health)
+
+    def _loading(self, now: float, wall_s: float) -> Loading:
+        meters_w, self._meters_read_at = self.runner.sites.meters_w(self._meters_read_at), time.monotonic()
+        return self.runner.grid.update(self.table, meters_w, self.desk.outages, now, wall_s)
+
+    def _wires(self, loading: Loading) -> Wires | None:
+        return None if self.desk.stopped_by else self.runner.grid.wires(self.table, loading)
+
+    def _take_stock(self) -> None:
+        table, units, groups = self.table, self.inbox.units, None
+        if self.cluster:
+            self.desk.hear_stop(self.cluster.peers.stop)
+            groups = frozenset() if self.term.seat is None else self.cluster.seats.groups
+        self.link.listen_to(self.intake.topics(groups, coordinating=self.term.seat == COORDINATOR))
+        self.intake.follow_registry()
+        self.inbox.flush(table)
+        self.runner.grid.place(table, [unit.address for unit in units[self.runner.grid.placed :]])
+        table.await_unheard(time.monotonic() - self._deaf_at)
+        if self._service_marked != (marking := (self.desk.out_of_service, len(table), self.intake.roster)):
+            table.in_service[:] = [unit.enrolled and self.desk.in_service(unit.address) for unit in units]
+            table.load_w[[unit.row for unit in units if not unit.enrolled]] = math.nan  # or its last word would stand
+            self._service_marked = marking
+
+    def _in_seat(self, now: float) -> bool:
+        """Without the database, a controller goes on until it sees a higher epoch."""
+        if self.cluster is None:
+            return True
+        seats, seat, epoch = self.cluster.seats, self.term.seat, self.term.epoch
+        if seat is not None and seats.in_doubt:
+            if (holder := self.cluster.peers.holders.get(seat)) and holder.report.epoch > epoch:
+                seats.step_down(self.term, f"{holder.report.name} has it, with a higher epoch")
+            elif self.table.mostly_leased_above(epoch, now):
+                seats.step_down(self.term, "its units obey a higher epoch")
+        return seat is not None and seats.term is self.term
+
+    # Out to the broker.
+
+    def _stop_at_once(self) -> None:
+        self._release_all()
+
+    def _release_all(self) -> None:
+        self._take_stock()
+        self._command(IDLE, time.monotonic())
+
+    def _command(self, target: Target, now: float, wires: Wires | None = None) -> None:
+        orders = worth_sending(self.table, decide(self.table, target, now, self.settings, wires), now, self.settings)
+        self._seq += 1
+        for unit, setpoint in self.inbox.setpoints(orders, self.term.epoch, self._seq):
+            if not self.link.publish(unit.address.topic("setpoint"), setpoint.encode()):
+                return
+        self.table.commit(orders, now)
+
+    def _acknowledge(self, acks: list[tuple[Address, Ack]]) -> None:
+        for address, ack in acks:
+            self.link.publish(address.topic("ack"), ack.encode())
+
+    def _report(self, peers: Peers, conditions: Conditions, summary: Summary | None = None) -> None:
+        report = Report(
+            name=peers.name,
+            url=peers.url,
+            seat=self.term.seat,
+            epoch=self.term.epoch,
+            stop=self.desk.stop,
+            groups=len(self.runner.grid.groups),
+            units=len(self.table),
+            units_online=int(self.table.online(time.monotonic()).sum()),
+            cycle_took_s=round(self.cycle_took_s, 4),
+            conditions=[(kind, scope, message) for (kind, scope), message in conditions.items()],
+            summary=summary,
+        )
+        peers.send(report)

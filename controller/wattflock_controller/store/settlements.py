@@ -1,0 +1,129 @@
+"""Settling from the database, and keeping each revision."""
+
+import time
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+from sqlalchemy import Connection, Engine, Select, func, select
+
+from wattflock_controller.accounts.settlement import (
+    Cycles,
+    Intervals,
+    Settlement,
+    Terms,
+    regulation_revenue_cents,
+    settle,
+)
+from wattflock_controller.accounts.statements import Revision
+from wattflock_controller.foundation.arrays import Floats
+from wattflock_protocols import Info, InputError
+
+from . import schema
+from .database import audit
+from .thinning import thinned_until_ms
+
+_LONGEST_INTERVAL_MS = 86_400_000
+
+
+def settle_stored(engine: Engine, terms: Terms, actor: str) -> tuple[Revision, bool]:
+    """The period's settlement, and whether it is new. If nothing has changed, nothing is written."""
+    table = schema.settlements
+    start_ms, end_ms = (schema.to_ms(moment.timestamp()) for moment in (terms.start, terms.end))
+    with engine.connect() as connection:
+        overlapping = select(table.c.id, table.c.start_ms, table.c.end_ms).where(
+            table.c.start_ms < end_ms, table.c.end_ms > start_ms
+        )
+        found = connection.execute(overlapping.order_by(table.c.id.desc()).limit(1)).first()
+        last = load_revision(connection, found.id) if found else None
+        if last and found and (found.start_ms, found.end_ms) != (start_ms, end_ms):
+            period = f"{last.settlement.start} to {last.settlement.end}"
+            raise InputError(
+                f"this overlaps the settlement of {period}, and would pay twice. Use the same dates to correct it"
+            )
+        settlement = settle(
+            terms, _units(connection, start_ms, end_ms), _regulation_cents(connection, terms, start_ms, end_ms, last)
+        )
+    if not settlement.statements:
+        raise InputError(f"no metered energy is stored for {terms.start} to {terms.end}")
+    if last and last.settlement == settlement:
+        return last, False
+
+    number, now_ms = last.number + 1 if last else 1, schema.to_ms(time.time())
+    row = {"start_ms": start_ms, "end_ms": end_ms, "revision": number, "created_ms": now_ms}
+    totals = {
+        "currency": settlement.currency,
+        "revenue_cents": settlement.revenue_cents,
+        "owners_cents": settlement.owners_cents,
+    }
+    with engine.begin() as connection:
+        insert = table.insert().values(row | totals | {"settlement": settlement.model_dump(mode="json")})
+        revision = load_revision(connection, connection.execute(insert.returning(table.c.id)).scalar_one())
+        audit(connection, actor, "settled", f"{terms.start} to {terms.end}, revision {number}")
+    assert revision is not None
+    return revision, True
+
+
+def load_revision(connection: Connection, revision_id: int) -> Revision | None:
+    table = schema.settlements
+    if (row := connection.execute(select(table).where(table.c.id == revision_id)).first()) is None:
+        return None
+    before = select(table.c.settlement).where(table.c.start_ms == row.start_ms, table.c.revision == row.revision - 1)
+    previous = connection.scalar(before)
+    return Revision(
+        row.id,
+        row.revision,
+        datetime.fromtimestamp(row.created_ms / 1000, UTC),
+        Settlement.model_validate(row.settlement),
+        Settlement.model_validate(previous) if previous else None,
+    )
+
+
+def unit_intervals(connection: Connection, unit: str, info: Info, start_ms: int, end_ms: int) -> Intervals:
+    """An interval belongs to the period in which it begins. `info` is for those stored with no ratings."""
+    c = schema.intervals.c
+    times = c.start_ms, c.received_ms, c.duration_s, c.clock_trusted
+    energy = c.leased_charged_wh, c.leased_discharged_wh, c.charged_wh + c.discharged_wh
+    ratings = (func.coalesce(c[rating], getattr(info, rating)) for rating in schema.RATINGS)
+    query = select(*times, *energy, c.soc, *ratings).where(c.unit == unit, c.start_ms >= start_ms, c.start_ms < end_ms)
+    start, received, *rest = _columns(connection, query.order_by(c.start_ms, c.counter))
+    earlier = (
+        c.unit == unit,
+        c.start_ms < start_ms,
+        c.start_ms >= start_ms - _LONGEST_INTERVAL_MS,
+        energy[0] + energy[1] > 0,
+    )
+    paid_until_ms = connection.scalar(select(func.max(c.start_ms + 1000 * c.duration_s)).where(*earlier)) or 0
+    return Intervals._make((start / 1000, received / 1000, *rest, paid_until_ms / 1000))
+
+
+def _units(connection: Connection, start_ms: int, end_ms: int) -> Iterator[tuple[str, Intervals]]:
+    for unit, info in sorted(connection.execute(select(schema.units)).all(), key=lambda row: row.unit):
+        intervals = unit_intervals(connection, unit, Info.model_validate(info), start_ms, end_ms)
+        if len(intervals.start_s):
+            yield unit, intervals
+
+
+def _regulation_cents(connection: Connection, terms: Terms, start_ms: int, end_ms: int, last: Revision | None) -> int:
+    c = schema.history.c
+    regulating = c.time_ms >= start_ms, c.time_ms < end_ms, c.assigned_w > 0, c.target_w.is_not(None)
+    first_ms = connection.scalar(select(func.min(c.time_ms)).where(*regulating))
+    if first_ms is None:
+        return 0
+    if terms.regulation_prices is None:
+        raise InputError("the fleet regulated in this period. Give --regulation-prices")
+    if first_ms < thinned_until_ms(connection):
+        if last is None:
+            raise InputError("this period's history has been thinned, so its regulation can no longer be scored")
+        return last.settlement.regulation_cents
+    query = select(
+        c.time_ms, c.span_s, c.target_w - c.grid_limit_w - c.base_w, c.delivered_w - c.base_w, c.assigned_w
+    ).where(*regulating)
+    time_ms, *rest = _columns(connection, query.order_by(c.time_ms))
+    return regulation_revenue_cents(terms, Cycles(time_ms / 1000, *rest))
+
+
+def _columns(connection: Connection, query: Select[*tuple[Any, ...]]) -> Floats:
+    rows = [tuple(row) for row in connection.execute(query)]
+    return np.array(rows, dtype=np.float64).reshape(len(rows), len(query.selected_columns)).T

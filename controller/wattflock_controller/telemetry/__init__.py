@@ -1,0 +1,1 @@
+"""What units report, checked and added to the fleet table."""

@@ -1,0 +1,146 @@
+"""Messages from units, checked one by one and folded into the fleet table once a cycle."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from wattflock_controller.dispatch.table import OVER_RATING, SILENT_AFTER_POLLS, FleetTable, Orders, Reports
+from wattflock_controller.identity.members import Ratings
+from wattflock_protocols import BadMessageError, Info, Setpoint, Telemetry
+from wattflock_protocols.topics import Address
+
+_STATE = ("load_w", "power_cut", "not_following", "faulty", "lease_epoch")
+
+
+@dataclass(slots=True)
+class Unit:
+    """What is needed to check a unit's next report, and to answer its last."""
+
+    address: Address
+    row: int
+    info: Info
+    ratings: Ratings | None = None  # from the registry, if there is one
+    enrolled: bool = True
+    absurd_w: float = math.inf
+    stepped: bool = False
+    heard_at: float = -math.inf
+    boot_id: str = ""
+    previous_boot_id: str = ""
+    seq: int = -1
+    payload: bytes | None = None  # a parsed report for each unit would not fit the processor's cache
+
+    @property
+    def report(self) -> Telemetry | None:
+        """Its last, as it sent it."""
+        return Telemetry.decode(self.payload) if self.payload else None
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self.units: list[Unit] = []  # by row
+        self.by_address: dict[Address, Unit] = {}
+        self._infos: dict[int, Info] = {}
+        self._reports: dict[int, tuple[float, ...]] = {}
+        self._levels: dict[int, tuple[tuple[float, ...], float]] = {}
+
+    def take_info(self, address: Address, info: Info, ratings: Ratings | None = None) -> None:
+        if address not in self.by_address:
+            self.by_address[address] = Unit(address, len(self.units), info)
+            self.units.append(self.by_address[address])
+        unit = self.by_address[address]
+        if unit.info.device_class != info.device_class:  # what it said as one class means nothing for another
+            self._reports.pop(unit.row, None)
+        unit.info = self._infos[unit.row] = info
+        unit.ratings, unit.stepped = ratings, info.device_class == "stepped"
+        unit.absurd_w = 2 * max(info.max_charge_w, info.max_discharge_w) + 1000
+
+    def take_telemetry(self, address: Address, payload: bytes, now: float) -> None:
+        report, unit = Telemetry.decode(payload), self.by_address.get(address)
+        if unit is None:
+            raise BadMessageError("unexpected", "telemetry from a unit that has sent no info")
+        _check_order(unit, report, now)
+        _check_power(unit, report)
+        if unit.ratings:
+            report = _capped(report, unit.ratings)
+        if unit.boot_id != report.boot_id:
+            unit.previous_boot_id, unit.boot_id = unit.boot_id, report.boot_id
+        unit.seq, unit.payload, unit.heard_at = report.seq, payload, now
+        in_force, not_following = report.setpoint, "not_following" in report.faults
+        self._reports[unit.row] = (
+            now,
+            math.nan if report.soc is None else report.soc,
+            math.nan if report.power_w is None else report.power_w,
+            report.available_charge_w,
+            report.available_discharge_w,
+            report.unavailable is None and report.soc is not None,
+            math.nan if in_force is None else in_force.power_w,
+            math.nan if report.load_w is None else report.load_w,
+            report.grid_present is False,
+            not_following,
+            len(report.faults) > not_following or report.unavailable == "device unreachable",
+            math.nan if in_force is None else in_force.epoch,
+        )
+        if unit.stepped:
+            self._levels[unit.row] = report.levels_w, now + report.hold_s
+
+    def flush(self, table: FleetTable) -> None:
+        if self._infos:
+            table.describe(self._infos)
+        if self._reports:
+            rows, values = np.fromiter(self._reports, np.intp), np.array(list(self._reports.values()), float)
+            columns = dict(zip((*Reports._fields, *_STATE), values.T, strict=True))
+            for name in _STATE:
+                getattr(table, name)[rows] = columns.pop(name)
+            table.record(rows, Reports(**columns | {"offered": columns["offered"].astype(bool)}))
+        for row, levels in self._levels.items():
+            table.record_levels(row, *levels)
+        self._infos, self._reports, self._levels = {}, {}, {}
+
+    def setpoints(self, orders: Orders, epoch: int, seq: int) -> Iterator[tuple[Unit, Setpoint]]:
+        """Each order as an answer to its unit's last report."""
+        tenths_w = np.trunc(np.round(10 * orders.power_w, 3)) / 10 + 0.0
+        for row, power_w, ttl_s in zip(orders.rows.tolist(), tenths_w.tolist(), orders.ttl_s.tolist(), strict=True):
+            unit, wanted_w = self.units[row], None if math.isnan(power_w) else power_w
+            yield (
+                unit,
+                Setpoint(power_w=wanted_w, ttl_s=ttl_s, epoch=epoch, seq=seq, boot_id=unit.boot_id, answers=unit.seq),
+            )
+
+
+def _check_order(unit: Unit, report: Telemetry, now: float) -> None:
+    if report.boot_id == unit.boot_id:
+        if report.seq <= unit.seq:
+            raise BadMessageError("out_of_order", f"report {report.seq} came after {unit.seq}")
+    # Only while the newer boot keeps talking, so that one stray message cannot shut a unit out for good.
+    elif report.boot_id == unit.previous_boot_id and now - unit.heard_at < SILENT_AFTER_POLLS * unit.info.poll_s:
+        raise BadMessageError("out_of_order", "a report from before the agent restarted")
+
+
+def _check_power(unit: Unit, report: Telemetry) -> None:
+    """The fleet makes up for whatever a unit reports, so one absurd figure would move every other unit."""
+    # With no lease, power is not counted, and solar or a power cut can take it well beyond what is offered to us.
+    counted = (report.power_w or 0.0, report.setpoint.power_w) if report.setpoint else ()
+    for power_w in counted + report.levels_w:
+        if abs(power_w) > unit.absurd_w:
+            raise BadMessageError("out_of_range", f"{power_w:g} W is far beyond the unit's rating")
+
+
+def _capped(report: Telemetry, ratings: Ratings) -> Telemetry:
+    """Whatever a unit says, it cannot move the others by more than it is enrolled with."""
+    low_w, high_w = -OVER_RATING * ratings.max_discharge_w, OVER_RATING * ratings.max_charge_w
+    power_w, load_w, in_force, most_load_w = report.power_w, report.load_w, report.setpoint, ratings.max_load_w
+    if not in_force:  # left to its owner, it may carry the house or take its solar
+        low_w, high_w = min(low_w, -most_load_w), max(high_w, most_load_w)
+    changes: dict[str, object] = {}
+    if power_w is not None and not low_w <= power_w <= high_w:
+        changes["power_w"] = min(max(power_w, low_w), high_w)
+    if load_w is not None and abs(load_w) > most_load_w:
+        changes["load_w"] = math.copysign(most_load_w, load_w)
+    if in_force and not low_w <= in_force.power_w <= high_w:
+        changes["setpoint"] = in_force.model_copy(update={"power_w": min(max(in_force.power_w, low_w), high_w)})
+    if report.levels_w:
+        levels_w = tuple(w for w in report.levels_w if -ratings.max_discharge_w <= w <= ratings.max_charge_w)
+        changes |= {} if levels_w == report.levels_w else {"levels_w": levels_w}
+    return report.model_copy(update=changes) if changes else report

@@ -1,0 +1,35 @@
+"""The application: its routes, and the page."""
+
+from pathlib import Path
+
+from fastapi import APIRouter, Depends, FastAPI
+from fastapi.staticfiles import StaticFiles
+
+from wattflock_protocols import __version__
+
+from .context import Room, viewer
+from .errors import Problems, explain_errors
+from .middleware import Guards
+from .routes import actions, fleet, grid, money, monitoring, overview, records, sessions
+
+
+def create_app(room: Room) -> FastAPI:
+    app = FastAPI(
+        title="wattflock",
+        version=__version__,
+        description="Positive power charges the batteries. A viewer may read, and an operator may also act.",
+        docs_url=None,  # its page would load scripts from the internet
+        redoc_url=None,
+        responses={"4XX": {"model": Problems}},
+    )
+    app.state.room = room
+    signed_in = APIRouter(dependencies=[Depends(viewer)])
+    for module in (overview, fleet, grid, actions, records, money):
+        signed_in.include_router(module.router)
+    app.include_router(sessions.router, prefix="/api/v1")
+    app.include_router(signed_in, prefix="/api/v1")
+    app.include_router(monitoring.router)
+    app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))
+    explain_errors(app)
+    app.add_middleware(Guards, room=room)
+    return app

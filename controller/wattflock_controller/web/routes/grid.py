@@ -1,0 +1,131 @@
+"""The tree of feeders and transformers, and outages to prepare for."""
+
+from typing import Annotated
+
+import numpy as np
+from fastapi import APIRouter, Path, Query
+from pydantic import BaseModel, Field
+
+from wattflock_controller.cluster.seats import COORDINATOR
+from wattflock_controller.grid.reserve import Outage
+from wattflock_controller.runtime.controller import Controller
+from wattflock_controller.web.context import Operator, TheRoom, problem
+from wattflock_controller.web.questions import for_every_seat
+from wattflock_controller.web.schemas import Limit, Offset
+
+from .fleet import group_ratings
+
+router = APIRouter(tags=["Grid"])
+
+
+class Backup(BaseModel):
+    units: int
+    least_backup_h: float | None = Field(description="How long the worst-off home's battery would carry it, up to 24")
+    mean_backup_h: float | None
+    short_of_reserve: int = Field(description="Units under the reserve that the controller has raised")
+    taken_for_grid: int = Field(description="Units taken from their owners for a rating or a reserve, with no program")
+
+
+class NodeOut(Backup):
+    name: str
+    parent: str | None
+    depth: int
+    rating_w: float
+    load_w: float = Field(description="Without the batteries")
+    flow_w: float = Field(description="With them. Negative is export")
+
+
+class GridOut(BaseModel):
+    fleet: Backup
+    unplaced: int = Field(description="Units that the topology does not name, which no rating limits")
+    total: int
+    nodes: list[NodeOut] = Field(description="Each parent, and then its children")
+
+
+@router.get("/grid")
+async def grid(
+    room: TheRoom, limit: Limit = 500, offset: Offset = 0, above: Annotated[float, Query(ge=0, le=10)] = 0.0
+) -> GridOut:
+    """`above` leaves out nodes that, with all beneath them, carry less than that share of their rating."""
+    seats = await _grid.ask(room, above)
+    nodes = {node.name: node for seat in seats for node in seat.nodes}  # the coordinator's only if nobody else has it
+    assert room.controller.view.loading is not None
+    shown = [nodes[name] for name in room.controller.view.loading.topology.names if name in nodes]
+    fleet, unplaced = _added([seat.fleet for seat in seats]), sum(seat.unplaced for seat in seats)
+    return GridOut(fleet=fleet, unplaced=unplaced, total=len(shown), nodes=shown[offset : offset + limit])
+
+
+def _added(parts: list[Backup]) -> Backup:
+    timed = [
+        (part.least_backup_h or 0.0, part.mean_backup_h, part.units) for part in parts if part.mean_backup_h is not None
+    ]
+    least_h, mean_h, units = np.reshape(timed, (-1, 3)).T
+    return Backup(
+        **{
+            name: sum(getattr(part, name) for part in parts) for name in ("units", "short_of_reserve", "taken_for_grid")
+        },
+        least_backup_h=least_h.min() if timed else None,
+        mean_backup_h=round(np.average(mean_h, weights=units), 2) if timed else None,
+    )
+
+
+@for_every_seat("_grid")
+def _grid(controller: Controller, query: float) -> GridOut:
+    """The coordinator's has every node, and another seat's those of the feeders that it has units under."""
+    view, above = controller.view, query
+    assert view.loading is not None
+    table, (topology, flow_w, load_w, backup_h, *_) = view.table, view.loading
+    tree, timed = topology.tree, table.online(view.now) & ~np.isnan(backup_h)
+    counted = np.ones(len(table)), timed, np.where(timed, backup_h, 0), table.short_of_reserve(view.now), table.for_grid
+    units, timed_units, hours, short, taken = (tree.add_up(table.node, values) for values in counted)
+    least_h = np.full(len(units), np.inf)
+    for layer in (np.zeros(len(units), np.intp), *tree.layers):
+        np.minimum.at(least_h, layer[table.node[timed]], backup_h[timed])
+
+    def backup(node: int) -> Backup:
+        return Backup(
+            units=round(units[node]),
+            least_backup_h=round(least_h[node], 2) if timed_units[node] else None,
+            mean_backup_h=round(hours[node] / timed_units[node], 2) if timed_units[node] else None,
+            short_of_reserve=round(short[node]),
+            taken_for_grid=round(taken[node]),
+        )
+
+    shown = np.flatnonzero(tree.add_up(np.arange(len(units)), np.abs(flow_w) / tree.rating_w >= above))
+    nodes = [
+        NodeOut(
+            **dict(backup(node)),
+            name=topology.names[node],
+            parent=topology.names[tree.parent[node]] or None,
+            depth=len(tree.paths[node]),
+            rating_w=tree.rating_w[node],
+            load_w=round(load_w[node], 1),
+            flow_w=round(flow_w[node], 1),
+        )
+        for node in shown[1:].tolist()
+        if controller.term.seat == COORDINATOR or units[tree.paths[node][0]]
+    ]
+    return GridOut(fleet=backup(0), unplaced=int((table.node == 0).sum()), total=len(shown[1:]), nodes=nodes)
+
+
+@router.get("/outages")
+async def list_outages(room: TheRoom) -> dict[int, Outage]:
+    """Those that are not over, by their numbers."""
+    return room.controller.desk.outages_ahead()
+
+
+@router.post("/outages", status_code=201)
+async def add_outage(outage: Outage, room: TheRoom, operator: Operator) -> dict[int, Outage]:
+    controller = room.controller
+    if outage.group and outage.group not in await group_ratings(room):
+        raise problem(409, "group", "There is no such group")
+    number = controller.desk.add_outage(outage, operator)
+    await room.stored()
+    return {number: outage}
+
+
+@router.delete("/outages/{number}", status_code=204)
+async def cancel_outage(number: Annotated[int, Path(ge=1)], room: TheRoom, operator: Operator) -> None:
+    if not room.controller.desk.cancel_outage(number, operator):
+        raise problem(404, "number", "There is no such outage")
+    await room.stored()

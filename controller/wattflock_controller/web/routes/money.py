@@ -1,0 +1,168 @@
+"""Uploads, settlements and battery wear."""
+
+import asyncio
+import tempfile
+import time
+from concurrent.futures import BrokenExecutor
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi import Path as InPath
+from pydantic import BaseModel
+from sqlalchemy import select
+
+from wattflock_controller.accounts import age
+from wattflock_controller.accounts.statements import Revision
+from wattflock_controller.feeds import Series
+from wattflock_controller.feeds.files import read_tables
+from wattflock_controller.feeds.reader import series_of
+from wattflock_controller.feeds.summary import Summary, summarise
+from wattflock_controller.services.programs import LIVE
+from wattflock_controller.store import schema
+from wattflock_controller.store.settlements import load_revision, unit_intervals
+from wattflock_controller.store.uploads import to_row
+from wattflock_controller.web.context import Operator, Room, TheRoom, problem
+from wattflock_controller.web.middleware import MAX_UPLOAD_BYTES
+from wattflock_controller.web.schemas import Limit, Offset, moment
+from wattflock_protocols import InputError
+from wattflock_protocols.topics import Id
+
+from .fleet import TheUnit
+
+router = APIRouter(tags=["Money"])
+
+_AGEING_DAYS = 30
+_Number = Annotated[int, InPath(ge=1, lt=2**31)]
+_Format = Literal["html", "csv"]
+_FILE = {"requestBody": {"required": True, "content": {"application/octet-stream": {}}}}
+
+
+class SettlementRow(BaseModel):
+    id: int
+    start: datetime
+    end: datetime
+    revision: int
+    created: datetime
+    currency: str
+    revenue_cents: int
+    owners_cents: int
+
+
+class UnitAgeing(BaseModel):
+    over_hours: float
+    cycles: float
+    mean_depth: float
+    capacity_lost: float
+    life_years: float
+
+
+@router.get("/series")
+async def list_uploads(room: TheRoom) -> dict[str, Summary]:
+    return room.controller.runner.library.uploads
+
+
+@router.put("/series/{name}", openapi_extra=_FILE)
+async def upload_series(
+    name: Id,
+    request: Request,
+    room: TheRoom,
+    operator: Operator,
+    pick: Annotated[str | None, Query(alias="select", max_length=200)] = None,
+    timezone: Annotated[str | None, Query(max_length=64)] = None,
+    day_first: bool | None = None,
+) -> Summary:
+    """Prices, a load or a signal, in any form that `wattflock inspect` reads. It replaces one of that name."""
+    runner = room.controller.runner
+    library = runner.library
+    if name == LIVE or (name in library.recordings and name not in library.uploads):
+        raise problem(409, "name", "A signal of the controller's own has that name")
+    try:
+        job = partial(_read_upload, name, await request.body(), pick, timezone, day_first)
+        async with room.one_upload:
+            series, summary = await asyncio.wrap_future(runner.workshop.submit(job))
+        if name in library.uploads and _use(library.uploads[name].kind) != _use(series.kind):
+            raise problem(409, "name", f"That name is taken by a {library.uploads[name].kind}")
+        library.add(name, series, summary)
+    except InputError as error:
+        raise problem(422, "body", str(error).replace("--", "")) from None
+    except BrokenExecutor:
+        raise problem(422, "body", "The process that read it died. Is it too large?") from None
+    room.controller.writer.put(schema.uploads, to_row(name, series))
+    room.controller.desk.audit(operator, f"uploaded {name}", f"{summary.rows} rows of {summary.name}")
+    await room.stored()
+    return summary
+
+
+@router.get("/settlements")
+def list_settlements(room: TheRoom, limit: Limit = 100, offset: Offset = 0) -> list[SettlementRow]:
+    """Every revision: the latest period first, and its latest revision first."""
+    table = schema.settlements
+    query = select(*(column for column in table.c if column.name != "settlement"))
+    rows = room.rows(query.order_by(table.c.start_ms.desc(), table.c.revision.desc()).limit(limit).offset(offset))
+    return [
+        SettlementRow(**row, **{key: moment(row[f"{key}_ms"]) for key in ("start", "end", "created")}) for row in rows
+    ]
+
+
+@router.get("/settlements/{settlement_id}/index.{form}", response_class=Response)
+def settlement(settlement_id: _Number, form: _Format, room: TheRoom) -> Response:
+    """Every owner's pay."""
+    revision = _revision(room, settlement_id)
+    return _document(revision.html() if form == "html" else revision.csv(), form)
+
+
+@router.get("/settlements/{settlement_id}/statement-{number}.{form}", response_class=Response)
+def statement(settlement_id: _Number, number: _Number, form: _Format, room: TheRoom) -> Response:
+    """One owner's, by their place in the index."""
+    revision = _revision(room, settlement_id)
+    if number > len(revision.statements):
+        raise problem(404, "number", "There is no such statement")
+    shown = revision.statements[number - 1]
+    return _document(revision.html(shown) if form == "html" else revision.csv(shown), form)
+
+
+@router.get("/units/{group}/{unit}/ageing")
+def unit_ageing(found: TheUnit, room: TheRoom) -> UnitAgeing:
+    """From the SOC of its metered intervals in the last 30 days."""
+    now_ms = schema.to_ms(time.time())
+    with room.engine.connect() as connection:
+        intervals = unit_intervals(
+            connection, f"{found.group}/{found.id}", found.info, now_ms - _AGEING_DAYS * 86_400_000, now_ms
+        )
+    ageing, hours = age(intervals.soc), intervals.duration_s.sum() / 3600
+    return UnitAgeing(**vars(ageing), over_hours=hours, life_years=ageing.life_years(hours))
+
+
+def _use(kind: str) -> str:
+    return "price" if kind == "series" else kind
+
+
+def _read_upload(
+    name: str, data: bytes, pick: str | None, timezone: str | None, day_first: bool | None
+) -> tuple[Series, Summary]:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, name)).write_bytes(data)
+        try:
+            series = series_of(read_tables(path, MAX_UPLOAD_BYTES), name, pick, timezone, day_first)
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), name)) from None
+    if series.kind != "signal" and not (series.dated and series.clock_known):
+        raise InputError(f"{name} does not say what clock its times are on. Give a --timezone")
+    return series, summarise(series)
+
+
+def _revision(room: Room, settlement_id: int) -> Revision:
+    with room.engine.connect() as connection:
+        if (revision := load_revision(connection, settlement_id)) is None:
+            raise problem(404, "settlement_id", "There is no such settlement")
+    return revision
+
+
+def _document(text: str, form: _Format) -> Response:
+    if form == "csv":
+        return Response(text, media_type="text/csv", headers={"Content-Disposition": "attachment"})
+    policy = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"  # a report carries its own style
+    return Response(text, media_type="text/html", headers={"Content-Security-Policy": policy})

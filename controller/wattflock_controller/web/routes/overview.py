@@ -1,0 +1,161 @@
+"""The fleet as a whole, from the last cycle."""
+
+import time
+from datetime import datetime
+from typing import Annotated
+
+import numpy as np
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field
+
+from wattflock_controller.cluster.peers import Peers
+from wattflock_controller.foundation.clock import utc_now
+from wattflock_controller.operations.conditions import AlarmKind
+from wattflock_controller.operations.snapshot import UnitState
+from wattflock_controller.web.context import TheRoom
+from wattflock_controller.web.schemas import AlarmOut, ProgramOut, Role, known, moment, role_of
+
+router = APIRouter(tags=["Overview"])
+
+_OWN_TROUBLE: set[AlarmKind] = {"broker", "database", "registry", "planner", "late_cycles"}
+
+
+class SiteOut(BaseModel):
+    load_w: float = Field(description="Without the fleet")
+    grid_w: float = Field(description="With it")
+    threshold_w: float = Field(description="The plan's, or the billing period's peak if that is higher")
+    window_w: float = Field(description="The mean of `grid_w` so far in this demand window")
+    peak_w: float = Field(description="The billing period's highest window")
+
+
+class SharesOut(BaseModel):
+    """They add up to the power that the fleet can give of its target."""
+
+    safety_w: float
+    grid_limit_w: float
+    commitment_w: float
+    earnings_w: float
+
+
+class ControllerOut(BaseModel):
+    name: str
+    role: Role = Field(description="When it was last heard")
+    seat: int | None
+    epoch: int
+    url: str
+    silent: bool
+    heard_s_ago: float
+    groups: int
+    units: int
+    units_online: int
+    cycle_took_s: float
+    problems: list[AlarmKind] = Field(description="Its own, and not its units'")
+
+
+class Status(BaseModel):
+    time: datetime = Field(description="Of the last cycle, which all the figures are from")
+    age_s: float
+    cycle_s: float
+    target_w: float | None = Field(description="null while the fleet is idle")
+    delivered_w: float = Field(description="The sum of the last reports of the units that hold a lease")
+    base_w: float
+    shares: SharesOut
+    site: SiteOut | None = Field(description="While a peak program runs and knows the load")
+    score: float | None = Field(description="pjm-2025, over the running regulation's last 900 cycles")
+    jain: float | None = Field(description="How evenly the continuous units have been used in this program; 1 is even")
+    entropy: float | None
+    up_w: float = Field(description="The discharge on offer")
+    down_w: float = Field(description="The charge on offer")
+    stored_wh: float
+    above_reserve_wh: float
+    soc_histogram: list[int] = Field(description="Online units in each tenth of SOC")
+    units: dict[UnitState, int]
+    running: ProgramOut | None
+    next: ProgramOut | None
+    emergency_stop_by: str | None
+    alarms: list[AlarmOut] = Field(description="Those that have not both cleared and been acknowledged")
+    signals: list[str]
+    prices: list[str]
+    loads: list[str]
+    demo: bool
+    controllers: list[ControllerOut] = Field(description="In a cluster, all that were heard in the last hour")
+
+
+class Recent(BaseModel):
+    """Columns, with times in seconds since 1970."""
+
+    time_s: list[float]
+    target_w: list[float | None]
+    delivered_w: list[float | None]
+    load_w: list[float | None]
+    grid_w: list[float | None]
+    threshold_w: list[float | None]
+
+
+@router.get("/status")
+async def status(room: TheRoom) -> Status:
+    controller, wall = room.controller, utc_now()
+    view, desk = controller.view, controller.desk
+    table, totals = view.whole, view.totals
+    has_soc = table.online(view.now) & ~np.isnan(table.soc)
+    running = desk.running(wall)
+    following = next((program for program in desk.programs() if program.state(wall) == "scheduled"), None)
+    return Status(
+        time=moment(1000 * totals.time_s),
+        age_s=round(time.monotonic() - view.now, 2),
+        cycle_s=controller.settings.cycle_s,
+        target_w=totals.target_w,
+        delivered_w=totals.delivered_w,
+        base_w=totals.base_w,
+        shares=SharesOut(**view.target.shares._asdict()),
+        site=SiteOut(**site._asdict()) if (site := view.recent_site[-1]) else None,
+        score=view.score,
+        jain=view.use.jain,
+        entropy=view.use.entropy,
+        up_w=totals.up_w,
+        down_w=totals.down_w,
+        stored_wh=totals.stored_wh,
+        above_reserve_wh=(table.capacity_wh * np.maximum(table.soc - table.floor_soc, 0)).sum(where=has_soc),
+        soc_histogram=np.histogram(table.soc[has_soc] + 1e-9, 10, (0, 1 + 1e-9), weights=table.units[has_soc])[
+            0
+        ].tolist(),
+        units=view.count_states(),
+        running=ProgramOut.of(running) if running else None,
+        next=ProgramOut.of(following) if following else None,
+        emergency_stop_by=desk.stopped_by,
+        alarms=list(map(AlarmOut.of, desk.alarms())),
+        signals=desk.signals,
+        prices=list(controller.runner.library.prices),
+        loads=list(controller.runner.library.loads),
+        demo=room.drills is not None,
+        controllers=_controllers(controller.cluster.peers) if controller.cluster else [],
+    )
+
+
+def _controllers(peers: Peers) -> list[ControllerOut]:
+    now = time.monotonic()
+    return [
+        ControllerOut(
+            **heard.report.model_dump(exclude={"summary", "conditions"}),
+            role=role_of(heard.report.seat),
+            silent=not peers.fresh(heard, now),
+            heard_s_ago=round(now - heard.at, 1),
+            problems=sorted({kind for kind, _, _ in heard.report.conditions} & _OWN_TROUBLE),
+        )
+        for _, heard in sorted(peers.members.items())
+    ]
+
+
+@router.get("/recent")
+async def recent(room: TheRoom, cycles: Annotated[int, Query(ge=1, le=900)] = 300) -> Recent:
+    """The last cycles, from memory."""
+    view = room.controller.view
+    rows, sites = view.recent[-cycles:], view.recent_site[-cycles:]
+    return Recent(
+        time_s=[round(row.time_s, 2) for row in rows],
+        target_w=[known(row.target_w) for row in rows],
+        delivered_w=[known(row.delivered_w) for row in rows],
+        load_w=[known(site.load_w) if site else None for site in sites],
+        grid_w=[known(site.grid_w) if site else None for site in sites],
+        threshold_w=[known(site.threshold_w) if site else None for site in sites],
+    )

@@ -1,0 +1,124 @@
+"""What is in the database, as JSON and as CSV. These routes run on worker threads."""
+
+from datetime import datetime, timedelta
+from typing import Annotated, Literal, NamedTuple
+
+from fastapi import APIRouter, Depends, Query
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel, Field
+from sqlalchemy import select
+
+from wattflock_controller.foundation.clock import utc_now
+from wattflock_controller.foundation.models import Moment
+from wattflock_controller.operations.alarms import Alarm
+from wattflock_controller.store import schema
+from wattflock_controller.store.queries import averaged_history
+from wattflock_controller.web.context import TheRoom, problem
+from wattflock_controller.web.csv_export import csv_chunks
+from wattflock_controller.web.schemas import AlarmOut, Limit, Offset, known, moment
+
+from .fleet import TheUnit
+
+router = APIRouter(tags=["Records"])
+
+_LONGEST_RANGE = timedelta(days=400)
+_EXPORTS = {
+    "history": schema.history.c.time_ms,
+    "energy": schema.intervals.c.start_ms,
+    "demand": schema.windows.c.start_ms,
+    "alarms": schema.alarms.c.raised_ms,
+    "audit": schema.audit.c.time_ms,
+}
+
+
+class Range(NamedTuple):
+    start_ms: int
+    end_ms: int
+
+
+class History(BaseModel):
+    """Columns of averages, with times in seconds since 1970. A step in which nothing was recorded is left out."""
+
+    step_s: float
+    time_s: list[float]
+    target_w: list[float | None]
+    delivered_w: list[float | None]
+    base_w: list[float | None]
+    up_w: list[float | None]
+    down_w: list[float | None]
+    stored_wh: list[float | None]
+    units_online: list[float | None]
+
+
+class MeteredInterval(BaseModel):
+    start: datetime
+    duration_s: float
+    clock_trusted: bool = Field(description="If not, `start` may be far out")
+    charged_wh: float
+    discharged_wh: float
+    leased_charged_wh: float
+    leased_discharged_wh: float
+    soc: float | None
+
+
+class AuditEntry(BaseModel):
+    time: datetime
+    actor: str
+    action: str
+    detail: str
+
+
+async def _range(
+    start: Annotated[Moment | None, Query(description="An hour before the end, if left out")] = None,
+    end: Annotated[Moment | None, Query(description="Now, if left out")] = None,
+) -> Range:
+    end = end or utc_now()
+    start = start or end - timedelta(hours=1)
+    if not timedelta(0) < end - start <= _LONGEST_RANGE:
+        raise problem(422, "start", f"It should be before the end, by at most {_LONGEST_RANGE.days} days")
+    return Range(schema.to_ms(start.timestamp()), schema.to_ms(end.timestamp()))
+
+
+@router.get("/history")
+def history(
+    room: TheRoom, span: Annotated[Range, Depends(_range)], points: Annotated[int, Query(ge=1, le=2000)] = 900
+) -> History:
+    step_ms = max(-((span.start_ms - span.end_ms) // points), schema.to_ms(room.controller.settings.cycle_s))
+    rows = room.rows(averaged_history(*span, step_ms))
+    columns = {name: [known(row[name]) for row in rows] for name in History.model_fields.keys() - {"step_s", "time_s"}}
+    return History(step_s=step_ms / 1000, time_s=[row["time_ms"] / 1000 for row in rows], **columns)
+
+
+@router.get("/units/{group}/{unit}/intervals")
+def unit_intervals(found: TheUnit, room: TheRoom, limit: Limit = 288, offset: Offset = 0) -> list[MeteredInterval]:
+    """Latest first."""
+    table, name = schema.intervals, f"{found.group}/{found.id}"
+    query = select(table).where(table.c.unit == name).order_by(table.c.start_ms.desc()).limit(limit).offset(offset)
+    return [MeteredInterval(start=moment(row["start_ms"]), **row) for row in room.rows(query)]
+
+
+@router.get("/alarms")
+def past_alarms(room: TheRoom, limit: Limit = 100, offset: Offset = 0) -> list[AlarmOut]:
+    """Every stored alarm, latest first. The open ones are also in /status."""
+    query = select(schema.alarms).order_by(schema.alarms.c.id.desc()).limit(limit).offset(offset)
+    return [AlarmOut.of(Alarm(**row)) for row in room.rows(query)]
+
+
+@router.get("/audit")
+def audit_log(room: TheRoom, limit: Limit = 100, offset: Offset = 0) -> list[AuditEntry]:
+    """Latest first."""
+    query = select(schema.audit).order_by(schema.audit.c.id.desc()).limit(limit).offset(offset)
+    return [AuditEntry(time=moment(row["time_ms"]), **row) for row in room.rows(query)]
+
+
+@router.get("/exports/{record}.csv", response_class=StreamingResponse, responses={200: {"content": {"text/csv": {}}}})
+def export(
+    record: Literal["history", "energy", "demand", "alarms", "audit"],
+    room: TheRoom,
+    span: Annotated[Range, Depends(_range)],
+) -> StreamingResponse:
+    """Every stored row in the range, with times in UTC."""
+    time_column = _EXPORTS[record]
+    chunks = csv_chunks(room, time_column, *span)
+    headers = {"Content-Disposition": f'attachment; filename="wattflock-{record}.csv"'}
+    return StreamingResponse(chunks, media_type="text/csv", headers=headers)

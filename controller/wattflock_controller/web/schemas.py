@@ -1,0 +1,63 @@
+"""Parts of the API that several routes share."""
+
+import math
+from datetime import UTC, datetime
+from typing import Annotated, Literal, Self, TypeAlias
+
+from fastapi import Query
+from pydantic import BaseModel
+
+from wattflock_controller.cluster.seats import COORDINATOR
+from wattflock_controller.foundation.clock import utc_now
+from wattflock_controller.operations.alarms import Alarm
+from wattflock_controller.operations.conditions import AlarmKind
+from wattflock_controller.services.programs import Program
+
+Limit: TypeAlias = Annotated[int, Query(ge=1, le=500)]
+Offset: TypeAlias = Annotated[int, Query(ge=0, le=10**9)]
+Role: TypeAlias = Literal["coordinator", "group controller", "standby"]
+
+
+class ProgramOut(Program):
+    status: Literal["scheduled", "running", "finished", "stopped"]
+
+    @classmethod
+    def of(cls, program: Program) -> "ProgramOut":
+        return cls.model_construct(**dict(program), status=program.state(utc_now()))
+
+
+class AlarmOut(BaseModel):
+    id: int
+    kind: AlarmKind
+    group: str | None
+    message: str
+    raised_at: datetime
+    cleared_at: datetime | None
+    acknowledged_at: datetime | None
+    acknowledged_by: str | None
+
+    @classmethod
+    def of(cls, alarm: Alarm) -> Self:
+        return cls(
+            id=alarm.id,
+            kind=alarm.kind,
+            group=alarm.scope or None,
+            message=alarm.message,
+            raised_at=moment(alarm.raised_ms),
+            cleared_at=moment(alarm.cleared_ms) if alarm.cleared_ms else None,
+            acknowledged_at=moment(alarm.acknowledged_ms) if alarm.acknowledged_ms else None,
+            acknowledged_by=alarm.acknowledged_by,
+        )
+
+
+def role_of(seat: int | None) -> Role:
+    return "standby" if seat is None else "coordinator" if seat == COORDINATOR else "group controller"
+
+
+def moment(time_ms: float) -> datetime:
+    return datetime.fromtimestamp(time_ms / 1000, UTC)
+
+
+def known(value: float | None, digits: int = 1) -> float | None:
+    """A column's value for JSON, where NaN and infinity mean unknown."""
+    return round(float(value), digits) if value is not None and math.isfinite(value) else None

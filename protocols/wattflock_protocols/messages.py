@@ -1,0 +1,171 @@
+"""The JSON messages. Positive power charges the battery, and None means unknown."""
+
+from typing import Annotated, Literal, Self, TypeAlias
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from .errors import BadMessageError
+
+MAX_MESSAGE_BYTES = 16_384
+MAX_INTERVALS = 48
+
+DeviceClass: TypeAlias = Literal["continuous", "stepped", "monitor"]
+Fraction: TypeAlias = Annotated[float, Field(ge=0, le=1)]
+Efficiency: TypeAlias = Annotated[float, Field(ge=0.1, le=1)]
+Watts: TypeAlias = Annotated[float, Field(ge=-1e8, le=1e8)]
+Rating: TypeAlias = Annotated[float, Field(ge=0, le=1e8)]
+Capacity: TypeAlias = Annotated[float, Field(ge=1, le=1e9)]
+Energy: TypeAlias = Annotated[float, Field(ge=0, le=1e15)]
+Seconds: TypeAlias = Annotated[float, Field(ge=0, le=86_400)]
+Period: TypeAlias = Annotated[float, Field(gt=0, le=3600)]
+Count: TypeAlias = Annotated[int, Field(ge=0, lt=2**53)]  # exact in every JSON parser
+Label: TypeAlias = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
+
+_RANGE_ERRORS = {"finite_number", "greater_than", "greater_than_equal", "less_than", "less_than_equal"}
+
+
+class _Wire(BaseModel):
+    # Unknown fields are ignored, so that old agents and new controllers mix.
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, extra="ignore", defer_build=True)
+
+    def encode(self) -> bytes:
+        """The payload to publish."""
+        return self.model_dump_json().encode()
+
+    @classmethod
+    def decode(cls, payload: bytes) -> Self:
+        """Parse and check a payload, or raise BadMessageError."""
+        if len(payload) > MAX_MESSAGE_BYTES:
+            raise BadMessageError("oversized", f"{len(payload)} bytes, and the limit is {MAX_MESSAGE_BYTES}")
+        try:
+            return cls.model_validate_json(payload)
+        except ValidationError as invalid:
+            error = invalid.errors()[0]
+            where = ".".join(map(str, error["loc"])) or cls.__name__.lower()
+            raise BadMessageError(
+                "out_of_range" if error["type"] in _RANGE_ERRORS else "malformed", f"{where}: {error['msg']}"
+            ) from None
+
+
+class Info(_Wire):
+    """What a unit is. Retained, so that a controller that starts later learns it too."""
+
+    capacity_wh: Capacity
+    max_charge_w: Rating
+    max_discharge_w: Rating
+    charge_efficiency: Efficiency = 0.95
+    discharge_efficiency: Efficiency = 0.95
+    soc_min: Fraction = 0.0
+    soc_max: Fraction = 1.0
+    device_class: DeviceClass = "continuous"
+    profile: Label = "unknown"
+    version: Label = "unknown"
+    poll_s: Period = 2.0
+    max_lease_s: Period = 60.0
+    command_spacing_s: Seconds = 0.0
+    failsafe: Literal["watchdog", "agent"] = "agent"
+
+    @model_validator(mode="after")
+    def _limits_in_order(self) -> Self:
+        if self.soc_min > self.soc_max:
+            raise ValueError("soc_min is above soc_max")
+        return self
+
+
+class InForce(_Wire):
+    """The setpoint that a unit was obeying when it measured."""
+
+    power_w: Watts
+    epoch: Count
+    seq: Count
+    remaining_s: Seconds
+
+
+class Telemetry(_Wire):
+    """One poll of a unit."""
+
+    boot_id: Label
+    seq: Count
+    soc: Fraction | None
+    power_w: Watts | None
+    available_charge_w: Rating
+    available_discharge_w: Rating
+    unavailable: Label | None = None
+    levels_w: Annotated[tuple[Watts, ...], Field(max_length=32)] = ()
+    hold_s: Seconds = 0.0
+    load_w: Watts | None = None
+    grid_present: bool | None = None
+    faults: Annotated[tuple[Label, ...], Field(max_length=32)] = ()
+    charged_wh: Energy | None = None
+    discharged_wh: Energy | None = None
+    setpoint: InForce | None = None
+
+
+class Setpoint(_Wire):
+    """A lease on a unit, counted from when it sent the telemetry `answers` of `boot_id`."""
+
+    power_w: Watts | None
+    ttl_s: Period
+    reserve_soc: Fraction | None = None
+    epoch: Count
+    seq: Count
+    boot_id: Label
+    answers: Count
+
+
+class Interval(_Wire):
+    """Energy at the AC side, measured between two moments. The leased part is what the fleet may pay for."""
+
+    counter: Count
+    start: AwareDatetime
+    duration_s: Seconds
+    clock_trusted: bool
+    charged_wh: Energy
+    discharged_wh: Energy
+    leased_charged_wh: Energy
+    leased_discharged_wh: Energy
+    soc: Fraction | None = None
+
+    @model_validator(mode="after")
+    def _start_in_range(self) -> Self:
+        if not 1969 <= self.start.year < 3000:
+            raise ValueError("start is not a believable date")
+        return self
+
+
+class Metered(_Wire):
+    """A unit's oldest intervals that the controller has not yet confirmed, in order."""
+
+    journal_id: Label
+    intervals: Annotated[tuple[Interval, ...], Field(min_length=1, max_length=MAX_INTERVALS)]
+
+
+class Ack(_Wire):
+    """All of a journal's intervals up to `counter` are stored."""
+
+    journal_id: Label
+    counter: Count
+
+
+class Signal(_Wire):
+    """A market's regulation signal, in the market's own sign: +1 asks for full discharge."""
+
+    # PJM's own values stray slightly past ±1.
+    value: Annotated[float, Field(ge=-1.05, le=1.05)]
+    seq: Count | None = None
+
+
+class SiteMeter(_Wire):
+    """What a site draws from the grid, with its batteries."""
+
+    power_w: Annotated[float, Field(ge=-2e9, le=2e9)]  # which leaves out a 32-bit register's "no value"
+
+
+class BasePoint(_Wire):
+    """The power that the fleet will regulate about, declared before its interval begins."""
+
+    power_w: float
+    up_w: float
+    down_w: float
+    start: AwareDatetime
+    duration_s: Period

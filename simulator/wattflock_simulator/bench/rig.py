@@ -1,0 +1,137 @@
+"""Runs an agent, plays its controller, and records what the device does."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from wattflock_agent.config import AgentConfig
+from wattflock_agent.devices.driver import Driver, Nameplate
+from wattflock_agent.loop import Agent
+from wattflock_agent.storage.journal import Journal
+from wattflock_protocols import Setpoint, Telemetry
+
+_RENEW_S = 2.0
+
+
+class AbortError(Exception):
+    """It is not safe, or not possible, to go on."""
+
+
+class Sample(NamedTuple):
+    time_s: float
+    asked_w: float | None
+    measured_w: float
+
+
+class Rig:
+    def __init__(self, config: AgentConfig, driver: Driver, nameplate: Nameplate, journal: Journal) -> None:
+        self.config = config
+        self.driver = driver
+        self.nameplate = nameplate
+        self.timing = config.device.profile.timing
+        self.info = config.info(nameplate)
+        self.samples: list[Sample] = []
+        self._journal = journal
+        self._clock = asyncio.get_running_loop().time
+        self._began = self._clock()
+        self._running: tuple[Agent, asyncio.Task[None]] | None = None
+        self.last_report: Telemetry | None = None
+        self._reported = asyncio.Event()
+        self._asked: tuple[float | None, float | None] = None, None
+        self._asked_at = 0.0
+        self._seq = 0
+        self._sent_at = -math.inf
+
+    def now(self) -> float:
+        return self._clock() - self._began
+
+    def start(self) -> None:
+        agent = Agent(self.config, self.driver, self.nameplate, self._journal)
+        self._asked, self.last_report = (None, None), None
+        self._running = agent, asyncio.create_task(agent.run(self._hear))
+
+    async def stop(self) -> None:
+        """As on SIGTERM. If the agent was killed, a new one is started to put things back."""
+        if self._running is None:
+            self.start()
+        assert self._running
+        (agent, task), self._running = self._running, None
+        self._asked = None, None
+        agent.stop()
+        await task
+
+    async def kill(self) -> None:
+        """As when the Pi dies: nothing is given back."""
+        assert self._running
+        (_, task), self._running = self._running, None
+        task.cancel()
+        await asyncio.wait([task])
+
+    def ask(self, power_w: float | None, reserve_soc: float | None = None) -> None:
+        self._asked, self._asked_at = (power_w, reserve_soc), self.now()
+        self._send()
+
+    def steady_for_s(self) -> float:
+        return self.now() - self._asked_at
+
+    async def report(self) -> Telemetry:
+        """The agent's next one."""
+        assert self._running
+        self._reported.clear()
+        heard = asyncio.create_task(self._reported.wait())
+        try:
+            await asyncio.wait((heard, self._running[1]), return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            heard.cancel()
+        if self._running[1].done():
+            self._running[1].result()
+        assert self.last_report
+        return self.last_report
+
+    async def watch(
+        self, seconds: float, check: Callable[[Telemetry], None], good: Callable[[float], bool], steady_s: float = 1.0
+    ) -> list[Sample]:
+        """Samples until the power has stayed `good` for `steady_s`, or for `seconds` at most."""
+        first, end, good_since = len(self.samples), self.now() + seconds, math.inf
+        while self.now() < end:
+            check(report := await self.report())
+            good_since = (
+                min(good_since, self.now()) if report.power_w is not None and good(report.power_w) else math.inf
+            )
+            # On a slow poll, one reading is already long after the command.
+            if self.now() >= good_since + (0 if self.info.poll_s >= 5 else steady_s):
+                break
+        return self.samples[first:]
+
+    async def read_directly(self) -> float | None:
+        """The battery's power, while no agent runs."""
+        return self._record((await self.driver.read()).power_w)
+
+    def _record(self, measured_w: float | None) -> float | None:
+        if measured_w is not None:
+            self.samples.append(Sample(self.now(), self._asked[0], measured_w))
+        return measured_w
+
+    def _hear(self, report: Telemetry) -> None:
+        self.last_report = report
+        self._record(report.power_w)
+        self._reported.set()
+        if self._asked[0] is not None and self.now() >= self._sent_at + _RENEW_S:
+            self._send()
+
+    def _send(self) -> None:
+        if self._running is None or self.last_report is None:
+            return
+        self._seq += 1
+        self._sent_at = self.now()
+        setpoint = Setpoint(
+            power_w=self._asked[0],
+            reserve_soc=self._asked[1],
+            ttl_s=max(10.0, 3 * self.info.poll_s) if self.nameplate.has_watchdog else 60.0,
+            epoch=0,
+            seq=self._seq,
+            boot_id=self.last_report.boot_id,
+            answers=self.last_report.seq,
+        )
+        self._running[0].receive(setpoint.encode())

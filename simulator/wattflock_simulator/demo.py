@@ -1,0 +1,150 @@
+"""The whole system on one machine: a broker, the controller and its control room, and a simulated fleet."""
+
+import asyncio
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from wattflock_agent.config import AgentConfig
+from wattflock_controller.accounts.trace import Trace
+from wattflock_controller.app import open_plant
+from wattflock_controller.foundation.processes import start_child, stop_child
+from wattflock_controller.operations.fault_injection import Drills
+from wattflock_controller.runtime.config import BrokerConfig, ControllerConfig, WebConfig
+from wattflock_controller.runtime.coordinator import Coordinator
+from wattflock_controller.services.programs import Plan, RegulationService, Service
+from wattflock_protocols import InputError
+from wattflock_protocols.broker import Broker
+from wattflock_protocols.config import load_toml
+from wattflock_protocols.topics import Address
+
+from .fleet.live import group_of
+from .fleet.processes import Swarm, raise_descriptor_limit, swarm
+from .fleet.scenario import Scenario
+
+_GIVE_UP_WAITING_S = 20  # after the last unit came online
+
+
+@dataclass
+class Demo:
+    """Its fields are current at each call of `changed`, and stay so if `run` is cancelled."""
+
+    scenario: Scenario
+    trace: Trace
+    broker: Broker | None = None
+    join: Path | None = None  # the config of a real unit
+    port: int = 0
+
+    link: str | None = None  # to the control room, signed in
+    units_online: int = 0
+    cycles: int = 0
+    cycles_late: int = 0
+    limit_violations: int = 0
+    messages_dropped: int = 0
+
+    @property
+    def units(self) -> int:
+        return len(self.scenario.homes) + bool(self.join)
+
+    async def run(self, changed: Callable[[], None]) -> None:
+        scenario = self.scenario
+        joining = load_toml(self.join, AgentConfig) if self.join else None
+        raise_descriptor_limit(len(scenario.homes))
+        poll_s = scenario.settings.cycle_s if scenario.settings.cycle_s < 2 else None
+        drills = Drills(list(dict.fromkeys(map(group_of, range(len(scenario.homes))))))
+        with ExitStack() as stack:
+            config = ControllerConfig(
+                data_dir=Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wattflock-demo-"))),
+                broker=BrokerConfig(url=(self.broker,), insecure=True)
+                if self.broker
+                else BrokerConfig(embedded_port=0),
+                web=WebConfig(port=self.port),
+                dispatch=scenario.settings,
+            )
+            async with open_plant(config, {self._signal_name: scenario.signal}, drills) as plant:
+                controller, self.broker = plant.controller, plant.broker
+                assert isinstance(controller, Coordinator)
+                if not controller.link.subscribed.is_set():
+                    problem = controller.link.problem
+                    raise InputError(
+                        f"cannot use the broker {plant.broker}: {problem}. Start it, or leave out --broker"
+                    )
+                # In the fragment, which a browser never sends, so the key is in no log.
+                self.link = f"{plant.url}#key={plant.access.make_link_key('demo')}"
+                with (
+                    swarm(scenario.homes, plant.broker, poll_s, scenario.seed) as fleet,
+                    _agent(self.join, plant.broker),
+                ):
+                    drills.inject = fleet.inject
+                    await self._gather(controller, fleet, changed)
+                    real = joining and joining.on_broker(plant.broker).unit
+                    await self._regulate(controller, fleet, Address(real.group, real.id) if real else None, changed)
+
+    @property
+    def _signal_name(self) -> str:
+        return "synthetic" if self.scenario.signal.name == "synthetic" else "recording"
+
+    async def _gather(self, controller: Coordinator, fleet: Swarm, changed: Callable[[], None]) -> None:
+        most, grew_at = 0, time.monotonic()
+        while self.units_online < self.units and time.monotonic() < grew_at + _GIVE_UP_WAITING_S:
+            changed()
+            await asyncio.sleep(0.2)
+            fleet.check()
+            self.units_online = controller.observe().totals.units_online
+            if self.units_online > most:
+                most, grew_at = self.units_online, time.monotonic()
+
+    async def _regulate(
+        self, controller: Coordinator, fleet: Swarm, real: Address | None, changed: Callable[[], None]
+    ) -> None:
+        begins = datetime.now(UTC) - timedelta(milliseconds=1)
+        start = time.monotonic()
+        if not controller.desk.programs():  # unless the operator was quicker
+            controller.desk.add_program(self._plan(begins), "demo", None)
+        try:
+            async for now in controller.ticks(start, self.scenario.duration_s):
+                # As the target arrives, before anything has acted on it. A real unit has no truth but its report.
+                delivered_w = fleet.delivered_w() + _reported_w(controller, real)
+                view = controller.cycle(now)
+                self.trace.add(now - start, view.target, delivered_w)
+                self.units_online = view.totals.units_online
+                self._tally(controller, fleet)
+                fleet.check()
+                asyncio.get_running_loop().call_later(0.01, changed)  # after the setpoints have gone
+        finally:
+            self._tally(controller, fleet)
+
+    def _plan(self, start: datetime) -> Plan:
+        assigned_w = self.scenario.assigned_w
+        service: Service = RegulationService(
+            kind="regulation", up_w=assigned_w, down_w=assigned_w, signal=self._signal_name
+        )
+        name = f"Regulation, {self._signal_name} signal" if self._signal_name == "synthetic" else "Regulation, replayed"
+        return Plan(name=name, service=service, start=start, end=start + timedelta(seconds=self.scenario.duration_s))
+
+    def _tally(self, controller: Coordinator, fleet: Swarm) -> None:
+        self.cycles, self.cycles_late = controller.cycles, controller.cycles_late
+        self.limit_violations = fleet.limit_violations()
+        self.messages_dropped = controller.dropped.total()
+
+
+def _reported_w(controller: Coordinator, address: Address | None) -> float:
+    unit = controller.inbox.by_address.get(address) if address else None
+    return (report.power_w or 0.0) if unit and (report := unit.report) and report.setpoint else 0.0
+
+
+@contextmanager
+def _agent(config: Path | None, broker: Broker) -> Iterator[None]:
+    if config is None:
+        yield
+        return
+    process = start_child([sys.executable, "-m", "wattflock", "agent", "--config", config, "--broker", broker.url()])
+    try:
+        yield
+    finally:
+        stop_child(process, patience_s=60)  # a slow link takes a while to give everything back

@@ -1,0 +1,204 @@
+"""What every simulated device has: a battery in the physics, flash that wears, and faults to inject.
+
+Devices spell out their own addresses and never read a profile, or they would share its mistakes.
+"""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from wattflock_simulator.physics.batteries import Physics
+from wattflock_simulator.physics.homes import Home
+
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
+
+
+class RefusalError(Exception):
+    def __init__(self, code: int) -> None:
+        super().__init__(f"Modbus exception {code}")
+        self.code = code
+
+
+@dataclass
+class Faults:
+    silent: bool = False  # every request times out
+    garbage: bool = False  # every reply is damaged
+    stalled: bool = False  # writes are accepted and stored, and the battery does nothing
+    asleep: bool = False  # it answers with its family's "no value": a sentinel, a zero or NAK
+    gain: float = 1.0  # of commands: -1 is a flipped sign, and 10 a wrong scale
+    dead_watchdog: bool = False
+
+    def on_the_wire(self, reply: bytes) -> bytes:
+        return b"" if self.silent else reply[-2::-1] + reply[-1:] if self.garbage else reply
+
+
+class Device:
+    def __init__(self, physics: Physics, row: int, sync: Callable[[], None]) -> None:
+        """`sync` brings the physics up to date. It is called around each request."""
+        self.physics = physics
+        self.row = row
+        self.home = physics.homes[row]
+        self.faults = Faults()
+        self.flash_writes = Counter[int | str]()
+        self.sync = sync
+        self.power_on()
+
+    @classmethod
+    def alone(cls, home: Home, clock: Callable[[], float] = time.monotonic) -> Self:
+        """A device with physics of its own, which runs only when somebody looks."""
+        physics = Physics([home], clock())
+
+        def sync() -> None:
+            physics.advance(clock())
+            physics.obey()
+
+        return cls(physics, 0, sync)
+
+    def power_on(self) -> None:
+        """Take the settings that the owner chose."""
+        raise NotImplementedError
+
+    def owner_settings(self) -> Mapping[int | str, int]:
+        """Everything that a controller may change, and must put back."""
+        raise NotImplementedError
+
+    def meddle(self) -> None:
+        """Act as a second controller: the maker's cloud, or somebody at the front panel."""
+        raise NotImplementedError
+
+    def set_grid(self, present: bool) -> None:
+        self.sync()
+        self.physics.grid_present[self.row] = present
+        self.sync()
+
+    @property
+    def forced(self) -> bool:
+        return bool(self.physics.forced_until[self.row] > self.physics.now)
+
+    @property
+    def grid_present(self) -> bool:
+        return bool(self.physics.grid_present[self.row])
+
+    @property
+    def load_w(self) -> float:
+        return float(self.physics.load_w[self.row])
+
+    @property
+    def battery_v(self) -> float:
+        return 50.5 + float(self.physics.soc[self.row])  # as flat as lithium iron phosphate
+
+    def soc_percent(self) -> int:
+        return round(100 * float(self.physics.read_soc(self.row)))
+
+    def ac_w(self) -> float:
+        """A reading of the battery's power at the AC side. Positive charges."""
+        return float(self.physics.read_power_w(self.row))
+
+    def dc_w(self) -> float:
+        ac_w = self.ac_w()
+        return ac_w * self.home.charge_efficiency if ac_w > 0 else ac_w / self.home.discharge_efficiency
+
+    def from_dc_w(self, dc_w: float) -> float:
+        return dc_w / self.home.charge_efficiency if dc_w > 0 else dc_w * self.home.discharge_efficiency
+
+    def force(self, ac_w: float, *, for_s: float = math.inf, carry_load: bool = False) -> None:
+        physics, row, faults = self.physics, self.row, self.faults
+        load_w = self.load_w * carry_load
+        # A wrong gain acts on what the battery is asked for, which includes any load that it carries.
+        physics.command_w[row] = 0.0 if faults.stalled else faults.gain * (ac_w - load_w) + load_w
+        physics.carries_load[row] = carry_load and not faults.stalled
+        physics.forced_until[row] = math.inf if faults.dead_watchdog else physics.now + for_s
+
+    def charge_at(self, amperes: float) -> None:
+        self.force(self.from_dc_w(amperes * self.battery_v))
+
+    def rests_full(self, amperes: float) -> None:
+        """A UPS left to itself keeps its battery full."""
+        self.physics.backup_soc[self.row] = 1.0
+        self.physics.backup_charge_w[self.row] = self.from_dc_w(amperes * self.battery_v)
+
+    def release(self) -> None:
+        self.physics.forced_until[self.row] = -math.inf
+
+
+class ModbusDevice(Device):
+    units: ClassVar[tuple[int, ...]] = (1,)
+    span: ClassVar[range]  # no request outside it reaches the device
+    functions: ClassVar[tuple[int, ...]] = (3, 4, 6, 16)
+    in_flash: ClassVar[frozenset[int]] = frozenset()
+
+    settings: dict[int, int]  # the writable registers
+
+    def read(self, unit: int, function: int, address: int, count: int) -> list[int]:
+        self._begin(function)
+        registers = self.registers(unit, function, address)
+        try:
+            return [registers[at] for at in range(address, address + count)]
+        except KeyError:
+            raise RefusalError(ILLEGAL_ADDRESS) from None
+
+    def write(self, unit: int, function: int, address: int, words: Sequence[int]) -> None:
+        self._begin(function)
+        values = dict(enumerate(words, address))
+        if not values.keys() <= self.writable(unit):
+            raise RefusalError(ILLEGAL_ADDRESS)
+        self.flash_writes.update(values.keys() & self.in_flash)
+        self.settings |= self.accept(values)
+        self.act(set(values))
+        self.sync()
+
+    def owner_settings(self) -> Mapping[int | str, int]:
+        self._begin(self.functions[0])
+        return dict(self.settings.items())
+
+    def registers(self, unit: int, function: int, address: int) -> Mapping[int, int]:
+        """Present values: at least all that a read from `address` could reach."""
+        raise NotImplementedError
+
+    def writable(self, unit: int) -> set[int]:
+        return set(self.settings)
+
+    def accept(self, values: dict[int, int]) -> dict[int, int]:
+        """Those of the written values that are stored."""
+        return values
+
+    def act(self, written: set[int]) -> None:
+        """Tell the battery what the settings now ask."""
+
+    def watchdog_fired(self) -> None:
+        """Make the settings show that the battery is no longer forced."""
+
+    def _begin(self, function: int) -> None:
+        if function not in self.functions:
+            raise RefusalError(ILLEGAL_FUNCTION)
+        self.sync()
+        if -math.inf < self.physics.forced_until[self.row] <= self.physics.now:
+            self.release()
+            self.watchdog_fired()
+
+
+def word(value: float) -> int:
+    """A number as one register, in two's complement."""
+    return round(value) & 0xFFFF
+
+
+def signed(raw: int, bits: int = 16) -> int:
+    return raw - (1 << bits) if raw >> (bits - 1) else raw
+
+
+def pair(address: int, value: float) -> dict[int, int]:
+    """A 32-bit number, high word first."""
+    return {address: round(value) >> 16 & 0xFFFF, address + 1: word(value)}
+
+
+def long_at(registers: Mapping[int, int], address: int) -> int:
+    """A signed 32-bit number, high word first."""
+    return signed(registers[address] << 16 | registers[address + 1], 32)
+
+
+def text(address: int, value: str, count: int) -> dict[int, int]:
+    raw = value.encode().ljust(2 * count, b"\0")
+    return {address + i: raw[2 * i] << 8 | raw[2 * i + 1] for i in range(count)}

@@ -1,0 +1,155 @@
+"""One seed: start a plant, load it, break it, heal it, and audit it."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from sqlalchemy import func, select
+
+from wattflock_agent.network.identity import Identity
+from wattflock_controller.foundation.processes import in_task
+from wattflock_controller.store import schema
+from wattflock_protocols.broker import Broker
+from wattflock_simulator.cluster.local_cluster import Rack
+from wattflock_simulator.cluster.postgres import Postgres
+
+from .clocks import PROGRAM, clock_of, set_offset, true_time
+from .energy import Entry, stored
+from .findings import Findings
+from .fleet import CYCLE_S, LEASE_S, STEPPED_LEASE_S, Fleet
+from .injector import Saboteur
+from .load import Wave
+from .observer import Witness
+from .proxy import Proxy
+from .schedule import Fault
+
+_SEAT_LEASE_S = 1.5
+_SWING = 0.85  # of what the units with room can give, which is more than one seat has
+_PATIENCE_S = 45.0  # for each wait. An agent's longest pause between connections is 15 s
+_STARTED = "the control room is at", "Server is ready"
+
+
+class Trial:
+    def __init__(self, folder: Path, postgres: Postgres | None, seed: int, units: int) -> None:
+        self.findings = Findings()
+        tables = {"dispatch": {"cycle_s": CYCLE_S, "lease_s": LEASE_S, "stepped_lease_s": STEPPED_LEASE_S}}
+        tables |= {"cluster": {"lease_s": _SEAT_LEASE_S}} if postgres else {}
+        self._rack = Rack(folder, postgres.new_database() if postgres else None, tables, PROGRAM)
+        self._fleet = Fleet(units, seed, folder / "pis")
+        self._witness = Witness(self._fleet, self.findings)
+        self._postgres, self._seed = postgres, seed
+
+    async def run(self, schedule: Sequence[Fault]) -> None:
+        rack, fleet, findings = self._rack, self._fleet, self.findings
+        identities = rack.enroll(dict(zip(fleet.names, fleet.homes, strict=True)))
+        tls = {":".join(at): Identity.load(path).tls() for at, path in zip(fleet.addresses, identities, strict=True)}
+        proxy = Proxy(tls, self._seed, self._witness.saw)
+        for folder in (rack.folder, *(machine.config.parent for machine in rack.machines)):
+            set_offset(folder, 0)
+        async with AsyncExitStack() as stack:
+            stack.enter_context(clock_of(rack.folder))
+            await stack.enter_async_context(rack.running())
+            brokers = [Broker(machine.host, machine.mqtt_port) for machine in rack.machines]
+            fleet.brokers = await stack.enter_async_context(proxy.serving(brokers))
+            await stack.enter_async_context(fleet.running(identities, fleet.numbers, stepped=self._witness.step))
+            await stack.enter_async_context(in_task(self._supervise()))
+            if wave := await self._load(schedule):
+                seats_taken = await asyncio.to_thread(self._seats_taken)
+                self._witness.began = time.monotonic()
+                await Saboteur(rack, self._postgres, fleet, proxy, findings, self._seed).run(schedule)
+                await self._recover(wave)
+                await self._drain()
+                findings.counts["takeovers"] += await asyncio.to_thread(self._seats_taken) - seats_taken
+            self._check_agents()
+        findings.counts.update(proxy.counts)
+
+    async def _load(self, schedule: Sequence[Fault]) -> Wave | None:
+        fleet, waves, refusal = self._fleet, list[Wave](), "not every unit was heard"
+        swing_w = _SWING * sum(fleet.homes[row].max_discharge_w for row in fleet.roomy)
+        duration_s = max((fault.at_s + fault.for_s for fault in schedule), default=0.0)
+
+        async def begun() -> bool:
+            nonlocal refusal
+            try:
+                units = (await self._rack.call("GET", "status"))["units"]
+                if not waves and units["with_owner"] + units["monitor"] == len(fleet.homes):
+                    wave = Wave(swing_w, true_time())
+                    await self._rack.call("POST", "programs", wave.program(duration_s, (f.hours for f in schedule)))
+                    waves.append(wave)
+                    refusal = "it took no setpoints"
+            except OSError as error:
+                refusal = str(error)
+            return bool(waves) and self._all_forced()
+
+        if await _within_patience(begun, 0.3):
+            return waves[0]
+        self.findings.violate("tracking", "the fleet", f"it did not start, before any fault: {refusal}")
+        return None
+
+    async def _recover(self, wave: Wave) -> None:
+        healed_at, physics = time.monotonic(), self._fleet.physics
+
+        async def tracking() -> bool:
+            return wave.followed(physics.delivered_w(), true_time()) and self._all_forced()
+
+        if not await _within_patience(tracking, 0.05):
+            idle = [
+                name for name, device in zip(self._fleet.names, self._fleet.devices, strict=True) if not device.forced
+            ]
+            detail = (
+                f"it did not track within {_PATIENCE_S:g} s of the last fault. With their owners: {', '.join(idle)}"
+            )
+            self.findings.violate("tracking", "the fleet", detail)
+        self.findings.measure("tracking_shown_after_s", time.monotonic() - healed_at)
+        try:
+            await self._rack.until_whole(_PATIENCE_S)
+        except TimeoutError as error:
+            self.findings.violate("tracking", "the cluster", str(error).splitlines()[0])
+
+    async def _drain(self) -> None:
+        books = self._witness.books
+        due, rows = set(books.entries), list[Entry]()
+
+        async def drained() -> bool:
+            rows[:] = await asyncio.to_thread(stored, self._rack.engine)
+            return {entry[:3] for entry in due} <= {row[:3] for row in rows}
+
+        await _within_patience(drained, 0.3)
+        books.audit(due, rows)
+
+    async def _supervise(self) -> None:
+        """As systemd does. A controller may fail to start while the database is away, but none may die by itself."""
+        while True:
+            await asyncio.sleep(0.5)
+            for machine in self._rack.machines:
+                for service in (machine.controller, machine.broker):
+                    if service.process and (code := service.process.poll()) is not None:
+                        if any(line in (output := service.output()) for line in _STARTED):
+                            detail = f"it exited with {code}: {output.strip().splitlines()[-1]}"
+                            self.findings.violate("crash", f"{machine.name}/{service.log.stem}", detail)
+                        self.findings.counts["restarts"] += 1
+                        service.start()
+
+    def _check_agents(self) -> None:
+        for name, agent in zip(self._fleet.names, self._fleet.agents, strict=True):
+            if agent.done():
+                self.findings.violate("crash", name, f"its agent ended: {agent.cancelled() or agent.exception()!r}")
+
+    def _all_forced(self) -> bool:
+        """Of the units with room. One at its limit may rightly be left with its owner."""
+        return all(self._fleet.devices[row].forced for row in self._fleet.roomy)
+
+    def _seats_taken(self) -> int:
+        with self._rack.engine.connect() as connection:
+            return connection.scalar(select(func.count()).where(schema.audit.c.action.startswith("took seat"))) or 0
+
+
+async def _within_patience(done: Callable[[], Awaitable[bool]], every_s: float) -> bool:
+    deadline = time.monotonic() + _PATIENCE_S
+    while not await done():
+        if time.monotonic() > deadline:
+            return False
+        await asyncio.sleep(every_s)
+    return True

@@ -1,0 +1,1 @@
+"""Many simulated homes together, live behind sockets or on a virtual clock."""

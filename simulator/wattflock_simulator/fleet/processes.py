@@ -1,0 +1,137 @@
+"""A simulated fleet in processes of its own, so that it cannot delay the controller."""
+
+import asyncio
+import gc
+import logging
+import math
+import multiprocessing
+import os
+import resource
+import signal
+from collections.abc import Iterator, MutableSequence
+from contextlib import contextmanager
+from multiprocessing.connection import Connection
+from typing import Any
+
+from wattflock_controller.operations.fault_injection import Fault
+from wattflock_protocols import InputError
+from wattflock_protocols.broker import Broker
+from wattflock_simulator.physics.homes import Home
+
+from .live import Street
+
+_HOMES_PER_WORKER = 250
+_DESCRIPTORS_PER_HOME = 4  # MQTT, a Modbus listener, and both ends of a Modbus connection
+_STOP_TIMEOUT_S = 10
+
+
+class SwarmError(RuntimeError):
+    """A simulator process has died."""
+
+
+class Swarm:
+    """The simulator's truth, read from shared memory with no round trip."""
+
+    def __init__(self) -> None:
+        self._workers: list[tuple[multiprocessing.process.BaseProcess, Connection, Any]] = []
+
+    def delivered_w(self) -> float:
+        return float(sum(truth[0] for _, _, truth in self._workers))
+
+    def limit_violations(self) -> int:
+        return int(sum(truth[1] for _, _, truth in self._workers))
+
+    def inject(self, fault: Fault, group: str, active: bool) -> None:
+        for _, lifeline, _ in self._workers:
+            lifeline.send((fault, group, active))
+
+    def check(self) -> None:
+        for process, _, _ in self._workers:
+            if process.exitcode is not None:
+                raise SwarmError(f"a simulator process exited with {process.exitcode}")
+
+    def _start(self, homes: list[Home], numbers: range, broker: Broker, poll_s: float | None, seed: int) -> None:
+        context = multiprocessing.get_context("spawn")
+        truth = context.RawArray("d", 2)
+        theirs, ours = context.Pipe(duplex=False)
+        process = context.Process(target=_work, args=(homes, numbers, broker, poll_s, seed, truth, theirs))
+        # Ctrl-C goes to the whole terminal. A worker inherits this, and waits for us to stop it in order.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
+        theirs.close()
+        self._workers.append((process, ours, truth))
+
+    def _stop(self) -> None:
+        for _, lifeline, _ in self._workers:
+            lifeline.close()
+        for process, _, _ in self._workers:
+            process.join(_STOP_TIMEOUT_S)
+            process.kill()
+            process.join()
+
+
+@contextmanager
+def swarm(homes: list[Home], broker: Broker, poll_s: float | None, seed: int) -> Iterator[Swarm]:
+    workers = min(math.ceil(len(homes) / _HOMES_PER_WORKER), os.cpu_count() or 1)
+    running = Swarm()
+    try:
+        for index in range(workers):
+            running._start(homes[index::workers], range(index, len(homes), workers), broker, poll_s, seed + index)
+        yield running
+    finally:
+        running._stop()
+
+
+def raise_descriptor_limit(homes: int) -> None:
+    """For this process and all that it starts."""
+    per_worker = max(min(homes, _HOMES_PER_WORKER), math.ceil(homes / (os.cpu_count() or 1)))
+    needed = max(_DESCRIPTORS_PER_HOME * per_worker, homes) + 128
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= hard < needed:
+        raise InputError(
+            f"{homes} units need {needed} open files, and the hard limit is {hard}. "
+            "Use fewer --units, or raise it (ulimit -Hn)"
+        )
+    if 0 <= soft < needed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed if hard < 0 else min(2 * needed, hard), hard))
+
+
+def _work(
+    homes: list[Home],
+    numbers: range,
+    broker: Broker,
+    poll_s: float | None,
+    seed: int,
+    truth: MutableSequence[float],
+    lifeline: Connection,
+) -> None:
+    logging.disable(logging.WARNING)  # hundreds of agents would each report the same thing
+
+    async def run() -> None:
+        street = Street(homes, seed)
+
+        def share_truth() -> None:
+            truth[0], truth[1] = street.physics.delivered_w(), street.physics.limit_violations
+
+        # The pipe closes when the parent says so, or dies in any way at all.
+        parent_gone = asyncio.Event()
+
+        def hear_parent() -> None:
+            try:
+                street.inject(*lifeline.recv())
+            except EOFError:
+                parent_gone.set()
+
+        asyncio.get_running_loop().add_reader(lifeline, hear_parent)
+        async with street.running(broker, numbers, poll_s, share_truth):
+            gc.freeze()  # a full collection would stall every agent at once
+            ended, _ = await asyncio.wait(
+                [asyncio.create_task(parent_gone.wait()), *street.agents], return_when=asyncio.FIRST_COMPLETED
+            )
+            asyncio.get_running_loop().remove_reader(lifeline)
+            ended.pop().result()  # an agent that ends has crashed
+
+    asyncio.run(run())

@@ -1,0 +1,1 @@
+"""What really happens in simulated homes, whatever a device reports."""
