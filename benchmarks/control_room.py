@@ -9,7 +9,7 @@ from pathlib import Path
 
 import httpx
 
-from wattflock_controller.app import open_plant
+from wattflock_controller.app import open_application
 from wattflock_controller.runtime.config import BrokerConfig, ControllerConfig, WebConfig
 from wattflock_controller.runtime.coordinator import Coordinator
 from wattflock_protocols import Info, Telemetry
@@ -29,10 +29,10 @@ ROUTES = [
 async def measure(folder: Path) -> dict[str, float]:
     config = ControllerConfig(data_dir=folder, broker=BrokerConfig(embedded_port=0), web=WebConfig(port=0))
     async with (
-        open_plant(config, {}) as plant,
-        httpx.AsyncClient(base_url=f"{plant.url}api/v1/", trust_env=False) as api,
+        open_application(config, {}) as application,
+        httpx.AsyncClient(base_url=f"{application.url}api/v1/", trust_env=False) as api,
     ):
-        controller = plant.controller
+        controller = application.controller
         assert isinstance(controller, Coordinator)
         info = Info(capacity_wh=5000, max_charge_w=2500, max_discharge_w=2500, poll_s=600)
         for number in range(UNITS):
@@ -40,7 +40,7 @@ async def measure(folder: Path) -> dict[str, float]:
             report = Telemetry(boot_id="a", seq=1, soc=soc, power_w=0, available_charge_w=1, available_discharge_w=1)
             controller.inbox.take_info(address, info)
             controller.inbox.take_telemetry(address, report.encode(), time.monotonic())
-        await api.post("session", json={"password": plant.access.make_link_key("benchmark")})
+        await api.post("session", json={"password": application.access.make_link_key("benchmark")})
         medians_ms = {}
         for route in ROUTES:
             times_s = []

@@ -29,7 +29,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from wattflock.output import print_result
 from wattflock_agent.network.identity import Identity
 from wattflock_controller.foundation.embedded_broker import nats_binary
-from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.identity.registry import revoke
 from wattflock_controller.runtime.config import ControllerConfig
 from wattflock_controller.store.credentials import add_token
@@ -69,7 +69,7 @@ class Bench:
     """A broker, a controller and the agents, all connected."""
 
     def __init__(self, folder: Path, flags: argparse.Namespace, running: ExitStack) -> None:
-        self.host, self.port, self.warden = own_address(), 8883, None
+        self.host, self.port, self.certificates = own_address(), 8883, None
         self.homes = random_homes(flags.units, 1)
         agents, signal = [LightAgent(address_of(n), home) for n, home in enumerate(self.homes)], synthetic_signal(1)
         rows = np.column_stack((signal.time_s, signal.values))
@@ -85,23 +85,23 @@ class Bench:
         engine, contexts = open_database(None, folder), None
         token = add_token(engine, "benchmark", "operator", "benchmark")
         if fleet := load_toml(config, ControllerConfig).fleet:
-            self.warden = Warden(engine, fleet, folder, found=True)
-            paths = enroll_and_join(engine, self.warden, {str(a.address): a.home for a in agents}, folder / "pis")
+            self.certificates = CertificateService(engine, fleet, folder, found=True)
+            paths = enroll_and_join(engine, self.certificates, {str(a.address): a.home for a in agents}, folder / "pis")
             contexts = [Identity.load(path).tls() for path in paths]
-            enroll_and_join(engine, self.warden, {SPARE: self.homes[0]}, folder / "pis")
-            self.warden.sync()
+            enroll_and_join(engine, self.certificates, {SPARE: self.homes[0]}, folder / "pis")
+            self.certificates.sync()
         running.callback(engine.dispose)
         self.engine = engine
 
         binary = nats_binary() if flags.broker == "nats" else shutil.which("mosquitto") or "/usr/sbin/mosquitto"
-        broker_config = self.warden.files.config if self.warden else self._open_broker(flags.broker, folder)
+        broker_config = self.certificates.files.config if self.certificates else self._open_broker(flags.broker, folder)
         self.broker = Service([binary, "-c", broker_config], folder / "broker.log")
         self.controller = Service([sys.executable, "-m", "wattflock", "controller", "--config", config], folder / "log")
         for service, port in ((self.broker, self.port), (self.controller, 8080)):
             running.callback(service.kill)
             service.start()
             self._wait_for(service, port)
-        verify: ssl.SSLContext | bool = self.warden.client_tls if self.warden else True
+        verify: ssl.SSLContext | bool = self.certificates.client_tls if self.certificates else True
         url, headers = f"http{'s' * flags.tls}://{self.host}:8080/api/v1/", {"Authorization": f"Bearer {token}"}
         self.api = running.enter_context(httpx.Client(base_url=url, headers=headers, verify=verify, trust_env=False))
         while not self.api.get("../../healthz").json()["broker"]:
@@ -153,7 +153,7 @@ def measure(bench: Bench, duration_s: float) -> dict[str, float]:
     late, rss_mb, took_s = bench.metric("cycles_late_total"), [], []
     fleet.longest_silence_s = 0.0
     for part in range(30):
-        if part == 15 and bench.warden:
+        if part == 15 and bench.certificates:
             revoke(bench.engine, [SPARE], "benchmark")
         fleet.run(duration_s / 30)
         rss_mb.append(controller.memory_info().rss / 1e6)
@@ -187,9 +187,9 @@ def measure(bench: Bench, duration_s: float) -> dict[str, float]:
 
 
 def measure_bare(bench: Bench, setpoints: int, duration_s: float) -> float:
-    agents, warden = bench.fleet.agents, bench.warden
+    agents, certificates = bench.fleet.agents, bench.certificates
     topics = [agent.address.topic("setpoint") for agent in agents[:setpoints]]
-    pems = (warden.authority_pem, warden.files.controller) if warden else None
+    pems = (certificates.authority_pem, certificates.files.controller) if certificates else None
     arguments = bench.host, bench.port, pems, topics, agents[0].last_setpoint
     (process := multiprocessing.get_context("spawn").Process(target=bare, args=arguments, daemon=True)).start()
     bench.fleet.run(8)

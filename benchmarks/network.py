@@ -9,7 +9,7 @@ import time
 
 from wattflock_controller.planning.network.check import violations
 from wattflock_controller.planning.network.examples import ieee30
-from wattflock_controller.planning.network.solve import Plan, plan_cases
+from wattflock_controller.planning.network.solve import NetworkPlan, plan_cases
 
 MOST_S = 180
 
@@ -18,7 +18,7 @@ def main() -> int:
     problem, cases, costs, broken = ieee30(), {}, [], 0
     began_s = last_s = time.perf_counter()
     for case, plan in plan_cases(problem):
-        if not isinstance(plan, Plan):
+        if not isinstance(plan, NetworkPlan):
             sys.exit(f"{case}: {plan}")
         cases[case] = {"cost": round(plan.cost, 2), "gap": plan.gap, "solve_s": round(time.perf_counter() - last_s, 2)}
         costs.append(plan.cost)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from wattflock_controller.dispatch.cycle import Dispatch, decide
-from wattflock_controller.dispatch.limits import Wires
+from wattflock_controller.dispatch.limits import GridConstraints
 from wattflock_controller.dispatch.table import FleetTable, Reports
 from wattflock_controller.dispatch.target import Target
 from wattflock_controller.dispatch.tree import Tree
@@ -30,9 +30,9 @@ if __name__ == "__main__":
     parent = np.concatenate((np.zeros(1 + FEEDERS, np.intp), 1 + np.arange(TRANSFORMERS) % FEEDERS))
     # So tight that nearly every transformer and feeder binds, in both directions.
     tree = Tree(parent, np.repeat((np.inf, 150e3, 12e3), (1, FEEDERS, TRANSFORMERS)))
-    wires = Wires(tree, tree.add_up(table.node, rng.uniform(0, 1400, UNITS)))
+    constraints = GridConstraints(tree, tree.add_up(table.node, rng.uniform(0, 1400, UNITS)))
     for target_w in (-5e6, 2e5):
-        cycle = partial(decide, table, Target(target_w), 0, Dispatch(), wires)
+        cycle = partial(decide, table, Target(target_w), 0, Dispatch(), constraints)
         times_s, placed_w = timeit.repeat(cycle, number=1, repeat=50), cycle().power_w.sum()
         print(
             json.dumps(

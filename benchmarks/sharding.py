@@ -12,9 +12,9 @@ import time
 import numpy as np
 
 from wattflock_controller.accounts.fairness import Use
-from wattflock_controller.cluster.messages import ROOT, Orders, Report, Summary
+from wattflock_controller.cluster.messages import ROOT, Orders, Report, SeatSummary
 from wattflock_controller.cluster.peers import Peers
-from wattflock_controller.cluster.remote_seats import Others
+from wattflock_controller.cluster.remote_seats import RemoteSeats
 from wattflock_controller.cluster.settings import ClusterSettings
 from wattflock_controller.dispatch.curve import Part
 from wattflock_controller.dispatch.cycle import Dispatch, curve, decide
@@ -23,11 +23,11 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.feeds.signals import LiveSignal
 from wattflock_controller.foundation.arrays import Floats
-from wattflock_controller.foundation.mqtt_client import Link
-from wattflock_controller.operations.emergency_stop import Stop
+from wattflock_controller.foundation.mqtt_client import MqttClient
+from wattflock_controller.operations.emergency_stop import EmergencyStop
 from wattflock_controller.operations.snapshot import add_up
 from wattflock_controller.services.kinds.regulation import Regulation
-from wattflock_controller.services.priority import Offer
+from wattflock_controller.services.priority import FleetOffer
 from wattflock_protocols import Signal
 from wattflock_protocols.broker import Broker
 from wattflock_simulator.fleet.offline import OfflineFleet
@@ -48,23 +48,23 @@ def seat_tables() -> list[FleetTable]:
 
 def report(seat: int, table: FleetTable) -> bytes:
     sums = {"holding_w": 0, "own_target_w": 0, "use": Use.of([])}
-    summary = Summary.model_validate({"curve": curve(table, IDLE, 0, SETTINGS), "pools": pool(table, 0), **sums})
+    summary = SeatSummary.model_validate({"curve": curve(table, IDLE, 0, SETTINGS), "pools": pool(table, 0), **sums})
     about = {"name": f"seat-{seat}", "url": "", "seat": seat, "epoch": 1, "groups": 200, "cycle_took_s": 0.2}
-    counts = {"units": UNITS, "units_online": UNITS, "conditions": [], "stop": Stop()}
+    counts = {"units": UNITS, "units_online": UNITS, "conditions": [], "stop": EmergencyStop()}
     return Report.model_validate(about | counts | {"summary": summary}).model_dump_json().encode()
 
 
 def step(own: FleetTable, reports: list[bytes], capacity_w: float, value: float) -> tuple[float, dict[int, Part]]:
-    peers, signal = Peers(Link([Broker("unused", 0)]), "coordinator", SETTINGS), LiveSignal()
+    peers, signal = Peers(MqttClient([Broker("unused", 0)]), "coordinator", SETTINGS), LiveSignal()
     signal.hear(Signal(value=value), 0)
     for payload in reports:
         peers.receive(ROOT + Report.kind, payload, 0)
-    others = Others.of(peers, SEATS, ClusterSettings(name="coordinator"), SETTINGS, 0)
-    target = Regulation(signal, capacity_w, capacity_w).target(whole := others.whole(own, 0), 0)
+    remote = RemoteSeats.of(peers, SEATS, ClusterSettings(name="coordinator"), SETTINGS, 0)
+    target = Regulation(signal, capacity_w, capacity_w).target(whole := remote.whole(own, 0), 0)
     assert target.power_w is not None
-    Offer.of(whole, 0), add_up(others.whole(own, 0), target, 0, 0)
-    parts = others.share(curve(own, target, 0, SETTINGS), target.power_w, target.sustained_w)
-    Orders(epoch=1, stop=Stop(), program_id=1, parts=parts).model_dump_json()
+    FleetOffer.of(whole, 0), add_up(remote.whole(own, 0), target, 0, 0)
+    parts = remote.share(curve(own, target, 0, SETTINGS), target.power_w, target.sustained_w)
+    Orders(epoch=1, stop=EmergencyStop(), program_id=1, parts=parts).model_dump_json()
     return target.power_w, parts
 
 

@@ -11,7 +11,7 @@ from cyclopts import App
 from sqlalchemy import Engine
 from sqlalchemy.exc import SQLAlchemyError
 
-from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.runtime.config import ControllerConfig
 from wattflock_controller.store.credentials import Kind, load_credentials, remove
 from wattflock_controller.store.database import open_database, reason, shown
@@ -35,14 +35,14 @@ def database(config: Path | ControllerConfig) -> Iterator[Engine]:
 
 
 @contextmanager
-def open_registry(config: Path) -> Iterator[tuple[Engine, Warden]]:
+def open_registry(config: Path) -> Iterator[tuple[Engine, CertificateService]]:
     """On the way out, the broker on this machine is brought up to date, whether or not a controller runs."""
     settings = load_toml(config, ControllerConfig)
     if settings.fleet is None:
         raise InputError(f"{config} has no [fleet] table, so there is no registry. `wattflock setup` writes one")
     with database(settings) as engine:
-        yield engine, (warden := Warden(engine, settings.fleet, settings.data_dir))
-        warden.sync()
+        yield engine, (certificates := CertificateService(engine, settings.fleet, settings.data_dir))
+        certificates.sync()
 
 
 def ask_password() -> str:

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from wattflock_agent.config import AgentConfig
 from wattflock_controller.accounts.trace import Trace
-from wattflock_controller.app import open_plant
+from wattflock_controller.app import open_application
 from wattflock_controller.foundation.processes import start_child, stop_child
-from wattflock_controller.operations.fault_injection import Drills
+from wattflock_controller.operations.fault_injection import FaultInjection
 from wattflock_controller.runtime.config import BrokerConfig, ControllerConfig, WebConfig
 from wattflock_controller.runtime.coordinator import Coordinator
 from wattflock_controller.services.programs import Plan, RegulationService, Service
@@ -56,7 +56,7 @@ class Demo:
         joining = load_toml(self.join, AgentConfig) if self.join else None
         raise_descriptor_limit(len(scenario.homes))
         poll_s = scenario.settings.cycle_s if scenario.settings.cycle_s < 2 else None
-        drills = Drills(list(dict.fromkeys(map(group_of, range(len(scenario.homes))))))
+        drills = FaultInjection(list(dict.fromkeys(map(group_of, range(len(scenario.homes))))))
         with ExitStack() as stack:
             config = ControllerConfig(
                 data_dir=Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wattflock-demo-"))),
@@ -66,23 +66,23 @@ class Demo:
                 web=WebConfig(port=self.port),
                 dispatch=scenario.settings,
             )
-            async with open_plant(config, {self._signal_name: scenario.signal}, drills) as plant:
-                controller, self.broker = plant.controller, plant.broker
+            async with open_application(config, {self._signal_name: scenario.signal}, drills) as application:
+                controller, self.broker = application.controller, application.broker
                 assert isinstance(controller, Coordinator)
                 if not controller.link.subscribed.is_set():
                     problem = controller.link.problem
                     raise InputError(
-                        f"cannot use the broker {plant.broker}: {problem}. Start it, or leave out --broker"
+                        f"cannot use the broker {application.broker}: {problem}. Start it, or leave out --broker"
                     )
                 # In the fragment, which a browser never sends, so the key is in no log.
-                self.link = f"{plant.url}#key={plant.access.make_link_key('demo')}"
+                self.link = f"{application.url}#key={application.access.make_link_key('demo')}"
                 with (
-                    swarm(scenario.homes, plant.broker, poll_s, scenario.seed) as fleet,
-                    _agent(self.join, plant.broker),
+                    swarm(scenario.homes, application.broker, poll_s, scenario.seed) as fleet,
+                    _agent(self.join, application.broker),
                 ):
                     drills.inject = fleet.inject
                     await self._gather(controller, fleet, changed)
-                    real = joining and joining.on_broker(plant.broker).unit
+                    real = joining and joining.on_broker(application.broker).unit
                     await self._regulate(controller, fleet, Address(real.group, real.id) if real else None, changed)
 
     @property
@@ -104,15 +104,15 @@ class Demo:
     ) -> None:
         begins = datetime.now(UTC) - timedelta(milliseconds=1)
         start = time.monotonic()
-        if not controller.desk.programs():  # unless the operator was quicker
-            controller.desk.add_program(self._plan(begins), "demo", None)
+        if not controller.operator_state.programs():  # unless the operator was quicker
+            controller.operator_state.add_program(self._plan(begins), "demo", None)
         try:
             async for now in controller.ticks(start, self.scenario.duration_s):
                 # As the target arrives, before anything has acted on it. A real unit has no truth but its report.
                 delivered_w = fleet.delivered_w() + _reported_w(controller, real)
-                view = controller.cycle(now)
-                self.trace.add(now - start, view.target, delivered_w)
-                self.units_online = view.totals.units_online
+                snapshot = controller.cycle(now)
+                self.trace.add(now - start, snapshot.target, delivered_w)
+                self.units_online = snapshot.totals.units_online
                 self._tally(controller, fleet)
                 fleet.check()
                 asyncio.get_running_loop().call_later(0.01, changed)  # after the setpoints have gone

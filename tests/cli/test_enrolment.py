@@ -14,7 +14,7 @@ from wattflock_agent.config import AgentConfig
 from wattflock_agent.network.identity import Identity
 from wattflock_controller import app
 from wattflock_controller.identity.authority import Authority
-from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.identity.registry import enrolments
 from wattflock_controller.identity.settings import FleetSettings
 from wattflock_controller.runtime.config import ControllerConfig
@@ -31,7 +31,7 @@ AGENT = 'unit = { group = "g", id = "u" }\ndevice = { profile = "sunspec", addre
 def config(tmp_path):
     (path := tmp_path / "controller.toml").write_text('data_dir = "."\nfleet.host = "localhost"')
     with database(path) as engine:
-        Warden(engine, FleetSettings(host="localhost"), tmp_path, found=True)
+        CertificateService(engine, FleetSettings(host="localhost"), tmp_path, found=True)
     return path
 
 
@@ -114,7 +114,7 @@ def test_only_the_fleet_s_own_private_key_is_used_and_none_is_made_in_its_place(
     with pytest.raises(InputError, match=message), registry(config):
         pass
     with pytest.raises(InputError, match=message), database(config) as engine:
-        Warden(engine, FleetSettings(host="localhost"), tmp_path, found=True)
+        CertificateService(engine, FleetSettings(host="localhost"), tmp_path, found=True)
 
 
 def test_an_identity_that_is_open_damaged_newer_or_missing_is_refused(config, tmp_path):

@@ -23,7 +23,7 @@ from tests.support import parsers
 from tests.support.application import client, opened
 from wattflock_agent.config import AgentConfig
 from wattflock_controller.accounts.fairness import Use
-from wattflock_controller.cluster.messages import ROOT, Message, Summary
+from wattflock_controller.cluster.messages import ROOT, Message, SeatSummary
 from wattflock_controller.dispatch.curve import LEVELS, Branch, Curve
 from wattflock_controller.dispatch.pools import COLUMNS
 from wattflock_controller.identity.members import Enrolment
@@ -159,7 +159,7 @@ def cluster():
     # A summary holds arrays, whose meaning no schema shows.
     charge, discharge = Branch(first=2, power_w=np.array([3.0])), Branch(first=4, power_w=np.array([5.0]))
     curve = Curve(fixed_w=1.0, charge=charge, discharge=discharge, stepped_w=6.0, stepped_range_w=(7.0, 8.0))
-    summary = Summary(curve=curve, pools=[], holding_w=0, own_target_w=0, use=_SOME_USE).model_dump(mode="json")
+    summary = SeatSummary(curve=curve, pools=[], holding_w=0, own_target_w=0, use=_SOME_USE).model_dump(mode="json")
     levels = hashlib.sha256(" ".join(f"{level:.6g}" for level in LEVELS).encode()).hexdigest()[:16]
     yield line("report > summary > curve", f"example {spelled(summary['curve'])}")
     yield line("report > summary > curve", f"{len(LEVELS)} levels, with the digest {levels}")
@@ -178,11 +178,11 @@ def metrics():
 async def _scrape():
     """From a real controller. It is given a target, a score and some use, whose metrics are absent while unknown."""
     with tempfile.TemporaryDirectory() as folder:
-        async with opened(Path(folder)) as plant, client(plant.url) as api:
-            view = plant.controller.cycle(time.monotonic())
-            totals = view.totals._replace(target_w=0.0)
-            plant.controller.view = dataclasses.replace(view, recent=(totals,), score=1.0, use=_SOME_USE)
-            response = await api.get(f"{plant.url}metrics")
+        async with opened(Path(folder)) as application, client(application.url) as api:
+            snapshot = application.controller.cycle(time.monotonic())
+            totals = snapshot.totals._replace(target_w=0.0)
+            application.controller.snapshot = dataclasses.replace(snapshot, recent=(totals,), score=1.0, use=_SOME_USE)
+            response = await api.get(f"{application.url}metrics")
             return response.raise_for_status().text
 
 

@@ -23,31 +23,31 @@ def hear(controller, group, unit, **report):
 
 
 @pytest.fixture
-async def plant(tmp_path):
+async def application(tmp_path):
     tokens = {role: token_for(tmp_path, role) for role in ("viewer", "operator")}
-    async with opened(tmp_path) as plant:
+    async with opened(tmp_path) as application:
         for unit, soc in (("home-10", 0.3), ("home-9", 0.8), ("shop", None)):
-            hear(plant.controller, "street", unit, soc=soc)
-        hear(plant.controller, "lane", "home-1", grid_present=False, unavailable="power cut")
-        plant.controller.cycle(time.monotonic())
-        plant.controller.tokens = tokens
-        yield plant
+            hear(application.controller, "street", unit, soc=soc)
+        hear(application.controller, "lane", "home-1", grid_present=False, unavailable="power cut")
+        application.controller.cycle(time.monotonic())
+        application.controller.tokens = tokens
+        yield application
 
 
 @pytest.fixture
-async def api(plant):
-    async with client(plant.url, plant.controller.tokens["operator"]) as api:
+async def api(application):
+    async with client(application.url, application.controller.tokens["operator"]) as api:
         yield api
 
 
 @pytest.fixture
-async def browser(plant, tmp_path):
+async def browser(application, tmp_path):
     """A client with cookies and no token, and a user for it to sign in as."""
     engine = open_database(None, tmp_path)
     add_user(engine, "shift", "operator", PASSWORD, "test")
     engine.dispose()
-    async with client(plant.url) as browser:
-        while not plant.access.has_users():
+    async with client(application.url) as browser:
+        while not application.access.has_users():
             await browser.get("../../healthz")
         yield browser
 
@@ -57,15 +57,18 @@ async def test_every_route_in_the_description_refuses_a_caller_without_its_role(
         role: token_for(tmp_path, role) for role in ("viewer", "operator")
     }
     for_anybody, for_a_viewer = {("GET", "/healthz"), ("POST", "/api/v1/session")}, {("DELETE", "/api/v1/session")}
-    async with opened(tmp_path, web={"port": 0, "public_hosts": ["vpp.example"]}) as plant, client(plant.url) as api:
-        paths = (await api.get(f"{plant.url}openapi.json")).json()["paths"]
+    async with (
+        opened(tmp_path, web={"port": 0, "public_hosts": ["vpp.example"]}) as application,
+        client(application.url) as api,
+    ):
+        paths = (await api.get(f"{application.url}openapi.json")).json()["paths"]
         routes = [(method.upper(), path) for path in paths for method in paths[path]]
         assert len(routes) > 30
         for method, path in routes:
             refusals = {}
             for caller, token in tokens.items():
                 headers = {"Authorization": f"Bearer {token}"} if token else {}
-                response = await api.request(method, plant.url + re.sub(r"{\w+}", "1", path[1:]), headers=headers)
+                response = await api.request(method, application.url + re.sub(r"{\w+}", "1", path[1:]), headers=headers)
                 refusals |= {caller: response.status_code} if response.status_code in (401, 403) else {}
             expected = {} if (method, path) in for_anybody else {"stranger": 401, "guesser": 401}
             if method != "GET" and (method, path) not in for_anybody | for_a_viewer:
@@ -99,7 +102,7 @@ async def test_guessing_is_rate_limited(browser):
     assert 0 < int(attempts[-1].headers["Retry-After"]) <= 300
 
 
-async def test_the_command_line_manages_users_and_tokens_of_a_running_controller(plant, tmp_path):
+async def test_the_command_line_manages_users_and_tokens_of_a_running_controller(application, tmp_path):
     (config := tmp_path / "controller.toml").write_text("data_dir = '.'")
     assert (
         "10 to 256" in command.run("user", "add", "day", "--role", "viewer", "--config", config, input="short\n").stderr
@@ -109,7 +112,7 @@ async def test_the_command_line_manages_users_and_tokens_of_a_running_controller
     assert command.result("user", "list", "--config", config) == {"users": {"day": "viewer"}}
     stored = b"".join(path.read_bytes() for path in tmp_path.glob("wattflock.db*"))
     assert (b"$argon2id$" in stored, PASSWORD.encode() in stored, token.encode() in stored) == (True, False, False)
-    async with client(plant.url, token) as feed, client(plant.url) as browser:
+    async with client(application.url, token) as feed, client(application.url) as browser:
         while (await feed.get("status")).status_code != 200:
             pass
         assert (await browser.post("session", json={"name": "day", "password": PASSWORD})).status_code == 200
@@ -154,7 +157,7 @@ async def test_bad_input_names_its_field(api):
         assert (response.status_code, response.json()["errors"][0]["field"]) == (status, field), response.text
 
 
-async def test_a_program_is_refused_with_numbers_or_runs_until_it_is_stopped(plant, api):
+async def test_a_program_is_refused_with_numbers_or_runs_until_it_is_stopped(application, api):
     (refusal,) = (await api.post("programs", json=plan(fixed(-12_000)))).json()["errors"]
     assert refusal["numbers"] == {"asked_w": 12_000, "available_w": 10_000}
     assert "12.0 kW of discharge, and the 2 units in service can give 10.0 kW" in refusal["message"]
@@ -164,13 +167,13 @@ async def test_a_program_is_refused_with_numbers_or_runs_until_it_is_stopped(pla
     assert "overlaps program 1" in (await api.post("programs", json=plan(fixed(0), after_s=300))).text
     await api.post("programs", json=plan(fixed(0), after_s=700, name="second"))
     assert (await api.post("signal", json={"value": 0.5})).status_code == 204
-    plant.controller.cycle(time.monotonic())
+    application.controller.cycle(time.monotonic())
     status = (await api.get("status")).json()
     assert status["target_w"] - status["base_w"] == pytest.approx(-4000)
     assert (status["running"]["name"], status["next"]["name"]) == ("first", "second")
 
     await api.post("programs/1/stop")
-    assert plant.controller.cycle(time.monotonic()).target.power_w is None
+    assert application.controller.cycle(time.monotonic()).target.power_w is None
     assert [program["status"] for program in (await api.get("programs")).json()] == ["scheduled", "stopped"]
     entry = (await api.get("audit")).json()[0]
     assert (entry["actor"], entry["action"], entry["detail"]) == ("token operator", "stopped program 1", "first")
@@ -187,7 +190,10 @@ async def test_the_overview_and_the_metrics_add_the_fleet_up(api):
 
 
 async def test_metrics_need_a_token_once_the_control_room_has_a_public_name(tmp_path):
-    async with opened(tmp_path, web={"port": 0, "public_hosts": ["vpp.example"]}) as plant, client(plant.url) as api:
+    async with (
+        opened(tmp_path, web={"port": 0, "public_hosts": ["vpp.example"]}) as application,
+        client(application.url) as api,
+    ):
         assert (await api.get("../../metrics")).status_code == 401
         assert (await api.get("../../healthz", headers={"Host": "vpp.example"})).status_code == 200
 
@@ -204,10 +210,10 @@ async def test_units_are_searched_filtered_sorted_and_paged(api):
         assert [unit["id"] for unit in (await api.get("units", params=parameters)).json()["units"]] == expected
 
 
-async def test_a_group_out_of_service_includes_units_that_join_it_later(plant, api):
+async def test_a_group_out_of_service_includes_units_that_join_it_later(application, api):
     await api.put("groups/street/service", json={"in_service": False})
-    hear(plant.controller, "street", "newcomer")
-    plant.controller.cycle(time.monotonic())
+    hear(application.controller, "street", "newcomer")
+    application.controller.cycle(time.monotonic())
     unit = (await api.get("units/street/newcomer")).json()
     assert (unit["state"], unit["in_service"], unit["group_in_service"]) == ("out_of_service", True, False)
     assert (await api.get("groups")).json()[1] == {

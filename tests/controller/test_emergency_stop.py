@@ -21,15 +21,15 @@ async def next_power_w(unit):
 async def test_the_emergency_stop_releases_the_units_without_waiting_for_a_cycle(tmp_path):
     token = token_for(tmp_path)
     async with (
-        opened(tmp_path) as plant,
-        client(plant.url, token) as api,
-        aiomqtt.Client(plant.broker.host, plant.broker.port) as unit,
+        opened(tmp_path) as application,
+        client(application.url, token) as api,
+        aiomqtt.Client(application.broker.host, application.broker.port) as unit,
     ):
-        controller = plant.controller
+        controller = application.controller
         await unit.subscribe(HOME.topic("setpoint"))
-        await controller.link.subscribed.wait()
-        controller.link.receive(HOME.topic("info"), info(poll_s=600.0).encode(), True)
-        controller.link.receive(HOME.topic("telemetry"), telemetry().encode(), False)
+        await controller.mqtt.subscribed.wait()
+        controller.mqtt.receive(HOME.topic("info"), info(poll_s=600.0).encode(), True)
+        controller.mqtt.receive(HOME.topic("telemetry"), telemetry().encode(), False)
         controller.cycle(time.monotonic())
         assert (await api.post("programs", json=plan(fixed(-700)))).status_code == 201
         controller.cycle(time.monotonic())  # the last one, since this controller cycles only when it is told to

@@ -12,7 +12,7 @@ from wattflock_controller.planning.feeder.fit import Connection, fit_feeder
 from wattflock_controller.planning.feeder.losses import resistance_at
 from wattflock_controller.planning.feeder.power_flow import Network
 from wattflock_controller.planning.feeder.reserve import dynamic_reserve_wh
-from wattflock_controller.planning.feeder.schedule import FeederTerms, Unit, plan_unit
+from wattflock_controller.planning.feeder.schedule import FeederTerms, FeederUnit, plan_unit
 from wattflock_controller.planning.feeder.units_file import read_placements
 from wattflock_protocols import InputError
 
@@ -62,7 +62,7 @@ def test_the_heuristic_is_within_one_percent_of_the_convex_optimum(seed):
     reserve_kwh, most_kw = random.uniform(0, 24, 24), random.uniform(8, 40, 24)
     a_per_kw, b, min_profit = 4e-4, load_kw / 400, 3 * (seed % 2)
     terms = FeederTerms(np.full(24, a_per_kw / 1e3), b, np.full(24, -np.inf), 1e3 * most_kw)
-    unit = Unit(LOSSY, hours, 1e3 * load_kw, 50e3, 1e3 * reserve_kwh, terms)
+    unit = FeederUnit(LOSSY, hours, 1e3 * load_kw, 50e3, 1e3 * reserve_kwh, terms)
 
     kw = plan_unit(unit, price, min_profit_per_mwh=min_profit, replan_hours=24) / 1e3
 
@@ -104,7 +104,7 @@ def test_solar_is_held_within_the_rating_too():
 def test_the_feeder_comes_after_the_transformer_and_before_the_reserve():
     ones = np.ones(2)
     terms = FeederTerms.none(2)._replace(most_w=np.array([-20e3, np.inf]))
-    unit = Unit(IDEAL, ones, np.array([0, 65e3]), 50e3, 25e3 * ones, terms)
+    unit = FeederUnit(IDEAL, ones, np.array([0, 65e3]), 50e3, 25e3 * ones, terms)
     power_w = plan_unit(unit, ones)
     assert power_w == pytest.approx([-10e3, -15e3])
     missed = unit.given_up(power_w)
@@ -135,14 +135,14 @@ def test_the_dynamic_reserve_is_the_load_to_come_on_top_of_the_owner_s():
 
 
 def test_a_cold_battery_loses_more():
-    unit = Unit(
+    unit = FeederUnit(
         LOSSY, np.ones(2), np.zeros(2), 5e4, np.zeros(2), FeederTerms.none(2), resistance_at(np.r_[25.0, 0], 25)
     )
     assert unit.losses.stored_w(np.full(2, 25e3)) == pytest.approx([0.95 * 25e3, 0.9 * 25e3])
 
 
 def test_only_the_present_actual_price_is_known():
-    unit = Unit(replace(IDEAL, soc=0), np.ones(3), np.zeros(3), 5e4, np.zeros(3), FeederTerms.none(3))
+    unit = FeederUnit(replace(IDEAL, soc=0), np.ones(3), np.zeros(3), 5e4, np.zeros(3), FeederTerms.none(3))
     power_w = plan_unit(unit, np.array([30.0, 20, 10]), actual_per_mwh=np.array([30.0, 5, 900]))
     assert power_w == pytest.approx([0, 25e3, -25e3])
 

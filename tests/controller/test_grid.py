@@ -8,12 +8,12 @@ import pytest
 from tests.support.application import client, opened, plan, token_for
 from tests.support.fleet import AtOnce, Reporting
 from tests.support.prices import prices_from
-from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.grid.reserve import Outage, ReserveSettings
-from wattflock_controller.grid.state import Grid
+from wattflock_controller.grid.state import GridState
 from wattflock_controller.grid.topology import GridSettings, load_topology
 from wattflock_controller.runtime.config import ControllerConfig
-from wattflock_controller.services.commitment import RefusedError, check_commitment, rate_groups
+from wattflock_controller.services.commitment import NotGrantedError, check_commitment, rate_groups
 from wattflock_controller.services.programs import Program
 from wattflock_controller.services.runner import Runner, SignalSettings
 from wattflock_controller.services.sites import Sites
@@ -72,7 +72,7 @@ def test_a_topology_with_no_rows_is_refused(tmp_path):
 
 
 def test_a_meter_shows_the_load_that_no_agent_reports_and_is_remembered_when_it_goes_silent(tmp_path):
-    fleet = placed(grid := Grid(topology_of(tmp_path)), 2)
+    fleet = placed(grid := GridState(topology_of(tmp_path)), 2)
     for unit in range(2):
         fleet.report(unit, 0, load_w=1000, power_w=500)
     assert list(grid.update(fleet.table, {}, (), 0, 0).flow_w[1:]) == [8000, 1500, 1500]
@@ -82,7 +82,7 @@ def test_a_meter_shows_the_load_that_no_agent_reports_and_is_remembered_when_it_
 
 
 def test_a_dynamic_reserve_is_the_next_hours_of_yesterday_s_load():
-    fleet = placed(grid := Grid(reserve=ReserveSettings(soc=0.15, hours=2)), 2)
+    fleet = placed(grid := GridState(reserve=ReserveSettings(soc=0.15, hours=2)), 2)
     fleet.describe(0, discharge_efficiency=0.8)
     reserves = {}
     for now in range(0, 42 * 3600, 600):
@@ -96,7 +96,7 @@ def test_a_dynamic_reserve_is_the_next_hours_of_yesterday_s_load():
 
 
 def test_units_fill_ahead_of_an_outage_in_their_group():
-    fleet = placed(grid := Grid(), 1)
+    fleet = placed(grid := GridState(), 1)
     fleet.report(0, 0)
 
     def reserve(hours_ahead, group="g"):
@@ -108,9 +108,9 @@ def test_units_fill_ahead_of_an_outage_in_their_group():
     assert reserve(0, group="other") == 0
 
 
-def target_of(service, grid, fleet, library=None):
+def target_of(service, grid, fleet, catalog=None):
     program = Program(**plan(service, lasts_s=3 * 3600), id=1, created_by="me")
-    runner = Runner(SignalSettings(), library or Library({}, {}), AtOnce(), Sites(), grid)
+    runner = Runner(SignalSettings(), catalog or SeriesCatalog({}, {}), AtOnce(), Sites(), grid)
     grid.update(fleet.table, {}, (), 0, program.start.timestamp())
     target = [runner.target(program, fleet.table, 0, program.start.timestamp()) for _ in range(2)][-1]
     assert runner.planner_problem is None
@@ -118,31 +118,31 @@ def target_of(service, grid, fleet, library=None):
 
 
 def test_each_transformer_gets_its_own_plan_within_its_rating(tmp_path):
-    fleet = placed(grid := Grid(topology_of(tmp_path)), 2)
+    fleet = placed(grid := GridState(topology_of(tmp_path)), 2)
     for unit in range(2):
         fleet.report(unit, 0, load_w=8000, soc=0.1)
     prices = prices_from(datetime.now(UTC) - timedelta(seconds=1), 3600, [10, 500, 500])
-    _, target = target_of({"kind": "feeder", "prices": "p"}, grid, fleet, Library({}, {"p": prices}))
+    _, target = target_of({"kind": "feeder", "prices": "p"}, grid, fleet, SeriesCatalog({}, {"p": prices}))
     assert target.parts.power_w == pytest.approx([np.nan, np.nan, 2000, 5000], rel=0.02, nan_ok=True)
 
 
 def test_a_schedule_for_groups_is_checked_against_each_group():
-    fleet = placed(grid := Grid(), 2)
+    fleet = placed(grid := GridState(), 2)
     for unit in range(2):
         fleet.report(unit, 0)
     program, target = target_of({"kind": "groups", "steps": [{"after_s": 0, "power_w": {"g": -12_000}}]}, grid, fleet)
     assert list(target.parts.power_w) == [-12_000]
-    with pytest.raises(RefusedError, match=r"the 2 continuous units of g can give 10\.0 kW"):
+    with pytest.raises(NotGrantedError, match=r"the 2 continuous units of g can give 10\.0 kW"):
         check_commitment(program, fleet.table, 0, datetime.now(UTC), rate_groups(fleet.table, 0, grid.groups))
 
 
 async def test_an_outage_outlasts_a_restart_until_it_is_cancelled(tmp_path):
     token, times = token_for(tmp_path), {key: plan(None, 600)[key] for key in ("name", "start", "end")}
-    async with opened(tmp_path) as plant, client(plant.url, token) as api:
+    async with opened(tmp_path) as application, client(application.url, token) as api:
         assert (await api.post("outages", json=times | {"group": "nobody"})).status_code == 409
         assert (await api.post("outages", json=times)).status_code == 201
-    async with opened(tmp_path) as plant, client(plant.url, token) as api:
+    async with opened(tmp_path) as application, client(application.url, token) as api:
         assert list((await api.get("outages")).json()) == ["1"]
         assert [(await api.delete("outages/1")).status_code for _ in range(2)] == [204, 404]
-        assert plant.controller.desk.outages == ()
+        assert application.controller.operator_state.outages == ()
         assert list((await api.post("outages", json=times)).json()) == ["2"]

@@ -12,14 +12,16 @@ from wattflock_controller.planning.network.case_file import read_case
 from wattflock_controller.planning.network.check import cost, losses_mw, violations
 from wattflock_controller.planning.network.examples import ieee30, two_bus
 from wattflock_controller.planning.network.power_flow import power_flow
-from wattflock_controller.planning.network.problem import Generator, Schedule, Store
+from wattflock_controller.planning.network.problem import BusBattery, Generator, NetworkSchedule
 from wattflock_controller.planning.network.program import groups_program
 from wattflock_controller.planning.network.solve import plan_cases
 from wattflock_controller.planning.network.tables import load_curve, read_batteries, read_generators
 from wattflock_protocols import InputError
 
 # The paper's two schedules.
-WITHOUT = Schedule(np.array([[1, 0], [1, 1]], bool), np.array([[10.0, 0], [10, 6]]), np.array([[0.0, 0], [-4, 0]]))
+WITHOUT = NetworkSchedule(
+    np.array([[1, 0], [1, 1]], bool), np.array([[10.0, 0], [10, 6]]), np.array([[0.0, 0], [-4, 0]])
+)
 WITH = WITHOUT._replace(battery_mw=np.array([[-4.0, 4], [0, -4]]))
 TRIANGLE = """function mpc = triangle
 mpc.baseMVA = 100;  % MVA
@@ -102,7 +104,9 @@ def test_the_commitment_is_the_best_of_all_that_the_checker_allows(small, seed):
     load_mw = np.append([9.0, 9, 9], rng.choice([3.0, 9, 9], 3))
     problem = replace(small, generators=[block, Generator("b", "1", 20, 14)], batteries=[], load_mw=load_mw, step_h=0.5)
     every = (
-        Schedule(np.column_stack((on, [1] * 6)) > 0, np.column_stack((5 * on, load_mw - 5 * on)), np.zeros((6, 0)))
+        NetworkSchedule(
+            np.column_stack((on, [1] * 6)) > 0, np.column_stack((5 * on, load_mw - 5 * on)), np.zeros((6, 0))
+        )
         for on in map(np.array, product((0, 1), repeat=6))
     )
     best = min(sum(cost(problem, plan)) for plan in every if not violations(problem, plan, "none"))
@@ -118,7 +122,7 @@ def test_a_ramp_holds_back_the_cheap_generator(small):
 @pytest.mark.parametrize(("wear", "saving"), [(0, 1.6 * 50 - 2.5 * 10), (10, 55 - 41), (14, 0)])
 def test_a_battery_moves_energy_only_if_that_pays_for_its_wear(small, wear, saving):
     units = [Generator("a", "1", 15, 10), Generator("b", "1", 20, 50)]
-    battery = Store("s", "2", 2, 9, 9, 0, charge_efficiency=0.8, discharge_efficiency=0.8, wear_cost_per_mwh=wear)
+    battery = BusBattery("s", "2", 2, 9, 9, 0, charge_efficiency=0.8, discharge_efficiency=0.8, wear_cost_per_mwh=wear)
     plans = dict(plan_cases(replace(small, generators=units, batteries=[battery], loss_price_per_mwh=0)))
     assert plans["none"].cost - plans["transfers"].cost == pytest.approx(saving)
 
@@ -172,7 +176,7 @@ def test_an_infeasible_commitment_names_the_hour_and_the_element(small):
         (replace(small, load_mw=np.array([10.0, 23])), "supply falls 3 MW short"),
         (replace(small, generators=[stuck], batteries=[]), "hour 1, supply .* is 5 MW above demand"),
         (
-            replace(small, load_mw=np.ones(2), batteries=[Store("s", "2", 4, 1, 1, 0, end_soc=1)]),
+            replace(small, load_mw=np.ones(2), batteries=[BusBattery("s", "2", 4, 1, 1, 0, end_soc=1)]),
             "battery s ends 2 MWh",
         ),
     ):

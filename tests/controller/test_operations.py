@@ -9,13 +9,13 @@ from tests.support.application import fixed, plan
 from tests.support.fleet import Reporting, info, telemetry
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
-from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.operations.alarms import AlarmList
 from wattflock_controller.operations.conditions import Health, find_conditions
 from wattflock_controller.operations.explain import explain
 from wattflock_controller.operations.recorder import Recorder
-from wattflock_controller.services.commitment import RefusedError, check_commitment
+from wattflock_controller.services.commitment import NotGrantedError, check_commitment
 from wattflock_controller.services.programs import Plan, Program
 from wattflock_controller.services.runner import Runner, SignalSettings
 from wattflock_controller.services.sites import Sites
@@ -64,7 +64,7 @@ def test_a_commitment_beyond_the_fleet_is_refused_with_the_numbers(fleet, servic
     try:
         check_commitment(Plan.model_validate(plan(service, after_s, 3600 * hours)), fleet.table, 0, datetime.now(UTC))
         outcome = None
-    except RefusedError as refused:
+    except NotGrantedError as refused:
         outcome = (refused.field, *map(round, refused.numbers.values()))
     assert outcome == refusal
 
@@ -74,7 +74,7 @@ def test_programs_run_by_the_wall_clock_so_a_resumed_one_picks_up_where_it_would
 
     def target(service, elapsed_s):
         program = Program(**plan(service), id=1, created_by="me")
-        runner = Runner(SignalSettings(), Library({"ramp": ramp}, {}), None, Sites())
+        runner = Runner(SignalSettings(), SeriesCatalog({"ramp": ramp}, {}), None, Sites())
         target = runner.target(program, fleet.table, 1, program.start.timestamp() + elapsed_s)
         return target.power_w - target.base_w
 
@@ -104,8 +104,10 @@ def view_of(units):
 
 
 def test_a_feeder_outage_is_one_alarm_even_though_it_takes_routers_with_it():
-    view = view_of({"a": [{"grid_present": False}] * 30 + [None] * 20, "b": [{}, None, {"faults": ("not_following",)}]})
-    assert find_conditions(view, WELL) == {
+    snapshot = view_of(
+        {"a": [{"grid_present": False}] * 30 + [None] * 20, "b": [{}, None, {"faults": ("not_following",)}]}
+    )
+    assert find_conditions(snapshot, WELL) == {
         ("power_cut", "a"): "30 units without grid power, and 20 silent",
         ("offline", "b"): "1 unit not heard from",
         ("not_following", "b"): "1 unit not following",
@@ -113,16 +115,16 @@ def test_a_feeder_outage_is_one_alarm_even_though_it_takes_routers_with_it():
 
 
 def test_trouble_everywhere_is_one_alarm_and_a_lost_broker_blames_no_unit():
-    view = view_of({str(group): [None, None] for group in range(8)})
-    assert find_conditions(view, WELL) == {("offline", ""): "16 units not heard from, in 8 groups"}
-    assert list(find_conditions(view, WELL._replace(broker_problem="refused"))) == [("broker", "")]
-    assert find_conditions(view, WELL._replace(listening_for_s=5)) == {}
+    snapshot = view_of({str(group): [None, None] for group in range(8)})
+    assert find_conditions(snapshot, WELL) == {("offline", ""): "16 units not heard from, in 8 groups"}
+    assert list(find_conditions(snapshot, WELL._replace(broker_problem="refused"))) == [("broker", "")]
+    assert find_conditions(snapshot, WELL._replace(listening_for_s=5)) == {}
 
 
 def test_a_slow_unit_does_not_hide_that_another_is_offline():
-    view = view_of({"a": [None, None]})
-    view.table.poll_s[0] = 3600
-    assert find_conditions(view, WELL._replace(listening_for_s=60)) == {("offline", "a"): "1 unit not heard from"}
+    snapshot = view_of({"a": [None, None]})
+    snapshot.table.poll_s[0] = 3600
+    assert find_conditions(snapshot, WELL._replace(listening_for_s=60)) == {("offline", "a"): "1 unit not heard from"}
 
 
 def test_a_leased_unit_that_changes_class_is_left_out_until_it_reports():
@@ -140,9 +142,9 @@ def test_a_low_score_a_stale_signal_and_late_cycles_are_alarms(fleet):
     for now in range(0, 40, 2):
         for unit in range(3):
             fleet.report(unit, now)
-        view = recorder.record(fleet.table, fleet.inbox.units, program, Target(500, assigned_w=1000), now, now)
-    assert view.score == pytest.approx(1 - 500 / 750)
-    found = find_conditions(view, WELL._replace(signal_stale=True, late_recently=2))
+        snapshot = recorder.record(fleet.table, fleet.inbox.units, program, Target(500, assigned_w=1000), now, now)
+    assert snapshot.score == pytest.approx(1 - 500 / 750)
+    found = find_conditions(snapshot, WELL._replace(signal_stale=True, late_recently=2))
     assert {kind for kind, _ in found} == {"low_score", "stale_signal", "late_cycles"}
 
 
@@ -171,5 +173,5 @@ def test_an_alarm_outlasts_a_flicker_and_stays_listed_until_it_has_cleared_and_b
 def test_a_setpoint_is_explained(fleet, report, target_w, words):
     fleet.report(0, 0, **report)
     fleet.step(Target(target_w), 0)
-    view = Recorder().record(fleet.table, fleet.inbox.units, None, Target(target_w), 0, 0)
-    assert words in explain(view, 0, "level", stopped=False)
+    snapshot = Recorder().record(fleet.table, fleet.inbox.units, None, Target(target_w), 0, 0)
+    assert words in explain(snapshot, 0, "level", stopped=False)

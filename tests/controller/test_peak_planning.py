@@ -19,7 +19,7 @@ from wattflock_controller.planning.peak.known_load import plan_peak, storage_for
 from wattflock_controller.planning.peak.scenarios import reduce_scenarios, signal_days
 from wattflock_controller.planning.peak.tariff import Tariff, bill, wear_cost_per_mwh
 from wattflock_controller.planning.peak.threshold import respond
-from wattflock_controller.planning.solver import Program
+from wattflock_controller.planning.solver import LinearProgram
 from wattflock_protocols import InputError
 
 IDEAL = Battery(capacity_wh=1e6, charge_w=1e6, discharge_w=1e6, soc=0.5)
@@ -157,7 +157,7 @@ def test_doing_both_is_never_worse_and_a_market_that_does_not_pay_is_left():
 
 
 def test_a_solver_that_runs_out_of_time_says_so(monkeypatch):
-    monkeypatch.setattr(joint, "Program", lambda: Program(time_limit_s=0))
+    monkeypatch.setattr(joint, "Program", lambda: LinearProgram(time_limit_s=0))
     with pytest.raises(InputError, match="ran out of time"):
         site().plan(np.full(4, 1e6), [np.sin(np.arange(900) / 3)])
 

@@ -8,10 +8,10 @@ import pytest
 
 from tests.support.fleet import AtOnce, Reporting
 from tests.support.prices import prices_from
-from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.feeds.summary import summarise
-from wattflock_controller.services.priority import Claims, Offer, stack
+from wattflock_controller.services.priority import Claims, FleetOffer, stack
 from wattflock_controller.services.programs import Program
 from wattflock_controller.services.runner import Runner, SignalSettings
 from wattflock_controller.services.sites import Sites, Window
@@ -25,8 +25,8 @@ class Street:
 
     def __init__(self, past=(), **service):
         seconds = np.arange(0.0, 2 * 86_400, CYCLE_S)
-        library = Library({"wave": Recording("wave", seconds, np.sin(seconds / 40))}, {})
-        self.runner, self.fleet, self.now = Runner(SignalSettings(), library, AtOnce(), Sites(past)), Reporting(4), 0
+        catalog = SeriesCatalog({"wave": Recording("wave", seconds, np.sin(seconds / 40))}, {})
+        self.runner, self.fleet, self.now = Runner(SignalSettings(), catalog, AtOnce(), Sites(past)), Reporting(4), 0
         service = {"kind": "peak", "threshold_w": 20_000, "site": "mill", "signal": "wave"} | service
         self.program = Program(name="p", service=service, start=START, end=START + timedelta(2), id=1, created_by="me")
 
@@ -55,7 +55,7 @@ class Street:
     ],
 )
 def test_services_stack_by_priority_and_no_power_is_promised_twice(claims, shares):
-    assert stack(Offer(up_w=50, down_w=100), claims) == shares
+    assert stack(FleetOffer(up_w=50, down_w=100), claims) == shares
 
 
 @pytest.mark.parametrize("capacity_w", [0, 8000])
@@ -131,7 +131,7 @@ def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_fail
     def upload(days):
         day_kw = [10] * 18 + [50] + [10] * 5
         load = replace(prices_from(START - timedelta(days), 3600, day_kw * days, "kW"), kind="load")
-        street.runner.library.add("past", load, summarise(load))
+        street.runner.catalog.add("past", load, summarise(load))
         street.run(8, 10_000)
         return street.runner.peak.state.threshold_w, street.runner.planner_problem
 

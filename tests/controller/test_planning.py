@@ -89,9 +89,9 @@ def test_a_plan_that_cannot_be_made_says_why(arguments, message):
 
 
 def test_live_arbitrage_plans_from_measured_soc_and_keeps_its_last_good_plan():
-    fleet, workshop, prices = Reporting(1), AtOnce(), prices_from(datetime.fromtimestamp(0, UTC), 3600, [100, 10, 90])
+    fleet, workers, prices = Reporting(1), AtOnce(), prices_from(datetime.fromtimestamp(0, UTC), 3600, [100, 10, 90])
     fleet.describe(0, charge_efficiency=1.0, discharge_efficiency=1.0)
-    service = Arbitrage(ArbitrageService(kind="arbitrage", prices="p", replan_s=60), 3 * 3600, workshop)
+    service = Arbitrage(ArbitrageService(kind="arbitrage", prices="p", replan_s=60), 3 * 3600, workers)
 
     def target_w(now, soc):
         fleet.report(0, now, soc=soc)
@@ -99,7 +99,7 @@ def test_live_arbitrage_plans_from_measured_soc_and_keeps_its_last_good_plan():
 
     assert target_w(0, soc=0.5) == pytest.approx(-5000)
     assert target_w(1800, soc=0.1) == pytest.approx(-2000)  # emptier than planned: 1 kWh in the half hour that is left
-    workshop.broken = True
+    workers.broken = True
     assert (target_w(3700, soc=0.0), service.planner.problem) == (pytest.approx(5000), "MemoryError")
     assert target_w(4 * 3600, soc=0.0) is None
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.support.fleet import Reporting
 from wattflock_controller.dispatch.cycle import Dispatch, decide
-from wattflock_controller.dispatch.limits import Wires
+from wattflock_controller.dispatch.limits import GridConstraints
 from wattflock_controller.dispatch.target import IDLE, Parts, Target
 from wattflock_controller.dispatch.tree import Tree
 
@@ -33,8 +33,8 @@ class Street(Reporting):
                 self.report(
                     unit, self.now, **{key: value for key, value in report.items() if not (leased and key == "power_w")}
                 )
-            wires = Wires(self.tree, 1000 * np.array([0, *load_kw], float))
-            self.table.commit(decide(self.table, target, self.now, Dispatch(), wires), self.now)
+            constraints = GridConstraints(self.tree, 1000 * np.array([0, *load_kw], float))
+            self.table.commit(decide(self.table, target, self.now, Dispatch(), constraints), self.now)
         return [None if np.isnan(power_w) else round(power_w / 1000, 3) for power_w in self.table.sent_w]
 
 

@@ -224,7 +224,7 @@ def test_regulation_is_scored_about_the_base_point_against_what_the_market_asked
 async def test_statements_and_uploads_are_in_the_control_room_and_outlast_a_restart(engine, database_url, tmp_path):
     settle_stored(engine, replace(TERMS, owners={"g/b": "<b>shop"}), "me")
     token, signal = token_for(tmp_path, "operator", database_url), b"time_s,value\n0,0.5\n2,1\n"
-    async with opened(tmp_path, database={"url": database_url}) as plant, client(plant.url, token) as api:
+    async with opened(tmp_path, database={"url": database_url}) as application, client(application.url, token) as api:
         (row,) = (await api.get("settlements")).json()
         page = (await api.get(f"settlements/{row['id']}/statement-1.html")).text
         assert (row["revenue_cents"], "&lt;b&gt;shop" in page, "1.30 USD" in page) == (1300, True, True)
@@ -232,8 +232,8 @@ async def test_statements_and_uploads_are_in_the_control_room_and_outlast_a_rest
         assert (await api.put("series/mine", content=signal)).json()["kind"] == "signal"
         refused = await api.put("series/mine", content=b"t,kW\n2024-01-01T00:00Z,1\n2024-01-01T01:00Z,2")
         assert (refused.status_code, "taken by a signal" in refused.text) == (409, True)
-    async with opened(tmp_path, database={"url": database_url}) as plant:
-        assert list(plant.controller.runner.library.recordings["mine"].values) == [0.5, 1]
+    async with opened(tmp_path, database={"url": database_url}) as application:
+        assert list(application.controller.runner.catalog.recordings["mine"].values) == [0.5, 1]
 
 
 def test_a_database_from_before_settlements_is_upgraded_whole(database_url, tmp_path, monkeypatch):

@@ -7,18 +7,18 @@ from hypothesis import strategies as st
 
 from tests.support.fleet import Reporting
 from wattflock_controller.accounts.fairness import Use
-from wattflock_controller.cluster.messages import Summary
+from wattflock_controller.cluster.messages import SeatSummary
 from wattflock_controller.cluster.placement import place
 from wattflock_controller.dispatch.curve import LEVELS, Branch, Curve, share
 from wattflock_controller.dispatch.cycle import Dispatch, allowing_for_awaited, curve, decide, worth_sending
-from wattflock_controller.dispatch.limits import Wires
+from wattflock_controller.dispatch.limits import GridConstraints
 from wattflock_controller.dispatch.pools import pool, with_pools
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.dispatch.tree import Tree
 from wattflock_controller.operations.snapshot import add_up
 from wattflock_controller.services.kinds.arbitrage import usable_battery
-from wattflock_controller.services.priority import Offer
+from wattflock_controller.services.priority import FleetOffer
 from wattflock_protocols import InForce
 from wattflock_simulator.fleet.offline import OfflineFleet
 from wattflock_simulator.physics.homes import random_homes
@@ -30,15 +30,19 @@ def rows_of(table, among):
     return FleetTable(**{name: column[among] for name, column in vars(table).items()})
 
 
-def over_the_wire(table, wires=None):
-    summary = Summary(
-        curve=curve(table, IDLE, 0, SETTINGS, wires), pools=pool(table, 0), holding_w=0, own_target_w=0, use=Use.of([])
+def over_the_wire(table, constraints=None):
+    summary = SeatSummary(
+        curve=curve(table, IDLE, 0, SETTINGS, constraints),
+        pools=pool(table, 0),
+        holding_w=0,
+        own_target_w=0,
+        use=Use.of([]),
     )
-    return Summary.model_validate_json(summary.model_dump_json())
+    return SeatSummary.model_validate_json(summary.model_dump_json())
 
 
-def setpoints_w(table, power_w, wires=None):
-    orders, result = decide(table, Target(power_w), 0, SETTINGS, wires), np.zeros(len(table))
+def setpoints_w(table, power_w, constraints=None):
+    orders, result = decide(table, Target(power_w), 0, SETTINGS, constraints), np.zeros(len(table))
     result[orders.rows] = orders.power_w
     return result
 
@@ -58,18 +62,18 @@ def test_the_sharded_split_is_the_flat_one(seed, seats, of_rating, limited):
     table.capacity_wh[:3] /= 40  # batteries that last three minutes
     table.node = 1 + np.argsort(np.argsort(table.soc)) // 10  # by SOC, so that the seats are as unlike as can be
     tree = Tree(np.zeros(7, np.intp), np.array([np.inf, *rng.uniform(5e3, 3e4, 6)]))
-    wires, seat, target_w = (
-        Wires(tree, np.full(7, 4e3)) if limited else None,
+    constraints, seat, target_w = (
+        GridConstraints(tree, np.full(7, 4e3)) if limited else None,
         table.node % seats,
         of_rating * table.rating_w.sum(),
     )
 
     shards, sharded_w = [rows_of(table, seat == number) for number in range(seats)], np.zeros(60)
-    parts = share([over_the_wire(shard, wires).curve for shard in shards], target_w, 0)
+    parts = share([over_the_wire(shard, constraints).curve for shard in shards], target_w, 0)
     for number, (shard, part) in enumerate(zip(shards, parts, strict=True)):
-        sharded_w[seat == number] = setpoints_w(shard, part.power_w, wires)
+        sharded_w[seat == number] = setpoints_w(shard, part.power_w, constraints)
 
-    flat_w = setpoints_w(table, target_w, wires)
+    flat_w = setpoints_w(table, target_w, constraints)
     assert sum(part.power_w for part in parts) == pytest.approx(target_w, abs=1e-6)
     assert sharded_w.sum() == pytest.approx(flat_w.sum(), abs=seats)  # curves travel in whole watts
     assert (np.abs(sharded_w - flat_w) <= 0.01 * table.rating_w).all()
@@ -99,7 +103,7 @@ def test_pools_stand_for_their_units_in_every_total():
     whole = with_pools(FleetTable(), [(summary := over_the_wire(table)).pools], [], 0)
     assert len(summary.pools) < 100
     assert add_up(whole, IDLE, 0, 0)[2:] == pytest.approx(add_up(table, IDLE, 0, 0)[2:], rel=1e-4)
-    assert Offer.of(whole, 0) == pytest.approx(Offer.of(table, 0), rel=1e-4)
+    assert FleetOffer.of(whole, 0) == pytest.approx(FleetOffer.of(table, 0), rel=1e-4)
     assert vars(usable_battery(whole, 0)) == pytest.approx(vars(usable_battery(table, 0)), rel=1e-3)
     assert add_up(with_pools(FleetTable(), [], [summary.pools], 0), IDLE, 0, 0).units_online == 0
 

@@ -104,25 +104,25 @@ def test_old_history_is_averaged_and_recent_history_and_energy_are_kept(engine):
 
 
 async def test_a_restart_finds_programs_units_alarms_and_decisions_as_they_were(database_url, tmp_path):
-    async with opened(tmp_path, database={"url": database_url}) as plant:
-        controller = plant.controller
-        controller.link.receive(HOME.topic("info"), info(profile="solis").encode(), True)
-        controller.link.receive(HOME.topic("telemetry"), telemetry(grid_present=False).encode(), False)
-        program = controller.desk.add_program(Plan.model_validate(plan(fixed(-700))), "me", None)
+    async with opened(tmp_path, database={"url": database_url}) as application:
+        controller = application.controller
+        controller.mqtt.receive(HOME.topic("info"), info(profile="solis").encode(), True)
+        controller.mqtt.receive(HOME.topic("telemetry"), telemetry(grid_present=False).encode(), False)
+        program = controller.operator_state.add_program(Plan.model_validate(plan(fixed(-700))), "me", None)
         controller.cycle(time.monotonic())
-        controller.desk.set_in_service("street", False, "me")
-        controller.desk.emergency_stop("me")
-        alarms, epoch = controller.desk.alarms(), controller.term.epoch
+        controller.operator_state.set_in_service("street", False, "me")
+        controller.operator_state.emergency_stop("me")
+        alarms, epoch = controller.operator_state.alarms(), controller.assignment.epoch
     (tmp_path / "emergency-stop").unlink()  # so that it is the database that remembers
 
-    async with opened(tmp_path, database={"url": database_url}) as plant:
-        controller = plant.controller
-        assert (controller.desk.programs(), controller.desk.alarms()) == ([program], alarms)
-        assert ([alarm.kind for alarm in alarms], controller.term.epoch > epoch) == (["power_cut"], True)
+    async with opened(tmp_path, database={"url": database_url}) as application:
+        controller = application.controller
+        assert (controller.operator_state.programs(), controller.operator_state.alarms()) == ([program], alarms)
+        assert ([alarm.kind for alarm in alarms], controller.assignment.epoch > epoch) == (["power_cut"], True)
         assert controller.cycle(time.monotonic()).target.power_w is None
-        controller.desk.resume("me")
-        view = controller.cycle(time.monotonic())
-        assert (view.target.power_w, view.units[0].info.profile, view.count_states()["out_of_service"]) == (
+        controller.operator_state.resume("me")
+        snapshot = controller.cycle(time.monotonic())
+        assert (snapshot.target.power_w, snapshot.units[0].info.profile, snapshot.count_states()["out_of_service"]) == (
             -700,
             "solis",
             1,
@@ -135,11 +135,11 @@ async def test_history_and_exports_come_back_through_the_api(engine, database_ur
     with engine.begin() as connection:
         connection.execute(schema.history.insert(), [history_row(start_ms + 2000 * i, i) for i in range(1200)])
     token = token_for(tmp_path, "viewer", database_url)
-    async with opened(tmp_path, database={"url": database_url}) as plant, client(plant.url, token) as api:
-        plant.controller.writer.add_energy(HOME, info(), metered(*range(48)))
-        plant.controller.desk.audit("=cmd()", "typed", '@SUM(A1)\n"quoted"')
+    async with opened(tmp_path, database={"url": database_url}) as application, client(application.url, token) as api:
+        application.controller.writer.add_energy(HOME, info(), metered(*range(48)))
+        application.controller.operator_state.audit("=cmd()", "typed", '@SUM(A1)\n"quoted"')
         await until(lambda: scalar(engine, select(func.count()).select_from(schema.intervals)))
-        await asyncio.wrap_future(plant.controller.writer.flushed())
+        await asyncio.wrap_future(application.controller.writer.flushed())
         span = {"start": start.isoformat(), "end": (start + timedelta(minutes=2)).isoformat()}
         assert (await api.get("history", params=span | {"points": 2})).json()["delivered_w"] == [14.5, 44.5]
         history, energy, audit = [
@@ -154,10 +154,10 @@ async def test_history_and_exports_come_back_through_the_api(engine, database_ur
 async def test_with_the_database_down_or_full_dispatch_goes_on_and_nothing_is_lost(database_url, tmp_path, request):
     token = token_for(tmp_path, "operator", database_url)
     async with (
-        cycling(tmp_path, database={"url": database_url}, dispatch={"cycle_s": 0.05}) as plant,
-        client(plant.url, token) as api,
+        cycling(tmp_path, database={"url": database_url}, dispatch={"cycle_s": 0.05}) as application,
+        client(application.url, token) as api,
     ):
-        controller, engine = plant.controller, plant.controller.writer._engine
+        controller, engine = application.controller, application.controller.writer._engine
         if database_url:
             postgres = request.getfixturevalue("postgres")
             await asyncio.to_thread(postgres.kill)
@@ -168,13 +168,13 @@ async def test_with_the_database_down_or_full_dispatch_goes_on_and_nothing_is_lo
 
             pages = 1
             event.listen(engine, "checkout", full)
-            controller.desk.audit("test", "filled the disk", "x" * 100_000)
+            controller.operator_state.audit("test", "filled the disk", "x" * 100_000)
         try:
-            await until(lambda: [alarm for alarm in controller.desk.alarms() if alarm.kind == "database"])
+            await until(lambda: [alarm for alarm in controller.operator_state.alarms() if alarm.kind == "database"])
             assert (await api.post("programs", json=plan(fixed(0)))).status_code == 201
-            await until(lambda: controller.view.target.power_w == 0)
+            await until(lambda: controller.snapshot.target.power_w == 0)
             assert (await api.post("emergency-stop")).status_code == 204
-            await until(lambda: controller.view.target.power_w is None)
+            await until(lambda: controller.snapshot.target.power_w is None)
             assert (await api.get("../../healthz")).json() == {
                 "role": "coordinator",
                 "cycling": True,
@@ -190,7 +190,7 @@ async def test_with_the_database_down_or_full_dispatch_goes_on_and_nothing_is_lo
         await until(lambda: not controller.writer.problem)
         actions = [entry["action"] for entry in (await api.get("audit")).json()]
         assert actions[:2] == ["pressed the emergency stop", "added program 1"]
-        cycles = len(controller.view.recent) - 1
+        cycles = len(controller.snapshot.recent) - 1
         await until(lambda: scalar(engine, select(func.count()).select_from(schema.history)) >= cycles)
 
 

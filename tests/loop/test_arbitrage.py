@@ -25,9 +25,9 @@ async def test_statements_match_the_batteries_true_energy(tmp_path):
     street.meter_interval_s, physics = 1.0, street.physics
     soc_seen = []
     async with (
-        cycling(tmp_path, dispatch={"cycle_s": 0.2}) as plant,
-        street.running(plant.broker, range(3), 0.2, lambda: soc_seen.append(physics.soc)),
-        client(plant.url, token) as api,
+        cycling(tmp_path, dispatch={"cycle_s": 0.2}) as application,
+        street.running(application.broker, range(3), 0.2, lambda: soc_seen.append(physics.soc)),
+        client(application.url, token) as api,
     ):
         # Cheap until the fleet is seen to charge, however long the planner takes to start. Then dear. Then
         # worth nothing, so that they come to rest under their lease, where the meter counts it.

@@ -28,8 +28,11 @@ GRID = {"nodes": {f"t{n}": {"rating_kw": 50, "units": [f"feeder-{n}/*"]} for n i
 async def member(folder, name, database_url, broker):
     cluster = {"name": name, "lease_s": 1.5}
     config = {"cluster": cluster, "database": {"url": database_url}, "broker": {"url": broker}, "grid": GRID}
-    async with opened(folder / name, dispatch=DISPATCH, **config) as plant, in_background(plant.run()) as plant.task:
-        yield plant
+    async with (
+        opened(folder / name, dispatch=DISPATCH, **config) as application,
+        in_background(application.run()) as application.task,
+    ):
+        yield application
 
 
 @pytest.fixture
@@ -42,14 +45,18 @@ async def cluster(postgres, tmp_path):
         await broker.start()
         stack.push_async_callback(broker.stop)
         plants = [await stack.enter_async_context(member(tmp_path, name, url, broker.address)) for name in "abc"]
-        await until(lambda: {plant.controller.term.seat for plant in plants} == {0, 1, None})
+        await until(lambda: {application.controller.assignment.seat for application in plants} == {0, 1, None})
         await stack.enter_async_context(street.running(broker.address, NUMBERS, 0.2))
-        apis = {plant.url: await stack.enter_async_context(client(plant.url, token)) for plant in plants}
+        apis = {
+            application.url: await stack.enter_async_context(client(application.url, token)) for application in plants
+        }
 
         def holder(seat):
-            return max((p for p in plants if p.controller.term.seat == seat), key=lambda p: p.controller.term.epoch)
+            return max(
+                (p for p in plants if p.controller.assignment.seat == seat), key=lambda p: p.controller.assignment.epoch
+            )
 
-        await until(lambda: holder(0).controller.view.totals.units_online == 4)
+        await until(lambda: holder(0).controller.snapshot.totals.units_online == 4)
         yield SimpleNamespace(
             physics=street.physics,
             plants=plants,
@@ -64,11 +71,11 @@ def gives(cluster, *powers_w):
     return until(lambda: list(cluster.physics.power_w) == pytest.approx(powers_w, abs=100))
 
 
-def cut_from_database(plant):
+def cut_from_database(application):
     def fail():
         raise OperationalError("", None, ConnectionError("cut"))
 
-    plant.premises.cluster.seats.look = fail
+    application.resources.cluster.seats.look = fail
 
 
 # By hand: 10 kWh x 0.95 over a quarter of an hour is 38 kW for a whole SOC, so 5% more gives 1,900 W more.
@@ -110,7 +117,7 @@ async def test_programs_with_a_target_for_each_part_run_on_every_seat(cluster):
     api, steps = cluster.api(), [{"after_s": 0, "power_w": {"feeder-1": 4000, "feeder-2": -2000}}]
     await until_accepted(api, plan({"kind": "groups", "steps": steps}))
     await gives(cluster, 2000, 2000, -1000, -1000)
-    await until(lambda: cluster.holder(0).controller.view.totals.target_w == 2000)
+    await until(lambda: cluster.holder(0).controller.snapshot.totals.target_w == 2000)
     await api.post("programs/1/stop")
 
     hour = datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=1)
@@ -125,9 +132,9 @@ async def test_a_standby_takes_over_from_a_leader_that_has_lost_the_database_whi
     await until_accepted(cluster.api(), plan(fixed(-8000)))
     await gives(cluster, *LEVELLED_W)
     leader, standby = cluster.holder(seat), cluster.holder(None)
-    epoch = leader.controller.term.epoch
+    epoch = leader.controller.assignment.epoch
     cut_from_database(leader)
-    await until(lambda: (leader.controller.term.seat, standby.controller.term.seat) == (None, seat))
+    await until(lambda: (leader.controller.assignment.seat, standby.controller.assignment.seat) == (None, seat))
     units = standby.controller.inbox.units
     await until(
         lambda: [u.report and u.report.setpoint and u.report.setpoint.epoch > epoch for u in units] == [True] * 2
@@ -139,13 +146,13 @@ async def test_a_leader_that_hears_no_other_controller_steps_down_for_what_its_u
     await until_accepted(cluster.api(), plan(fixed(-8000)))
     await gives(cluster, *LEVELLED_W)
     leader = cluster.holder(0)
-    leader.premises.cluster.peers.receive = leader.premises.cluster.peers.send = lambda *_: None
+    leader.resources.cluster.peers.receive = leader.resources.cluster.peers.send = lambda *_: None
     cut_from_database(leader)
-    await until(lambda: leader.controller.term.seat is None)
+    await until(lambda: leader.controller.assignment.seat is None)
     assert "its units obey a higher epoch" in caplog.text
 
-    leader.premises.writer.put(schema.state, {"key": "stopped_by", "value": "the deposed"})
-    await asyncio.wrap_future(leader.premises.writer.flushed())
+    leader.resources.writer.put(schema.state, {"key": "stopped_by", "value": "the deposed"})
+    await asyncio.wrap_future(leader.resources.writer.flushed())
     with cluster.engine.connect() as connection:
         assert "stopped_by" not in connection.scalars(select(schema.state.c.key)).all()
 
@@ -155,47 +162,50 @@ async def test_with_no_database_all_go_on_and_an_emergency_stop_outlives_the_coo
     leader, standby = cluster.holder(0), cluster.holder(None)
     await asyncio.to_thread(postgres.kill)
     try:
-        await until(lambda: leader.premises.cluster.seats.in_doubt)
+        await until(lambda: leader.resources.cluster.seats.in_doubt)
         cycles = leader.controller.cycles
         await until(lambda: leader.controller.cycles > cycles + 12)  # longer than a unit's lease
         await gives(cluster, *LEVELLED_W)
         await api.post("emergency-stop")
-        await until(lambda: cluster.physics.units_forced() == 0 and standby.controller.desk.stopped_by)
+        await until(lambda: cluster.physics.units_forced() == 0 and standby.controller.operator_state.stopped_by)
         cut_from_database(leader)
-        leader.premises.writer.may_decide = lambda _: False  # so that the stop never reaches the database
+        leader.resources.writer.may_decide = lambda _: False  # so that the stop never reaches the database
     finally:
         await asyncio.to_thread(postgres.start)
-    await until(lambda: standby.controller.term.seat == 0 and standby.controller.cycles > 2)
-    assert (standby.controller.desk.stopped_by, standby.controller.view.target.power_w) == ("token operator", None)
+    await until(lambda: standby.controller.assignment.seat == 0 and standby.controller.cycles > 2)
+    assert (standby.controller.operator_state.stopped_by, standby.controller.snapshot.target.power_w) == (
+        "token operator",
+        None,
+    )
 
 
 async def test_the_others_make_up_for_a_seat_that_nobody_can_take(cluster):
     await until_accepted(cluster.api(), plan(fixed(-8000)))
     await gives(cluster, *LEVELLED_W)
     lost, standby = cluster.holder(1), cluster.holder(None)
-    theirs = [f"feeder-{1 + row // 2}" in lost.premises.cluster.seats.groups for row in range(4)]
-    for plant in (standby, lost):
-        cut_from_database(plant)
-        plant.task.cancel()
+    theirs = [f"feeder-{1 + row // 2}" in lost.resources.cluster.seats.groups for row in range(4)]
+    for application in (standby, lost):
+        cut_from_database(application)
+        application.task.cancel()
     await gives(cluster, *(0 if gone else -4000 for gone in theirs))
-    desk = cluster.holder(0).controller.desk
-    await until(lambda: "No controller is heard from seat 1" in [alarm.message for alarm in desk.alarms()])
+    operator_state = cluster.holder(0).controller.operator_state
+    await until(lambda: "No controller is heard from seat 1" in [alarm.message for alarm in operator_state.alarms()])
 
 
 async def test_a_stop_that_is_pressed_on_a_leader_as_it_is_replaced_holds_until_it_is_reset(cluster):
     await until_accepted(cluster.api(), plan(fixed(-8000)))
     leader, standby, api = cluster.holder(0), cluster.holder(None), cluster.api()
-    seats = leader.premises.cluster.seats
+    seats = leader.resources.cluster.seats
     seats.step_down, step_down = lambda *_: None, seats.step_down
     cut_from_database(leader)
-    await until(lambda: standby.controller.term.seat == 0 and standby.controller.cycles > 3)
+    await until(lambda: standby.controller.assignment.seat == 0 and standby.controller.cycles > 3)
     assert (await api.post("emergency-stop")).status_code == 204
     seats.step_down = step_down
-    await until(lambda: standby.controller.desk.stopped_by and leader.controller.term.seat is None)
+    await until(lambda: standby.controller.operator_state.stopped_by and leader.controller.assignment.seat is None)
     await until(lambda: cluster.physics.units_forced() == 0)
     await cluster.api().delete("emergency-stop")
     await gives(cluster, *LEVELLED_W)
-    assert leader.controller.desk.stopped_by is None
+    assert leader.controller.operator_state.stopped_by is None
 
 
 async def most_given_w(cluster, done):
@@ -207,7 +217,7 @@ async def most_given_w(cluster, done):
 async def test_a_seat_that_is_cut_off_from_the_coordinator_is_not_delivered_twice(cluster):
     await until_accepted(cluster.api(), plan(fixed(-8000)))
     await gives(cluster, *LEVELLED_W)
-    peers = cluster.holder(1).premises.cluster.peers
+    peers = cluster.holder(1).resources.cluster.peers
     peers.receive = peers.send = lambda *_: None
     made_up = lambda: sorted(cluster.physics.power_w) == pytest.approx([-4000, -4000, 0, 0], abs=100)  # noqa: E731
     assert await most_given_w(cluster, made_up) < 8800
@@ -216,12 +226,16 @@ async def test_a_seat_that_is_cut_off_from_the_coordinator_is_not_delivered_twic
 async def test_spreading_the_groups_anew_does_not_overshoot(cluster):
     await until_accepted(cluster.api(), plan(fixed(-8000)))
     await gives(cluster, *LEVELLED_W)
-    before = cluster.holder(0).controller.term.epoch + cluster.holder(1).controller.term.epoch
+    before = cluster.holder(0).controller.assignment.epoch + cluster.holder(1).controller.assignment.epoch
     rearrange(cluster.engine, 2, [], "test")
 
     def going_again():
-        terms = [plant.controller for plant in cluster.plants if plant.controller.term.seat is not None]
-        return sum(c.term.epoch for c in terms) > before and [c.cycles > 6 for c in terms] == [True, True]
+        terms = [
+            application.controller
+            for application in cluster.plants
+            if application.controller.assignment.seat is not None
+        ]
+        return sum(c.assignment.epoch for c in terms) > before and [c.cycles > 6 for c in terms] == [True, True]
 
     assert await most_given_w(cluster, going_again) < 8800
     await gives(cluster, *LEVELLED_W)

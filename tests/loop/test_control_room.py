@@ -12,7 +12,7 @@ from tests.support.application import cycling, fixed, plan
 from tests.support.fleet import info, telemetry
 from tests.support.needs import program
 from tests.support.waiting import until
-from wattflock_controller.operations.fault_injection import Drills
+from wattflock_controller.operations.fault_injection import FaultInjection
 from wattflock_controller.services.programs import Plan
 from wattflock_controller.store.credentials import add_user
 from wattflock_controller.store.database import open_database
@@ -34,21 +34,21 @@ def street():
 
 
 @pytest.fixture
-async def plant(tmp_path, street):
+async def application(tmp_path, street):
     engine = open_database(None, tmp_path)
     for role in ("viewer", "operator"):
         add_user(engine, role, role, PASSWORD, "test")
     engine.dispose()
     async with (
-        cycling(tmp_path, Drills(["feeder-1"], street.inject), dispatch={"cycle_s": 0.5}) as plant,
-        street.running(plant.broker, range(UNITS), 0.5),
+        cycling(tmp_path, FaultInjection(["feeder-1"], street.inject), dispatch={"cycle_s": 0.5}) as application,
+        street.running(application.broker, range(UNITS), 0.5),
     ):
-        await until(lambda: plant.controller.view.totals.units_online == UNITS)
-        yield plant
+        await until(lambda: application.controller.snapshot.totals.units_online == UNITS)
+        yield application
 
 
 @pytest.fixture
-async def page(plant):
+async def page(application):
     """It fails the test if the page throws, breaks its own content policy, or asks another host for anything."""
     faults = []
     async with async_playwright() as playwright:
@@ -56,23 +56,23 @@ async def page(plant):
         page = await browser.new_page()
         page.on("pageerror", faults.append)
         page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
-        page.on("request", lambda request: request.url.startswith(plant.url) or faults.append(request.url))
+        page.on("request", lambda request: request.url.startswith(application.url) or faults.append(request.url))
         page.on("dialog", lambda dialog: dialog.accept())
         yield page
         await browser.close()
     assert faults == []
 
 
-async def sign_in(page, plant, name, password=PASSWORD):
+async def sign_in(page, application, name, password=PASSWORD):
     """By keyboard alone."""
-    await page.goto(plant.url)
+    await page.goto(application.url)
     await expect(page.get_by_label("Name")).to_be_focused()
     for text, key in ((name, "Tab"), (password, "Enter")):
         await page.keyboard.type(text)
         await page.keyboard.press(key)
 
 
-async def shows_wear(page, plant, unit):
+async def shows_wear(page, application, unit):
     still = dict.fromkeys(("charged_wh", "discharged_wh", "leased_charged_wh", "leased_discharged_wh"), 0)
     intervals = [
         Interval(
@@ -85,10 +85,10 @@ async def shows_wear(page, plant, unit):
         )
         for hour, soc in enumerate((0.9, 0.4, 0.9))
     ]
-    plant.controller.writer.add_energy(unit, info(), Metered(journal_id="j", intervals=tuple(intervals)))
-    await asyncio.wrap_future(plant.controller.writer.flushed())
-    await asyncio.wrap_future(plant.controller.writer.flushed())  # energy is written after the first is done
-    await page.goto(f"{plant.url}#/unit/{unit}")
+    application.controller.writer.add_energy(unit, info(), Metered(journal_id="j", intervals=tuple(intervals)))
+    await asyncio.wrap_future(application.controller.writer.flushed())
+    await asyncio.wrap_future(application.controller.writer.flushed())  # energy is written after the first is done
+    await page.goto(f"{application.url}#/unit/{unit}")
     await expect(page.get_by_text("1 cycle of 50% mean depth")).to_be_visible()
 
 
@@ -96,10 +96,10 @@ def figure(page, label):
     return page.locator(".figure").filter(has=page.get_by_text(label, exact=True)).locator("strong")
 
 
-async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everything(page, plant, street):
-    await sign_in(page, plant, "operator", "a wrong guess")
+async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everything(page, application, street):
+    await sign_in(page, application, "operator", "a wrong guess")
     await expect(page.get_by_role("alert")).to_contain_text("password is wrong")
-    await sign_in(page, plant, "operator")
+    await sign_in(page, application, "operator")
     await page.get_by_role("link", name="Programs").click()
     await page.get_by_label("Name").last.fill("Evening")
     await page.get_by_label("Power").fill("-25")
@@ -116,9 +116,9 @@ async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everythin
     await expect(figure(page, "Delivered")).to_have_text(re.compile("\N{MINUS SIGN}" + r"(11\.9|12\.[01])\skW"))
     assert street.physics.delivered_w() == pytest.approx(-12_000, abs=300)
 
-    before, controller = [device.owner_settings() for device in street.devices], plant.controller
+    before, controller = [device.owner_settings() for device in street.devices], application.controller
     await page.get_by_role("button", name="Emergency stop").click()
-    await until(lambda: controller.desk.stopped_by)
+    await until(lambda: controller.operator_state.stopped_by)
     pressed_at = controller.cycles
     await until(lambda: street.physics.units_forced() == 0)
     assert controller.cycles - pressed_at <= 2
@@ -128,8 +128,8 @@ async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everythin
     await until(lambda: street.physics.delivered_w() < -11_000)
 
 
-async def test_an_operator_starts_peak_shaving_and_sees_the_site(page, plant):
-    await sign_in(page, plant, "operator")
+async def test_an_operator_starts_peak_shaving_and_sees_the_site(page, application):
+    await sign_in(page, application, "operator")
     await page.get_by_role("link", name="Programs").click()
     await page.get_by_label("Name").last.fill("Shave")
     await page.get_by_label("Service").select_option("peak")
@@ -137,15 +137,15 @@ async def test_an_operator_starts_peak_shaving_and_sees_the_site(page, plant):
     await page.get_by_label("Meter").fill("mill")
     await page.get_by_role("button", name="Add program").click()
     await expect(page.get_by_role("row", name="Shave")).to_contain_text("Hold mill under 40.0")
-    plant.controller.runner.sites.hear("mill", 45_000, time.monotonic())
+    application.controller.runner.sites.hear("mill", 45_000, time.monotonic())
     await page.get_by_role("link", name="Overview").click()
     await expect(page.locator("dt:text-is('Threshold') + dd")).to_have_text(re.compile(r"40\.0\skW"))
     await expect(page.locator("dt:text-is('Peak shaving') + dd")).to_contain_text("\N{MINUS SIGN}")
     await expect(page.get_by_role("img", name="against its threshold")).to_be_visible()
 
 
-async def test_an_operator_announces_load_shedding_and_the_fleet_fills(page, plant, street):
-    await sign_in(page, plant, "operator")
+async def test_an_operator_announces_load_shedding_and_the_fleet_fills(page, application, street):
+    await sign_in(page, application, "operator")
     await page.get_by_role("link", name="Grid").click()
     await page.get_by_label("Name").last.fill("Rota")
     await page.get_by_label("Start").fill(time.strftime("%Y-%m-%dT%H:%M", time.localtime(time.time() + 900)))
@@ -156,12 +156,12 @@ async def test_an_operator_announces_load_shedding_and_the_fleet_fills(page, pla
     await until(lambda: street.physics.units_forced() == 0)
 
 
-async def test_a_viewer_sees_everything_and_can_change_nothing(page, plant, street):
-    desk = plant.controller.desk
-    desk.add_program(Plan.model_validate(plan(fixed(-4000))), "test", None)
+async def test_a_viewer_sees_everything_and_can_change_nothing(page, application, street):
+    operator_state = application.controller.operator_state
+    operator_state.add_program(Plan.model_validate(plan(fixed(-4000))), "test", None)
     street.devices[3].set_grid(False)
-    await sign_in(page, plant, "viewer")
-    for view, name in [
+    await sign_in(page, application, "viewer")
+    for snapshot, name in [
         ("", "Cut power"),
         ("fleet", "Take out"),
         (VIEWS[2], "Take out"),
@@ -171,16 +171,16 @@ async def test_a_viewer_sees_everything_and_can_change_nothing(page, plant, stre
         ("history", "Emergency stop"),
     ]:
         await expect(page.locator("#who")).to_have_text("viewer (viewer)")
-        await page.goto(f"{plant.url}#/{view}")
+        await page.goto(f"{application.url}#/{snapshot}")
         await expect(page.get_by_role("button", name=name).first).to_be_disabled()
     await page.evaluate("document.getElementById('stop').disabled = false")
     await page.get_by_role("button", name="Emergency stop").click()
     await expect(page.get_by_role("alert")).to_contain_text("Only an operator")
-    assert desk.stopped_by is None
+    assert operator_state.stopped_by is None
 
 
-async def test_a_drill_is_one_alarm_to_acknowledge_and_the_other_views_work(page, plant, street):
-    await page.goto(f"{plant.url}#key={plant.access.make_link_key('demo')}")
+async def test_a_drill_is_one_alarm_to_acknowledge_and_the_other_views_work(page, application, street):
+    await page.goto(f"{application.url}#key={application.access.make_link_key('demo')}")
     await page.get_by_role("button", name="Cut power").click()
     await expect(page.get_by_role("row", name="Power cut")).to_contain_text("4 units without grid power")
     assert "key" not in page.url
@@ -215,25 +215,27 @@ async def test_a_drill_is_one_alarm_to_acknowledge_and_the_other_views_work(page
     assert "demo,took out of service,feeder-1/home-2" in (await (await download.value).path()).read_text()
 
 
-async def test_on_a_phone_text_stays_text_and_a_lost_connection_is_unmistakable(page, plant):
+async def test_on_a_phone_text_stays_text_and_a_lost_connection_is_unmistakable(page, application):
     odd = Address("feeder-1", "x" * 64)
-    plant.controller.inbox.take_info(odd, info(profile=MARKUP, poll_s=600.0))
-    plant.controller.inbox.take_telemetry(
+    application.controller.inbox.take_info(odd, info(profile=MARKUP, poll_s=600.0))
+    application.controller.inbox.take_telemetry(
         odd, telemetry(faults=(MARKUP,), unavailable=MARKUP).encode(), time.monotonic()
     )
-    plant.controller.desk.add_program(Plan.model_validate(plan(fixed(0), name=MARKUP)), "test", None)
+    application.controller.operator_state.add_program(Plan.model_validate(plan(fixed(0), name=MARKUP)), "test", None)
     await page.set_viewport_size({"width": 360, "height": 740})
-    await sign_in(page, plant, "operator")
-    await shows_wear(page, plant, odd)
-    for view in ["", "fleet", f"unit/{odd}", "programs", "history"]:
+    await sign_in(page, application, "operator")
+    await shows_wear(page, application, odd)
+    for snapshot in ["", "fleet", f"unit/{odd}", "programs", "history"]:
         await expect(page.locator("#clock")).to_contain_text("Live")
-        await page.goto(f"{plant.url}#/{view}")
+        await page.goto(f"{application.url}#/{snapshot}")
         await expect(page.locator("main")).to_contain_text(MARKUP)
-        assert await page.evaluate("[document.images.length, document.documentElement.scrollWidth]") == [0, 360], view
+        assert await page.evaluate("[document.images.length, document.documentElement.scrollWidth]") == [0, 360], (
+            snapshot
+        )
         await page.mouse.wheel(0, 5000)
         await expect(page.get_by_role("button", name="Emergency stop")).to_be_in_viewport()
 
-    await page.goto(f"{plant.url}#/")
+    await page.goto(f"{application.url}#/")
     await expect(figure(page, "Stored")).to_contain_text("kWh")
     await page.route("**/api/**", lambda _: None)  # no answer at all, which is harder to notice than a refusal
     await expect(page.get_by_role("alert")).to_contain_text("Connection lost")

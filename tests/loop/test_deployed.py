@@ -31,18 +31,20 @@ FAKETIME = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
 @pytest.fixture
 async def fleet(tmp_path):
     async with Fleet(tmp_path, dispatch={"cycle_s": 0.1, "lease_s": 3}).running() as fleet:
-        fleet.controller.desk.add_program(Plan.model_validate(plan(fixed(1000))), "test", None)
+        fleet.controller.operator_state.add_program(Plan.model_validate(plan(fixed(1000))), "test", None)
         yield fleet
 
 
 def https(fleet, url):
-    return httpx.AsyncClient(base_url=url, verify=trusting(fleet.warden.authority_pem), trust_env=False, timeout=30)
+    return httpx.AsyncClient(
+        base_url=url, verify=trusting(fleet.certificates.authority_pem), trust_env=False, timeout=30
+    )
 
 
 async def test_a_pi_with_a_wrong_clock_keeps_its_token_and_its_device_until_the_time_is_set(fleet, tmp_path):
-    library = FAKETIME or missing("libfaketime is not installed")
+    catalog = FAKETIME or missing("libfaketime is not installed")
     clock, log, config = tmp_path / "clock", tmp_path / "agent.log", tmp_path / "agent.toml"
-    env = os.environ | {"LD_PRELOAD": str(library), "FAKETIME_TIMESTAMP_FILE": str(clock)}
+    env = os.environ | {"LD_PRELOAD": str(catalog), "FAKETIME_TIMESTAMP_FILE": str(clock)}
     env |= {"FAKETIME_NO_CACHE": "1", "DONT_FAKE_MONOTONIC": "1"}
 
     def set_clock(offset):
@@ -100,7 +102,7 @@ async def test_arbitrary_bytes_get_no_certificate_and_no_server_error(fleet):
 
 async def test_the_alert_rules_name_only_metrics_and_labels_that_are_served(fleet):
     rules = (Path(__file__).parents[2] / "deploy/alerts.yml").read_text()
-    await until(lambda: fleet.controller.view.totals.target_w is not None)
+    await until(lambda: fleet.controller.snapshot.totals.target_w is not None)
     async with https(fleet, fleet.url.replace("127.0.0.1", "localhost")) as prometheus:
         families = text_string_to_metric_families((await prometheus.get("metrics")).text)
     samples = [sample for family in families for sample in family.samples]

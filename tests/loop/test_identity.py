@@ -37,7 +37,7 @@ DISPATCH = {"cycle_s": 0.1, "lease_s": 3}
 @pytest.fixture
 async def fleet(request, tmp_path):
     async with Fleet(tmp_path, getattr(request, "param", "embedded"), dispatch=DISPATCH).running() as fleet:
-        fleet.controller.desk.add_program(Plan.model_validate(plan(fixed(1000))), "test", None)
+        fleet.controller.operator_state.add_program(Plan.model_validate(plan(fixed(1000))), "test", None)
         yield fleet
 
 
@@ -146,7 +146,7 @@ async def test_a_revoked_unit_is_cut_off_in_mid_connection(fleet):
                 await client.publish(ROGUE.topic("telemetry"), telemetry().encode())
         await other.publish("wattflock/v1/meter/site", '{"power_w": 7}')
         await until(lambda: fleet.controller.runner.sites.meters_w(0) == {"site": 7})
-    await until(lambda: fleet.controller.view.count_states()["out_of_service"] == 1)
+    await until(lambda: fleet.controller.snapshot.count_states()["out_of_service"] == 1)
     assert (fleet.controller.inbox.by_address[ROGUE].report, fleet.controller.dropped.total()) == (None, 0)
 
 
@@ -160,7 +160,7 @@ async def test_a_flood_is_stopped_at_the_broker_for_a_while_and_the_rest_go_on(f
                     await theirs.publish(ROGUE.topic("info"), info().encode())
         await until(lambda: "street.rogue" not in fleet._permissions())
         await unit.exchange()
-    await until(lambda: [a.message for a in fleet.controller.desk.alarms() if a.kind == "flood"])
+    await until(lambda: [a.message for a in fleet.controller.operator_state.alarms() if a.kind == "flood"])
     assert fleet.controller.dropped["flood"] > 1000
     monkeypatch.setattr(certificate_service, "utc_now", lambda: datetime.now(UTC) + timedelta(minutes=11))
     await until(lambda: "street.rogue" in fleet._permissions())
@@ -178,7 +178,9 @@ async def test_claims_are_capped_at_the_enrolled_ratings_and_unexplained_energy_
         assert (table.capacity_wh[0], table.max_charge_w[0], table.load_w[0]) == (10_000, 5000, 30_000)
         assert table.power_w[0] == pytest.approx(-5500)
         await client.publish(ROGUE.topic("energy"), json.dumps({"journal_id": "j", "intervals": [interval]}))
-        alarms = await until(lambda: [a for a in fleet.controller.desk.alarms() if a.kind == "unexplained_energy"])
+        alarms = await until(
+            lambda: [a for a in fleet.controller.operator_state.alarms() if a.kind == "unexplained_energy"]
+        )
     assert alarms[0].message.endswith("street/rogue")
     fleet.enroll(str(ROGUE), fleet._current(str(ROGUE)).ratings._replace(capacity_wh=20_000))
     await until(lambda: table.capacity_wh[0] == 20_000)
@@ -202,7 +204,7 @@ async def test_a_token_works_once_for_a_time_and_only_with_its_own_fleet(fleet, 
 
     stored = b"".join(path.read_bytes() for path in tmp_path.glob("wattflock.db*"))
     assert (token.secret.encode() in stored, first.key.splitlines()[1].encode() in stored) == (False, False)
-    assert {path.stat().st_mode & 0o777 for path in (first.path, *fleet.warden.files[:5])} == {0o600}
+    assert {path.stat().st_mode & 0o777 for path in (first.path, *fleet.certificates.files[:5])} == {0o600}
 
 
 async def test_a_join_neither_overwrites_another_file_nor_spends_its_token_on_one(fleet, tmp_path):
@@ -238,7 +240,7 @@ async def test_an_agent_that_was_off_until_its_certificate_expired_renews_it_and
     now = datetime.now(UTC)
     with monkeypatch.context() as past:
         past.setattr(
-            certificate_service.Warden, "sync", lambda _: None
+            certificate_service.CertificateService, "sync", lambda _: None
         )  # so that only the unit's certificate is of that time
         past.setattr(certificate_service, "utc_now", lambda: now - timedelta(days=91))
         expired = await asyncio.to_thread(join, token, fleet.folder / "identity.pem")
@@ -261,7 +263,7 @@ async def test_a_unit_that_gets_in_before_its_permissions_do_is_soon_heard(fleet
     caplog.set_level("INFO")
     monkeypatch.setattr("wattflock_agent.network.uplink._REPEAT_INFO_S", (0.2, 60))
     with monkeypatch.context() as lagging:
-        lagging.setattr(certificate_service.Warden, "sync", lambda _: None)
+        lagging.setattr(certificate_service.CertificateService, "sync", lambda _: None)
         async with in_background(agent((await asyncio.to_thread(join, token, fleet.folder / "identity.pem")).path)):
             await until(lambda: "honest: connected" in caplog.text)
             lagging.undo()

@@ -49,9 +49,9 @@ async def street(broker):
 @pytest.fixture
 async def controller(broker, tmp_path):
     signal = {"stale_after_s": 1, "ramp_s": 1}
-    async with cycling(tmp_path, broker={"url": broker.address}, dispatch=DISPATCH, signal=signal) as plant:
-        plant.controller.desk.add_program(Plan.model_validate(plan(REGULATION)), "test", None)
-        yield plant.controller
+    async with cycling(tmp_path, broker={"url": broker.address}, dispatch=DISPATCH, signal=signal) as application:
+        application.controller.operator_state.add_program(Plan.model_validate(plan(REGULATION)), "test", None)
+        yield application.controller
 
 
 def delivers(street, power_w, units=UNITS):
@@ -145,7 +145,7 @@ async def test_bad_messages_are_counted_and_touch_no_other_unit(broker, street, 
 async def test_an_agent_written_from_the_protocol_page_gets_setpoints(broker, controller):
     root = "wattflock/v1/street/minimal"
     report = {"boot_id": "b", "seq": 7, "soc": 0.5, "power_w": 0, "available_charge_w": 900, "available_discharge_w": 0}
-    await controller.link.subscribed.wait()
+    await controller.mqtt.subscribed.wait()
     async with in_background(broadcast(broker, -1)), client(broker) as agent:
         await agent.subscribe(f"{root}/setpoint")
         await agent.publish(f"{root}/info", '{"capacity_wh": 5000, "max_charge_w": 1000, "max_discharge_w": 1000}')
@@ -156,7 +156,7 @@ async def test_an_agent_written_from_the_protocol_page_gets_setpoints(broker, co
 
 async def test_the_base_point_is_published_for_latecomers(broker, controller):
     async with client(broker) as market:
-        await until(lambda: controller.cycles > 2 and controller.link.subscribed.is_set())
+        await until(lambda: controller.cycles > 2 and controller.mqtt.subscribed.is_set())
         await market.subscribe("wattflock/v1/basepoint")
         declared = json.loads((await anext(market.messages)).payload)
     assert (declared["power_w"], declared["up_w"]) == (0, ASSIGNED_W)

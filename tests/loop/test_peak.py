@@ -41,12 +41,14 @@ async def test_the_peak_is_held_while_the_signal_is_followed_and_is_remembered_t
         "window_s": WINDOW_S,
     }
     async with (
-        cycling(tmp_path, dispatch={"cycle_s": 0.1}) as plant,
-        street.running(plant.broker, range(4), 0.1, lambda: truth.append((time.time(), street.physics.delivered_w()))),
-        in_background(meter_and_market(plant.broker)),
-        client(plant.url, token) as api,
+        cycling(tmp_path, dispatch={"cycle_s": 0.1}) as application,
+        street.running(
+            application.broker, range(4), 0.1, lambda: truth.append((time.time(), street.physics.delivered_w()))
+        ),
+        in_background(meter_and_market(application.broker)),
+        client(application.url, token) as api,
     ):
-        await until(lambda: plant.controller.view.totals.units_online == 4)
+        await until(lambda: application.controller.snapshot.totals.units_online == 4)
         await until(lambda: time.time() % WINDOW_S > 0.6 * WINDOW_S)  # so that the start-up's window is not remembered
         await until_accepted(api, plan(service))
         first_s = (time.time() // WINDOW_S + 1) * WINDOW_S
@@ -63,6 +65,9 @@ async def test_the_peak_is_held_while_the_signal_is_followed_and_is_remembered_t
     assert sum(status["shares"].values()) == pytest.approx(status["target_w"])
     assert (status["site"]["load_w"], status["site"]["peak_w"]) == pytest.approx((LOAD_W, means_w.max()), rel=0.02)
 
-    async with cycling(tmp_path, dispatch={"cycle_s": 0.1}) as plant, in_background(meter_and_market(plant.broker)):
-        site = await until(lambda: plant.controller.view.recent_site[-1])
+    async with (
+        cycling(tmp_path, dispatch={"cycle_s": 0.1}) as application,
+        in_background(meter_and_market(application.broker)),
+    ):
+        site = await until(lambda: application.controller.snapshot.recent_site[-1])
     assert site.peak_w == pytest.approx(status["site"]["peak_w"])

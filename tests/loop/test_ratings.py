@@ -42,12 +42,12 @@ async def test_an_evening_s_car_charging_is_relieved_while_the_target_is_followe
         return physics.delivered_w() == pytest.approx(9000, abs=300)
 
     async with (
-        cycling(tmp_path, dispatch={"cycle_s": 0.2}, grid=GRID) as plant,
-        street.running(plant.broker, range(6), 0.2),
-        in_background(meter(plant.broker)),
-        client(plant.url, token) as api,
+        cycling(tmp_path, dispatch={"cycle_s": 0.2}, grid=GRID) as application,
+        street.running(application.broker, range(6), 0.2),
+        in_background(meter(application.broker)),
+        client(application.url, token) as api,
     ):
-        await until(lambda: plant.controller.view.totals.units_online == 6)
+        await until(lambda: application.controller.snapshot.totals.units_online == 6)
         await until_accepted(api, plan(fixed(9000)))
         await until(lambda: following() and physics.power_w.min() > 500)
         cars_w[0] = 14_000
@@ -60,7 +60,7 @@ async def test_an_evening_s_car_charging_is_relieved_while_the_target_is_followe
         await api.post("programs/1/stop")
         await for_a_second(lambda: physics.units_forced() == 2 and flow_w() < 20_000)
         cars_w[0] = 30_000
-        await until(lambda: any("t1 at 1" in alarm.message for alarm in plant.controller.desk.alarms()))
+        await until(lambda: any("t1 at 1" in alarm.message for alarm in application.controller.operator_state.alarms()))
         await api.post("emergency-stop")
         await for_a_second(lambda: physics.units_forced() == 0)
 
@@ -76,9 +76,9 @@ async def test_one_group_charges_while_another_discharges_and_then_each_transfor
         return list(street.physics.power_w.reshape(2, 2).sum(axis=1))
 
     async with (
-        cycling(tmp_path, dispatch={"cycle_s": 0.2}, grid={"nodes": nodes, "margin": 0}) as plant,
-        street.running(plant.broker, (0, 1, 50, 51), 0.2),
-        client(plant.url, token) as api,
+        cycling(tmp_path, dispatch={"cycle_s": 0.2}, grid={"nodes": nodes, "margin": 0}) as application,
+        street.running(application.broker, (0, 1, 50, 51), 0.2),
+        client(application.url, token) as api,
     ):
         steps = [{"after_s": 0, "power_w": {"feeder-1": 3000, "feeder-2": -7000}}]
         await until_accepted(api, plan({"kind": "groups", "steps": steps}))

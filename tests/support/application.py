@@ -9,7 +9,7 @@ import httpx
 from tests.support import command
 from tests.support.brokers import listening
 from tests.support.waiting import eventually, until
-from wattflock_controller.app import open_plant
+from wattflock_controller.app import open_application
 from wattflock_controller.foundation.embedded_broker import free_port
 from wattflock_controller.runtime.config import ControllerConfig
 from wattflock_controller.store.credentials import add_token
@@ -67,13 +67,13 @@ async def in_background(coroutine):
 def opened(folder, drills=None, **config):
     """A controller that does nothing until it is told to cycle."""
     usual = {"data_dir": folder, "broker": {"embedded_port": 0}, "web": {"port": 0}}
-    return open_plant(ControllerConfig.model_validate(usual | config), {}, drills)
+    return open_application(ControllerConfig.model_validate(usual | config), {}, drills)
 
 
 @asynccontextmanager
 async def cycling(folder, drills=None, **config):
-    async with opened(folder, drills, **config) as plant, in_background(plant.controller.run(after_s=0)):
-        yield plant
+    async with opened(folder, drills, **config) as application, in_background(application.controller.run(after_s=0)):
+        yield application
 
 
 class ControllerProcess:

@@ -58,6 +58,6 @@ class Reporting:
         self.inbox.flush(self.table)
 
     def step(self, target, now):
-        orders = decide(self.table, target, now, Dispatch())
-        self.table.commit(orders, now)
-        return dict(zip(orders.rows.tolist(), orders.power_w.tolist(), strict=True))
+        setpoints = decide(self.table, target, now, Dispatch())
+        self.table.commit(setpoints, now)
+        return dict(zip(setpoints.rows.tolist(), setpoints.power_w.tolist(), strict=True))

@@ -13,10 +13,10 @@ from tests.support.brokers import listening
 from tests.support.needs import program
 from tests.support.waiting import until
 from wattflock_agent.network.enrolment import join
-from wattflock_controller.app import open_plant
+from wattflock_controller.app import open_application
 from wattflock_controller.foundation.embedded_broker import nats_binary
 from wattflock_controller.identity import registry
-from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.identity.members import Ratings
 from wattflock_controller.runtime.config import ControllerConfig
 from wattflock_controller.store.database import open_database
@@ -31,7 +31,7 @@ class Fleet:
         fleet = {"host": self.host, "listen": self.host, "broker": broker}
         self.config = ControllerConfig.model_validate({"data_dir": folder, "fleet": fleet, "web": {"port": 0}} | config)
         self.engine = open_database(None, folder)
-        self.warden = Warden(self.engine, self.config.fleet, folder, found=True)
+        self.certificates = CertificateService(self.engine, self.config.fleet, folder, found=True)
 
     @asynccontextmanager
     async def running(self):
@@ -39,29 +39,29 @@ class Fleet:
             stack.callback(self.engine.dispose)
             if (kind := self.config.fleet.broker) != "embedded":
                 binary = program(kind) if kind == "mosquitto" else nats_binary()
-                broker = subprocess.Popen([binary, "-c", self.warden.files.config], stderr=subprocess.DEVNULL)  # noqa: ASYNC220
+                broker = subprocess.Popen([binary, "-c", self.certificates.files.config], stderr=subprocess.DEVNULL)  # noqa: ASYNC220
                 stack.enter_context(broker)
                 stack.callback(broker.kill)
                 await until(lambda: listening(8883, self.host))
-            async with open_plant(self.config, {}) as plant, in_background(plant.controller.run()):
-                self.controller, self.url = plant.controller, plant.url
+            async with open_application(self.config, {}) as application, in_background(application.controller.run()):
+                self.controller, self.url = application.controller, application.url
                 yield self
 
     def enroll(self, name, ratings=RATINGS, hours=1):
         expires = datetime.now(UTC) + timedelta(hours=hours)
         with registry.enrolling(self.engine, {name: ratings if "/" in name else None}, expires, "test") as secrets:
-            return self.warden.token(secrets[name])
+            return self.certificates.token(secrets[name])
 
     async def join(self, name, token=None, file=None):
         path = self.folder / "pis" / (file or name.replace("/", "."))
         identity = await asyncio.to_thread(join, token or self.enroll(name), path)
-        await until(lambda: self.controller.intake.roster.members.get(name) == self._current(name))
+        await until(lambda: self.controller.router.enrolled.members.get(name) == self._current(name))
         await until(lambda: self._current(name).common_name in self._permissions())
         return identity
 
     def revoke(self, name):
         registry.revoke(self.engine, [name], "test")
-        self.warden.sync()
+        self.certificates.sync()
 
     @asynccontextmanager
     async def connected(self, tls, **options):
@@ -95,5 +95,5 @@ class Fleet:
             return next(entry for entry in registry.enrolments(connection) if entry.name == name)
 
     def _permissions(self):
-        files = self.warden.files
+        files = self.certificates.files
         return (files.permissions if self.config.fleet.broker == "mosquitto" else files.config).read_text()

@@ -78,8 +78,11 @@ def enroll(
         raise InputError(f"{out} exists, and its tokens would be lost. Give --out another name")
 
     expires = utc_now() + timedelta(hours=hours)
-    with open_registry(config) as (engine, warden), registry.enrolling(engine, members, expires, actor()) as secrets:
-        tokens = {member: warden.token(secret).text() for member, secret in secrets.items()}
+    with (
+        open_registry(config) as (engine, certificates),
+        registry.enrolling(engine, members, expires, actor()) as secrets,
+    ):
+        tokens = {member: certificates.token(secret).text() for member, secret in secrets.items()}
         csv.writer(table := io.StringIO(), lineterminator="\n").writerows([("name", "token"), *tokens.items()])
         if out:
             write_private(out, table.getvalue().encode())

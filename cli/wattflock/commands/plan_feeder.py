@@ -23,7 +23,7 @@ from wattflock_controller.planning.feeder.fit import Connection, fit_feeder
 from wattflock_controller.planning.feeder.losses import resistance_at
 from wattflock_controller.planning.feeder.power_flow import Network
 from wattflock_controller.planning.feeder.reserve import dynamic_reserve_wh, static_reserve_wh
-from wattflock_controller.planning.feeder.schedule import STEP_SIZES, FeederTerms, Unit, plan_unit
+from wattflock_controller.planning.feeder.schedule import STEP_SIZES, FeederTerms, FeederUnit, plan_unit
 from wattflock_controller.planning.feeder.units_file import Placement, read_placements
 from wattflock_protocols import InputError
 
@@ -166,7 +166,7 @@ def feeder(
         storage = place.battery or battery.battery()
         own_w = place.load_scale * (demand_w if forecast.loading is None else forecast.loading * place.rating_w * shape)
         reserve_wh, free = policy.reserve_wh(storage, hours, own_w), FeederTerms.none(len(hours))
-        units[place.id] = Unit(storage, hours, own_w, place.rating_w, reserve_wh, free, resistance)
+        units[place.id] = FeederUnit(storage, hours, own_w, place.rating_w, reserve_wh, free, resistance)
 
     connections = [_connection(place, units[place.id].battery) for place in places if grid.network]
     network = Network(grid.network, grid.min_voltage) if grid.network else None
@@ -211,7 +211,7 @@ def _connection(place: Placement, battery: Battery) -> Connection:
     return Connection(place.id, place.bus, max(battery.charge_w, battery.discharge_w))
 
 
-def _totals(units: dict[str, Unit], plans: dict[str, Floats], price: Floats) -> dict[str, object]:
+def _totals(units: dict[str, FeederUnit], plans: dict[str, Floats], price: Floats) -> dict[str, object]:
     profits = {name: unit.profit(plans[name], price) for name, unit in units.items()}
     pairs = list(zip(units.values(), plans.values(), strict=True))
     battery_wh = sum((power_w - unit.losses.stored_w(power_w)) @ unit.hours for unit, power_w in pairs)
@@ -241,7 +241,7 @@ def _check(
 
 
 def _given_up(
-    units: dict[str, Unit], plans: dict[str, Floats], binding: dict[str, list[str]], prices: Series
+    units: dict[str, FeederUnit], plans: dict[str, Floats], binding: dict[str, list[str]], prices: Series
 ) -> list[dict[str, object]]:
     found: list[dict[str, object]] = []
     for name, unit in units.items():
@@ -258,7 +258,7 @@ def _given_up(
 
 
 def _columns(
-    prices: Series, price: Floats, units: dict[str, Unit], plans: dict[str, Floats]
+    prices: Series, price: Floats, units: dict[str, FeederUnit], plans: dict[str, Floats]
 ) -> dict[str, list[object]]:
     columns: dict[str, list[object]] = {}
     for name, unit in units.items():

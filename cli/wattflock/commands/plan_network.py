@@ -16,9 +16,9 @@ from wattflock_controller.planning.network.case_file import read_case
 from wattflock_controller.planning.network.check import cost, losses_mw, soc, violations
 from wattflock_controller.planning.network.examples import DAY, EXAMPLES
 from wattflock_controller.planning.network.power_flow import power_flow
-from wattflock_controller.planning.network.problem import CASES, Case, Problem
+from wattflock_controller.planning.network.problem import CASES, Case, NetworkProblem
 from wattflock_controller.planning.network.program import groups_program
-from wattflock_controller.planning.network.solve import GAP, TIME_LIMIT_S, Plan, plan_cases
+from wattflock_controller.planning.network.solve import GAP, TIME_LIMIT_S, NetworkPlan, plan_cases
 from wattflock_controller.planning.network.tables import load_curve, read_batteries, read_generators
 from wattflock_protocols import InputError
 
@@ -92,7 +92,7 @@ def network(
         grid, its_own = read_case(case, kw_and_ohms=kw_and_ohms)
         units = read_generators(generators, grid) if generators else its_own()
         dearest = max(0, *(unit.cost_per_mwh + 2 * unit.cost_per_mw2h * unit.max_mw for unit in units))
-        problem = Problem(grid, units, [], DAY * grid.load_mw.sum(), dearest)
+        problem = NetworkProblem(grid, units, [], DAY * grid.load_mw.sum(), dearest)
     elif example and not case:
         problem = EXAMPLES[example]()
         if generators:
@@ -115,7 +115,7 @@ def network(
     )
 
     outcomes = dict(progress(plan_cases(problem, gap, time_limit), len(CASES)))
-    plans = {name: plan for name, plan in outcomes.items() if isinstance(plan, Plan)}
+    plans = {name: plan for name, plan in outcomes.items() if isinstance(plan, NetworkPlan)}
     reports = {name: _report(problem, name, plan, gap) for name, plan in plans.items()}
     for name in outcomes.keys() - plans.keys():
         _log.warning("case %s: %s", name, outcomes[name])
@@ -138,7 +138,7 @@ def network(
     print_result(result | {"loss_price": round(float(problem.loss_price_per_mwh), 4)}, as_json=as_json)
 
 
-def _report(problem: Problem, case: Case, plan: Plan, gap: float) -> dict[str, object]:
+def _report(problem: NetworkProblem, case: Case, plan: NetworkPlan, gap: float) -> dict[str, object]:
     parts, flow = cost(problem, plan.schedule), power_flow(problem, plan.schedule)
     if plan.gap is None or plan.gap > gap:
         _log.warning("case %s: the search ended short of --gap. A longer --time-limit may find a cheaper plan", case)
@@ -165,7 +165,7 @@ def _report(problem: Problem, case: Case, plan: Plan, gap: float) -> dict[str, o
     }
 
 
-def _columns(problem: Problem, plans: dict[Case, Plan]) -> dict[str, Iterable[object]]:
+def _columns(problem: NetworkProblem, plans: dict[Case, NetworkPlan]) -> dict[str, Iterable[object]]:
     tables = []
     for plan in plans.values():
         (on, output_mw, battery_mw), levels = plan.schedule, soc(problem, plan.schedule)

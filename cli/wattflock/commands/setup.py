@@ -6,7 +6,7 @@ from cyclopts import Parameter
 from wattflock.credentials import actor, ask_password, database
 from wattflock.flags.options import Json
 from wattflock.output import print_result
-from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.identity.settings import BrokerKind
 from wattflock_controller.runtime.config import ControllerConfig
 from wattflock_controller.store.credentials import add_user, load_credentials
@@ -74,13 +74,13 @@ def setup(
             add_user(engine, operator, "operator", ask_password(), actor())
         elif not load_credentials(engine):
             raise InputError("nobody could sign in. Give --operator NAME")
-        warden = Warden(engine, settings.fleet, settings.data_dir, found=True)
+        certificates = CertificateService(engine, settings.fleet, settings.data_dir, found=True)
     write_private(config, (_HEADING + toml_text(tables)).encode())  # last, so that a failed run can be repeated
     result = {
         "config": str(config),
         "control_room": f"https://{authority(host, port)}/",
-        "ca": str(warden.files.ca),
-        "broker_config": str(warden.files.config),
+        "ca": str(certificates.files.ca),
+        "broker_config": str(certificates.files.config),
         "open_ports": [settings.fleet.mqtt_port, settings.fleet.enrolment_port],
     }
     print_result(result, as_json=as_json)

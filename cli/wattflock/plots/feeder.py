@@ -8,12 +8,14 @@ from matplotlib.figure import Figure
 
 from wattflock_controller.feeds import Series
 from wattflock_controller.foundation.arrays import Floats
-from wattflock_controller.planning.feeder.schedule import Unit
+from wattflock_controller.planning.feeder.schedule import FeederUnit
 
 from .plans import draw_steps, save, show_time
 
 
-def plot_feeder(path: Path, prices: Series, price_per_mwh: Floats, units: list[Unit], plans: list[Floats]) -> None:
+def plot_feeder(
+    path: Path, prices: Series, price_per_mwh: Floats, units: list[FeederUnit], plans: list[Floats]
+) -> None:
     figure, pairs = Figure(figsize=(10, 7), layout="constrained"), list(zip(units, plans, strict=True))
     price, load, stored = figure.subplots(3, sharex=True)
 

@@ -6,15 +6,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wattflock_controller.planning.network.check import soc
-from wattflock_controller.planning.network.problem import Case, Problem
-from wattflock_controller.planning.network.solve import Plan
+from wattflock_controller.planning.network.problem import Case, NetworkProblem
+from wattflock_controller.planning.network.solve import NetworkPlan
 
 from .plans import save
 
 _MOST_LABELS = 12
 
 
-def plot_network(path: Path, problem: Problem, plans: dict[Case, Plan]) -> None:
+def plot_network(path: Path, problem: NetworkProblem, plans: dict[Case, NetworkPlan]) -> None:
     figure, schedule = (
         Figure(figsize=(10, 7 if problem.batteries else 4), layout="constrained"),
         plans["transfers"].schedule,

@@ -46,7 +46,7 @@ class Intervals(NamedTuple):
     max_discharge_w: Floats
     paid_until_s: float = -np.inf  # by intervals that began before these
 
-    def believable(self) -> Flags:
+    def payable(self) -> Flags:
         # An interval that arrived just as it says it ended has a right clock, whatever its agent knew.
         end_s = self.start_s + self.duration_s
         timed = (self.clock_trusted > 0) | (np.abs(self.received_s - end_s) <= _ARRIVES_WITHIN_S)
@@ -202,8 +202,8 @@ def _groups(cycles: Cycles, length_s: float) -> list[Cycles]:
 
 def _unit_line(terms: Terms, name: str, intervals: Intervals) -> UnitLine:
     end_s, moved_wh = intervals.start_s + intervals.duration_s, intervals.charged_wh + intervals.discharged_wh
-    believable = intervals.believable()
-    counted = believable & (moved_wh > 0)
+    payable = intervals.payable()
+    counted = payable & (moved_wh > 0)
     charged_wh, discharged_wh, value = intervals.charged_wh[counted], intervals.discharged_wh[counted], 0.0
     if prices := terms.energy_prices:
         per_mwh = prices.mean_over(intervals.start_s[counted], end_s[counted], price_per_mwh(prices))
@@ -219,7 +219,7 @@ def _unit_line(terms: Terms, name: str, intervals: Intervals) -> UnitLine:
         charged_kwh=round(charged_wh.sum() / 1000, 6),
         discharged_kwh=round(discharged_wh.sum() / 1000, 6),
         energy_value=round(value, 6),
-        held_back_kwh=round(moved_wh[~believable].sum() / 1000, 6),
+        held_back_kwh=round(moved_wh[~payable].sum() / 1000, 6),
         weight=round(weight, 3) if counted.any() else 0.0,
         cycles=ageing.cycles,
         capacity_lost=round(ageing.capacity_lost, 10),

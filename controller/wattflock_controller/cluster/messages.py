@@ -11,7 +11,7 @@ from wattflock_controller.dispatch.pools import COLUMNS
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.grid.reserve import Outage
 from wattflock_controller.operations.conditions import AlarmKind
-from wattflock_controller.operations.emergency_stop import Stop
+from wattflock_controller.operations.emergency_stop import EmergencyStop
 from wattflock_controller.services.programs import Program
 
 ROOT = "wattflock/cluster/v1/"
@@ -45,7 +45,7 @@ class Message(BaseModel):
     kind: ClassVar[str]
 
 
-class Summary(BaseModel):
+class SeatSummary(BaseModel):
     """A seat's units, for the coordinator."""
 
     curve: _Curve
@@ -63,13 +63,13 @@ class Report(Message):
     url: str
     seat: int | None
     epoch: int
-    stop: Stop
+    stop: EmergencyStop
     groups: int
     units: int
     units_online: int
     cycle_took_s: float
     conditions: list[tuple[AlarmKind, str, str]]
-    summary: Summary | None = None
+    summary: SeatSummary | None = None
 
 
 class Orders(Message):
@@ -77,12 +77,12 @@ class Orders(Message):
 
     kind = "orders"
     epoch: int
-    stop: Stop
+    stop: EmergencyStop
     program_id: int | None
     parts: dict[int, Part] | None  # by seat. None while there is no target for the fleet as one
 
 
-class Standing(Message):
+class SharedSettings(Message):
     """From the coordinator, at each change and now and then. It does not go through the database, which may be down."""
 
     kind = "standing"

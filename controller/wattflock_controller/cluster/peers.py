@@ -12,13 +12,13 @@ from pydantic import ValidationError
 
 from wattflock_controller.dispatch.curve import Part
 from wattflock_controller.dispatch.cycle import Dispatch
-from wattflock_controller.foundation.mqtt_client import Link
-from wattflock_controller.operations.emergency_stop import Stop
+from wattflock_controller.foundation.mqtt_client import MqttClient
+from wattflock_controller.operations.emergency_stop import EmergencyStop
 from wattflock_protocols import BadMessageError
 
-from .messages import ROOT, Answer, Message, Orders, Question, Report, Standing
+from .messages import ROOT, Answer, Message, Orders, Question, Report, SharedSettings
 
-_KINDS = {kind.kind: kind for kind in (Report, Orders, Standing, Question, Answer)}
+_KINDS = {kind.kind: kind for kind in (Report, Orders, SharedSettings, Question, Answer)}
 _SILENT_AFTER_CYCLES = 1.75
 _FORGOTTEN_S = 3600.0
 _ANSWER_S = 2.0
@@ -33,19 +33,19 @@ class Heard(NamedTuple):
 class Peers:
     """It outlasts a term, so a standby that takes over already knows the others. It belongs to the cycle's thread."""
 
-    def __init__(self, link: Link, name: str, settings: Dispatch) -> None:
+    def __init__(self, mqtt: MqttClient, name: str, settings: Dispatch) -> None:
         self.name = name
         self.url = ""  # of our control room
         self.members: dict[str, Heard] = {}  # with ourselves. It is replaced and never changed
         self.holders: dict[int, Heard] = {}  # the last word from each seat, replaced in the same way
-        self.stop = Stop()  # the newest that anybody has
+        self.stop = EmergencyStop()  # the newest that anybody has
         self.orders: Orders | None = None
         self.parts: dict[int, Part] = {}  # the last that each seat was given
-        self.standing: Standing | None = None
+        self.shared_settings: SharedSettings | None = None
         self.ordered = asyncio.Event()
         self.ordered_at = -math.inf
         self.answer: Callable[[Question], Answer | None] = lambda _: None  # called on a worker thread
-        self._link = link
+        self._mqtt = mqtt
         self._settings = settings
         self._loop = asyncio.get_running_loop()
         self._answers: dict[str, asyncio.Queue[Answer]] = {}
@@ -53,7 +53,7 @@ class Peers:
     def send(self, message: Message) -> bool:
         if isinstance(message, Report):
             self._note(message, time.monotonic())
-        return self._link.publish(ROOT + message.kind, message.model_dump_json().encode())
+        return self._mqtt.publish(ROOT + message.kind, message.model_dump_json().encode())
 
     def receive(self, topic: str, payload: bytes, now: float) -> None:
         try:
@@ -70,8 +70,8 @@ class Peers:
                 self.orders, self.ordered_at = message, now
                 self.parts = self.parts | message.parts if message.parts else {}
                 self.ordered.set()
-            case Standing() if self._obeyed(message.epoch, now) and message != self.standing:
-                self.standing = message
+            case SharedSettings() if self._obeyed(message.epoch, now) and message != self.shared_settings:
+                self.shared_settings = message
             case Question():
                 self._loop.run_in_executor(None, self._reply, message)
             case Answer() if message.id in self._answers:

@@ -10,7 +10,7 @@ from wattflock_controller.dispatch.cycle import Dispatch
 from wattflock_controller.dispatch.pools import with_pools
 from wattflock_controller.dispatch.table import FleetTable
 
-from .messages import Summary
+from .messages import SeatSummary
 from .peers import Peers
 from .seats import COORDINATOR
 from .settings import ClusterSettings
@@ -22,11 +22,11 @@ def patience_s(cluster: ClusterSettings, settings: Dispatch) -> float:
 
 
 @dataclass(frozen=True)
-class Others:
+class RemoteSeats:
     """The other seats, in one cycle. A controller that is alone has none."""
 
-    heard: Mapping[int, Summary] = field(default_factory=dict)
-    silent: Mapping[int, Summary] = field(default_factory=dict)
+    heard: Mapping[int, SeatSummary] = field(default_factory=dict)
+    silent: Mapping[int, SeatSummary] = field(default_factory=dict)
     silent_w: float = 0.0  # a silent controller may be cut off and still at work, and if it is dead its units run on
 
     @classmethod

@@ -32,7 +32,7 @@ _GRACE_LEASES = 2.5  # to reach another broker. While NATS elects a leader, a st
 _seats, _groups = schema.seats, schema.groups
 
 
-class Term(NamedTuple):
+class SeatAssignment(NamedTuple):
     """One controller's time in one seat."""
 
     seat: int | None  # None stands by
@@ -40,16 +40,16 @@ class Term(NamedTuple):
     stored: Stored
 
     @classmethod
-    def standing_by(cls) -> "Term":
+    def standing_by(cls) -> "SeatAssignment":
         return cls(None, 0, Stored())
 
 
 class Seats:
-    """Its thread replaces `term` and `groups`, and the cycle's follows them."""
+    """Its thread replaces `assignment` and `groups`, and the cycle's follows them."""
 
     def __init__(self, engine: Engine, settings: ClusterSettings, together: Collection[frozenset[str]]) -> None:
         self.settings = settings
-        self.term = Term.standing_by()
+        self.assignment = SeatAssignment.standing_by()
         self.groups = frozenset[str]()  # of our seat
         self.count = 1
         self.unfit_for_s: Callable[[], float] = lambda: math.inf  # how long we have been unable to do a seat's work
@@ -65,15 +65,15 @@ class Seats:
         """Whether a standby may have taken our seat."""
         return time.monotonic() > self._renewed_at + self.settings.lease_s
 
-    def step_down(self, term: Term, why: str) -> None:
-        if term is self.term:
-            _log.warning("no longer in seat %s: %s", term.seat, why)
-            self.term = Term.standing_by()
+    def step_down(self, assignment: SeatAssignment, why: str) -> None:
+        if assignment is self.assignment:
+            _log.warning("no longer in seat %s: %s", assignment.seat, why)
+            self.assignment = SeatAssignment.standing_by()
 
     def coordinates(self, connection: Connection) -> bool:
         """By the database, whatever we believe."""
         epoch = connection.scalar(select(_seats.c.epoch).where(_seats.c.number == COORDINATOR))
-        return bool((self.term.seat, self.term.epoch) == (COORDINATOR, epoch))
+        return bool((self.assignment.seat, self.assignment.epoch) == (COORDINATOR, epoch))
 
     def keep(self, stopping: threading.Event) -> None:
         """Runs on a thread of its own. On the way out it gives up its seat, so that a standby need not wait."""
@@ -86,7 +86,7 @@ class Seats:
                 _log.exception("cannot take or hold a seat")
                 self._unchanged.clear()
         with suppress(SQLAlchemyError), self._engine.begin() as connection:
-            ours = _seats.c.number == self.term.seat, _seats.c.epoch == self.term.epoch
+            ours = _seats.c.number == self.assignment.seat, _seats.c.epoch == self.assignment.epoch
             connection.execute(update(_seats).where(*ours).values(holder=None))
 
     def look(self) -> None:
@@ -95,8 +95,8 @@ class Seats:
             if not (rows := connection.execute(select(_seats).order_by(_seats.c.number)).all()):
                 upsert(connection, _seats, [{"number": COORDINATOR, "epoch": 0, "beat": 0}], keep_first=True)
             self.count = max(len(rows), 1)
-            if (term := self.term).seat is not None:
-                self._hold(connection, term)
+            if (assignment := self.assignment).seat is not None:
+                self._hold(connection, assignment)
                 return
             seen = {(row.number, row.epoch, row.beat): row.holder for row in rows if not self.unfit_for_s()}
             self._unchanged = Counter({seat: self._unchanged[seat] + 1 for seat in seen})
@@ -104,17 +104,17 @@ class Seats:
                 if (holder is None or self._unchanged[seat] > _LOOKS_PER_LEASE) and self._take(connection, *seat):
                     return
 
-    def _hold(self, connection: Connection, term: Term) -> None:
+    def _hold(self, connection: Connection, assignment: SeatAssignment) -> None:
         began, fit = time.monotonic(), self.unfit_for_s() < _GRACE_LEASES * self.settings.lease_s
-        ours = update(_seats).where(_seats.c.number == term.seat, _seats.c.epoch == term.epoch)
+        ours = update(_seats).where(_seats.c.number == assignment.seat, _seats.c.epoch == assignment.epoch)
         if not connection.execute(ours.values(beat=_seats.c.beat + int(fit))).rowcount:
-            self.step_down(term, "the database has it under another epoch")
+            self.step_down(assignment, "the database has it under another epoch")
             return
         self._renewed_at = began if fit else self._renewed_at
-        if term.seat == COORDINATOR and (new := set(self.known_groups()) - self._placed.keys()):
+        if assignment.seat == COORDINATOR and (new := set(self.known_groups()) - self._placed.keys()):
             self._placed = {group: seat for group, seat in connection.execute(select(_groups))}  # noqa: C416
             _store(connection, place(dict.fromkeys(new, 1), self._placed, self.count, self._together))
-        if (groups := _groups_of(connection, term.seat)) != self.groups:
+        if (groups := _groups_of(connection, assignment.seat)) != self.groups:
             self.groups = groups
 
     def _take(self, connection: Connection, number: int, epoch: int, beat: int) -> bool:
@@ -127,7 +127,10 @@ class Seats:
         audit(connection, self.settings.name, f"took seat {number}", f"with epoch {higher}")
         _log.info("took seat %d, with epoch %d", number, higher)
         self.groups, self._placed = _groups_of(connection, number), {}
-        self._renewed_at, self.term = began, Term(number, higher, load(self._engine, time.time(), self.groups))
+        self._renewed_at, self.assignment = (
+            began,
+            SeatAssignment(number, higher, load(self._engine, time.time(), self.groups)),
+        )
         return True
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from wattflock_controller.foundation.arrays import Flags, Floats
 
 from .fleet import cap_wh
-from .stepped_overrides import Turns, take_turns
+from .stepped_overrides import SteppedOverrides, override_stepped
 from .table import FleetTable
-from .tree import Range, Tree, hold_ratings
+from .tree import PowerRange, Tree, hold_ratings
 
 LEVELLING_HORIZON_H = 0.25
 
@@ -23,7 +23,7 @@ _TRICKLE = 0.02
 _REFILL_H = 0.02  # a unit charges flat out until it is this near its raised reserve
 
 
-class Wires(NamedTuple):
+class GridConstraints(NamedTuple):
     tree: Tree
     load_w: Floats  # through each node, without any battery
 
@@ -31,25 +31,32 @@ class Wires(NamedTuple):
 class Limits(NamedTuple):
     """With a row for every unit."""
 
-    units: Range  # of the free continuous ones
+    units: PowerRange  # of the free continuous ones
     needed_w: Floats  # for those that must be taken from their owners though no program directs them, or else NaN
-    turns: Turns
+    overrides: SteppedOverrides
 
 
-def free_range(table: FleetTable, free: Flags, hours: float) -> Range:
+def free_range(table: FleetTable, free: Flags, hours: float) -> PowerRange:
     fleet, (low_w, high_w) = table.fleet(free), np.zeros((2, len(table)))
     low_w[free], high_w[free] = -cap_wh(fleet, False, hours) / hours, cap_wh(fleet, True, hours) / hours
-    return Range(low_w, high_w, np.nan_to_num(table.soc), table.capacity_wh / LEVELLING_HORIZON_H)
+    return PowerRange(low_w, high_w, np.nan_to_num(table.soc), table.capacity_wh / LEVELLING_HORIZON_H)
 
 
 def find_limits(
-    table: FleetTable, wires: Wires, free: Flags, directed: Flags, now: float, hours: float, *, charging: bool
+    table: FleetTable,
+    constraints: GridConstraints,
+    free: Flags,
+    directed: Flags,
+    now: float,
+    hours: float,
+    *,
+    charging: bool,
 ) -> Limits:
     """`free` are the continuous units that can take a new setpoint, and `directed` those that a program wants."""
-    tree, node, units = wires.tree, table.node, free_range(table, free, hours)
-    room_w = tree.rating_w - wires.load_w - tree.add_up(node, np.where(free, 0.0, table.drawn_w(now)))
-    turns = take_turns(table, tree, room_w, -tree.add_up(node, units.low_w), directed, now, charging=charging)
-    other_w = np.append(0.0, tree.rating_w[1:] - turns.room_w[1:])
+    tree, node, units = constraints.tree, table.node, free_range(table, free, hours)
+    room_w = tree.rating_w - constraints.load_w - tree.add_up(node, np.where(free, 0.0, table.grid_draw_w(now)))
+    overrides = override_stepped(table, tree, room_w, -tree.add_up(node, units.low_w), directed, now, charging=charging)
+    other_w = np.append(0.0, tree.rating_w[1:] - overrides.room_w[1:])
 
     # The least power that keeps a unit at its raised reserve, or brings it there.
     missing_wh = (table.reserve_soc - units.soc) * table.capacity_wh
@@ -75,4 +82,4 @@ def find_limits(
 
     units = hold_ratings(tree, node, other_w, units._replace(low_w=low_w, high_w=high_w))
     units = units._replace(low_w=np.clip(floor_w, units.low_w, units.high_w))
-    return Limits(units, np.where(needed, np.clip(owner_w, units.low_w, units.high_w), np.nan), turns)
+    return Limits(units, np.where(needed, np.clip(owner_w, units.low_w, units.high_w), np.nan), overrides)

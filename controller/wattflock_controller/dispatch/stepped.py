@@ -6,7 +6,7 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Flags, Floats, Rows
 
-from .stepped_overrides import Turns
+from .stepped_overrides import SteppedOverrides
 from .table import FleetTable
 
 _TOLERATED_STEPS = 0.9  # over a half, so that a change is never undone by the next cycle's noise
@@ -22,7 +22,13 @@ class Stepped(NamedTuple):
 
 
 def decide_stepped(
-    table: FleetTable, sustained_w: float, now: float, ttl_s: Floats, turns: Turns | None = None, *, alone: bool
+    table: FleetTable,
+    sustained_w: float,
+    now: float,
+    ttl_s: Floats,
+    overrides: SteppedOverrides | None = None,
+    *,
+    alone: bool,
 ) -> Stepped:
     """`alone` says that no continuous unit can take the remainder."""
     if not table.stepped.any():
@@ -35,7 +41,7 @@ def decide_stepped(
     measured = ~settling & ~np.isnan(setpoint_w) & ~np.isnan(table.power_w)
     power_w = np.nan_to_num(np.where(measured, table.power_w, setpoint_w))
 
-    ours = online & ~turns.kept if turns else online
+    ours = online & ~overrides.kept if overrides else online
     free = ours & table.offered & ~settling & (table.hold_until <= now)
     steps_w = table.step_w[online & (table.step_w > 0)]
     step_w = float(np.median(steps_w)) if len(steps_w) else 0.0  # not the largest: one big house would still them all
@@ -61,7 +67,7 @@ def decide_stepped(
             further = (
                 (table.highest_w > 1.1 * level_w) & (level_w >= 0) if way > 0 else (table.lowest_w < 0) & (level_w == 0)
             )
-            further = further & turns.may_rise if turns and way > 0 else further
+            further = further & overrides.may_rise if overrides and way > 0 else further
             _close_gap(table, free & further, setpoint_w, power_w, gap_w, step_w, starting=True)
 
     # Held still, a UPS does not recharge. One that is no longer needed goes back to its owner.

@@ -15,20 +15,20 @@ _RESERVE_BAND, _OVERFILL = 0.02, 0.25  # about a raised reserve
 _CARRY_FROM, _CARRY_UNTIL = 0.15, 0.05  # above the owner's
 
 
-class Turns(NamedTuple):
+class SteppedOverrides(NamedTuple):
     kept: Flags  # from the program
     setpoint_w: Floats  # for those that are kept. NaN leaves one with its owner
     may_rise: Flags
     room_w: Floats  # at each node, afterwards
 
 
-def take_turns(
+def override_stepped(
     table: FleetTable, tree: Tree, room_w: Floats, relief_w: Floats, directed: Flags, now: float, *, charging: bool
-) -> Turns:
+) -> SteppedOverrides:
     """`room_w` is what each node can still carry, and `relief_w` what its continuous units could add by discharging."""
     usable, room_w, soc = table.stepped & table.usable(now), room_w.copy(), table.soc
     free = usable & ~table.settling() & (table.hold_until <= now)
-    power_w, setpoint_w = table.drawn_w(now), np.where(table.for_grid, table.sent_w, table.in_force_w)
+    power_w, setpoint_w = table.grid_draw_w(now), np.where(table.for_grid, table.sent_w, table.in_force_w)
     # One that a program or an earlier controller has left at a level goes back in its turn too.
     left = ~directed & (table.node > 0) & ~np.isnan(setpoint_w) & ~table.settling()
     held = usable & (table.for_grid | left)
@@ -83,4 +83,4 @@ def take_turns(
         for row, path in in_turn(tight & (rise_w > 0), 1):
             may_rise[row] = (spare_w[path] >= rise_w[row]).all()
             spare_w[path] -= rise_w[row] * may_rise[row]
-    return Turns(kept, setpoint_w, may_rise, room_w)
+    return SteppedOverrides(kept, setpoint_w, may_rise, room_w)

@@ -14,7 +14,7 @@ from wattflock_controller.foundation.arrays import Flags, Floats, Rows
 from wattflock_protocols import Info
 
 from .fleet import Fleet
-from .tracking import lasting_error_w, nearest_obedient_w, trusted_w
+from .tracking import derated_limit_w, lasting_error_w, nearest_commanded_w
 
 # A report may be lost, or a little late, without its unit counting as silent.
 SILENT_AFTER_POLLS = 2.5
@@ -49,7 +49,7 @@ class Reports(NamedTuple):
     in_force_w: Floats
 
 
-class Orders(NamedTuple):
+class Setpoints(NamedTuple):
     """One cycle's setpoints. A power of NaN gives the unit back."""
 
     rows: Rows
@@ -100,10 +100,10 @@ class FleetTable:
     hold_until: Floats = _column(-np.inf)
 
     # How well the unit follows: see _following.
-    obedient_w: Floats = _column(0.0)
+    commanded_w: Floats = _column(0.0)
     last_error_w: Floats = _column(0.0)
     lasting_error_w: Floats = _column(0.0)
-    trusted_w: Floats = _column(np.inf)
+    derated_limit_w: Floats = _column(np.inf)
 
     # For the operator: what the last `telemetry` says is wrong, and whether the unit may be used.
     power_cut: Flags = _column(False)
@@ -159,15 +159,15 @@ class FleetTable:
         self.hold_until[row] = hold_until
 
     def record(self, rows: Rows | slice, reports: Reports) -> None:
-        before_w, rating_w = self.trusted_w[rows], self.rating_w[rows]
+        before_w, rating_w = self.derated_limit_w[rows], self.rating_w[rows]
         # A known laggard gets no benefit of the doubt for being on its way.
         coming_from_w = np.where(before_w < rating_w, reports.in_force_w, self.in_force_w[rows])
-        obedient_w = nearest_obedient_w(reports.power_w, reports.in_force_w, coming_from_w)
-        judged = ~np.isnan(obedient_w)
-        error_w = np.where(judged, reports.power_w - obedient_w, 0.0)
-        self.obedient_w[rows] = obedient_w = np.where(judged, obedient_w, 0.0)
+        commanded_w = nearest_commanded_w(reports.power_w, reports.in_force_w, coming_from_w)
+        judged = ~np.isnan(commanded_w)
+        error_w = np.where(judged, reports.power_w - commanded_w, 0.0)
+        self.commanded_w[rows] = commanded_w = np.where(judged, commanded_w, 0.0)
         self.lasting_error_w[rows] = lasting_w = lasting_error_w(error_w, self.last_error_w[rows])
-        self.trusted_w[rows] = trusted_w(before_w, reports.power_w, obedient_w, lasting_w, rating_w)
+        self.derated_limit_w[rows] = derated_limit_w(before_w, reports.power_w, commanded_w, lasting_w, rating_w)
         self.last_error_w[rows] = error_w
         with_owner = np.isnan(reports.in_force_w) & np.isnan(self.sent_w[rows])
         self.owner_w[rows] = np.where(with_owner, np.nan_to_num(reports.power_w), self.owner_w[rows])
@@ -175,13 +175,13 @@ class FleetTable:
         for name, values in zip(Reports._fields, reports, strict=True):
             getattr(self, name)[rows] = values
 
-    def commit(self, orders: Orders, now: float) -> None:
+    def commit(self, setpoints: Setpoints, now: float) -> None:
         """Note what was sent. A lease runs from the report that it answers."""
-        rows = orders.rows
-        self.changed_at[rows[orders.power_w != self.sent_w[rows]]] = now
-        self.sent_w[rows] = orders.power_w
-        self.for_grid[rows] = False if orders.for_grid is None else orders.for_grid & ~np.isnan(orders.power_w)
-        self.lease_until[rows] = self.heard_at[rows] + orders.ttl_s
+        rows = setpoints.rows
+        self.changed_at[rows[setpoints.power_w != self.sent_w[rows]]] = now
+        self.sent_w[rows] = setpoints.power_w
+        self.for_grid[rows] = False if setpoints.for_grid is None else setpoints.for_grid & ~np.isnan(setpoints.power_w)
+        self.lease_until[rows] = self.heard_at[rows] + setpoints.ttl_s
 
     def await_unheard(self, listening_for_s: float) -> None:
         patience_s = np.minimum(SILENT_AFTER_POLLS * self.poll_s, _LONGEST_AWAITED_S)
@@ -205,7 +205,7 @@ class FleetTable:
         """The stepped units whose last change no report can show yet."""
         return self.stepped & (self.heard_at < self.changed_at + _SETTLING_POLLS * self.poll_s)
 
-    def drawn_w(self, now: float) -> Floats:
+    def grid_draw_w(self, now: float) -> Floats:
         """What each battery takes from the grid, or is about to."""
         online, leased = self.online(now), self.leased(now)
         told = np.where(online, self.settling() | (self.continuous & leased & ~np.isnan(self.in_force_w)), leased)
@@ -231,8 +231,8 @@ class FleetTable:
         discharge_w = np.minimum(self.available_discharge_w, self.max_discharge_w)
         return Fleet._of_checked(
             capacity_wh=self.capacity_wh[taking_part],
-            charge_w=np.minimum(charge_w, self.trusted_w)[taking_part],
-            discharge_w=np.minimum(discharge_w, self.trusted_w)[taking_part],
+            charge_w=np.minimum(charge_w, self.derated_limit_w)[taking_part],
+            discharge_w=np.minimum(discharge_w, self.derated_limit_w)[taking_part],
             soc=self.soc[taking_part],
             soc_min=self.soc_min[taking_part],
             soc_max=self.soc_max[taking_part],

@@ -13,7 +13,7 @@ _NOISE = 0.02  # of the rating
 _PROBE = 0.1  # of the rating: how much more than it gives a laggard is asked for, to see if it has recovered
 
 
-def nearest_obedient_w(measured_w: Floats, setpoint_w: Floats, previous_setpoint_w: Floats) -> Floats:
+def nearest_commanded_w(measured_w: Floats, setpoint_w: Floats, previous_setpoint_w: Floats) -> Floats:
     """The power nearest to the measured one that an obedient unit could show. NaN if there is no telling.
 
     A poll can catch a unit at any point on its way from one setpoint to the next.
@@ -32,21 +32,23 @@ def lasting_error_w(error_w: Floats, previous_error_w: Floats) -> Floats:
     return previous_error_w * fading * fading * fading
 
 
-def follows(error_w: Floats, obedient_w: Floats, rating_w: Floats) -> Flags:
-    return np.abs(error_w) <= _TOLERATED * np.abs(obedient_w) + _NOISE * rating_w
+def follows(error_w: Floats, commanded_w: Floats, rating_w: Floats) -> Flags:
+    return np.abs(error_w) <= _TOLERATED * np.abs(commanded_w) + _NOISE * rating_w
 
 
-def trusted_w(before_w: Floats, measured_w: Floats, obedient_w: Floats, lasting_w: Floats, rating_w: Floats) -> Floats:
+def derated_limit_w(
+    before_w: Floats, measured_w: Floats, commanded_w: Floats, lasting_w: Floats, rating_w: Floats
+) -> Floats:
     """The most that a unit is asked for. Without this, a laggard would recover into over-delivery."""
-    falls_short = ~follows(lasting_w, obedient_w, rating_w) & (lasting_w * obedient_w < 0)
-    gives_w = np.fmax(measured_w * np.sign(obedient_w), 0.0)
+    falls_short = ~follows(lasting_w, commanded_w, rating_w) & (lasting_w * commanded_w < 0)
+    gives_w = np.fmax(measured_w * np.sign(commanded_w), 0.0)
     proven = gives_w >= before_w - _NOISE * rating_w
     return np.where(proven, 2 * before_w, np.where(falls_short, gives_w + _PROBE * rating_w, before_w))
 
 
-def expected_error_w(asked_w: Floats, obedient_w: Floats, lasting_w: Floats) -> Floats:
+def expected_error_w(asked_w: Floats, commanded_w: Floats, lasting_w: Floats) -> Floats:
     """The error to expect at a new setpoint. A unit that fell short will fall less short if asked for less."""
-    direction: Floats = np.sign(obedient_w)
-    shortfall = np.minimum(np.maximum(-lasting_w * direction, 0.0), np.abs(obedient_w))
-    relief: Floats = np.minimum(np.maximum((obedient_w - asked_w) * direction, 0.0), shortfall)
+    direction: Floats = np.sign(commanded_w)
+    shortfall = np.minimum(np.maximum(-lasting_w * direction, 0.0), np.abs(commanded_w))
+    relief: Floats = np.minimum(np.maximum((commanded_w - asked_w) * direction, 0.0), shortfall)
     return lasting_w + relief * direction

@@ -48,7 +48,7 @@ class Tree:
         return least
 
 
-class Range(NamedTuple):
+class PowerRange(NamedTuple):
     """The powers that each unit may take, and what is needed to level them."""
 
     low_w: Floats
@@ -56,21 +56,21 @@ class Range(NamedTuple):
     soc: Floats
     w_per_soc: Floats
 
-    def of(self, units: Flags) -> "Range":
-        return Range(*(column[units] for column in self))
+    def of(self, units: Flags) -> "PowerRange":
+        return PowerRange(*(column[units] for column in self))
 
     @property
     def rest_w(self) -> Floats:
         return np.minimum(np.maximum(self.low_w, 0.0), self.high_w)
 
 
-def hold_ratings(tree: Tree, node: Rows, other_w: Floats, units: Range) -> Range:
+def hold_ratings(tree: Tree, node: Rows, other_w: Floats, units: PowerRange) -> PowerRange:
     """Narrow the units' ranges until any powers within them hold every rating, in both directions.
 
     `other_w` is the rest of each node's flow. No total that could have been reached is lost. Where a rating cannot be
     held the units do their best, and a lower node comes before a higher one.
     """
-    units = Range(*(column.copy() for column in units))
+    units = PowerRange(*(column.copy() for column in units))
     for layer in tree.layers:
         group = layer[node]
         for bound_w, way in ((units.high_w, 1), (units.low_w, -1)):
@@ -80,7 +80,7 @@ def hold_ratings(tree: Tree, node: Rows, other_w: Floats, units: Range) -> Range
     return units
 
 
-def level_each(group: Rows, wanted_w: Floats, units: Range) -> Floats:
+def level_each(group: Rows, wanted_w: Floats, units: PowerRange) -> Floats:
     """Bring each group as near to its total as it can come. The emptiest charge most, and the fullest give most."""
 
     def totals_w(power_w: Floats) -> Floats:

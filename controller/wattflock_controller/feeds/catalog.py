@@ -8,7 +8,7 @@ from .signals import Recording
 from .summary import Summary, summarise
 
 
-class Library:
+class SeriesCatalog:
     """Its maps are replaced and never changed, so any thread may read them."""
 
     def __init__(self, recordings: Mapping[str, Recording], uploads: Mapping[str, Series]) -> None:

@@ -6,13 +6,13 @@ from typing import Annotated, TypeAlias
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict
 
 
-def _believable(moment: datetime) -> datetime:
+def _plausible(moment: datetime) -> datetime:
     if not 2000 <= moment.year < 3000:
         raise ValueError("should be a date in this millennium")
     return moment.astimezone(UTC)
 
 
-Moment: TypeAlias = Annotated[AwareDatetime, AfterValidator(_believable)]
+Moment: TypeAlias = Annotated[AwareDatetime, AfterValidator(_plausible)]
 
 
 class Strict(BaseModel):

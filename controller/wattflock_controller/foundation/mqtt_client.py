@@ -70,7 +70,7 @@ class _Client(Client):
         return self.buffers
 
 
-class Link:
+class MqttClient:
     def __init__(self, brokers: Sequence[Broker], tls: ssl.SSLContext | None = None) -> None:
         self.receive: Callable[[str, bytes, bool], None] = lambda *_: None  # the topic, the payload, and if retained
         self.subscribed = asyncio.Event()

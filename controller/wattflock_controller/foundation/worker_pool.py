@@ -11,7 +11,7 @@ from typing import TypeVar
 _T = TypeVar("_T")
 
 
-class Workshop:
+class WorkerPool:
     """Its processes start with the first job, and never outlive ours."""
 
     def __init__(self) -> None:

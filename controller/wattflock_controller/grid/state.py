@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wattflock_controller.dispatch.limits import Wires
+from wattflock_controller.dispatch.limits import GridConstraints
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.tree import Tree
 from wattflock_controller.foundation.arrays import Flags, Floats
@@ -31,7 +31,7 @@ class Loading(NamedTuple):
     overloaded: Flags  # for longer than it takes to answer a step of load
 
 
-class Grid:
+class GridState:
     def __init__(
         self, topology: Topology | None = None, reserve: ReserveSettings | None = None, margin: float = 0.0
     ) -> None:
@@ -89,7 +89,7 @@ class Grid:
         )
         return np.minimum(np.maximum(usual, outage), table.soc_max)
 
-    def wires(self, table: FleetTable, loading: Loading) -> Wires | None:
+    def constraints(self, table: FleetTable, loading: Loading) -> GridConstraints | None:
         """None if there is nothing to hold."""
         at_stake = len(self.unseen_w) > 1 or (table.reserve_soc > table.soc_min).any() or table.for_grid.any()
-        return Wires(self.tree, loading.load_w) if at_stake else None
+        return GridConstraints(self.tree, loading.load_w) if at_stake else None

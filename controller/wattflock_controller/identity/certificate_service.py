@@ -25,7 +25,7 @@ from wattflock_protocols.secret_files import write_private
 from . import registry
 from .authority import BACKDATED, Authority, due_for_renewal, pem, requested_key
 from .broker_configs import CONTROLLER, Files, mosquitto_config, mosquitto_permissions, nats_config
-from .members import Enrolment, Roster
+from .members import Enrolment, Members
 from .settings import FleetSettings
 
 _log = logging.getLogger(__name__)
@@ -34,12 +34,12 @@ _MUTED_S = 600
 _LOOK_EVERY_S = 0.5
 
 
-class Warden:
+class CertificateService:
     def __init__(self, engine: Engine, settings: FleetSettings, data_dir: Path, *, found: bool = False) -> None:
         """With `found`, a fleet that has no authority yet gets one."""
         self.settings = settings
         self.files = Files.under(data_dir, settings.broker)
-        self.roster = Roster()
+        self.enrolled = Members()
         self.problem: str | None = None
         self._engine = engine
         self._authority = _open_authority(engine, self.files.authority, found)
@@ -48,7 +48,7 @@ class Warden:
         self._revision: object = self
         self._muted_until_ms: dict[str, int] = {}  # here too, so that muting works without the database
         self._certificate: x509.Certificate | None = None
-        self._written: tuple[Roster, list[Enrolment], x509.Certificate] | None = None
+        self._written: tuple[Members, list[Enrolment], x509.Certificate] | None = None
         self.sync()
 
     def token(self, secret: str) -> Token:
@@ -65,7 +65,7 @@ class Warden:
     def mute(self, name: str) -> None:
         """The broker shuts it out for a while. This does not block."""
         now_ms = schema.to_ms(utc_now().timestamp())
-        if name in self.roster.members and self._muted_until_ms.get(name, 0) <= now_ms:
+        if name in self.enrolled.members and self._muted_until_ms.get(name, 0) <= now_ms:
             self._muted_until_ms = self._muted_until_ms | {name: now_ms + 1000 * _MUTED_S}
 
     def muted(self) -> set[str]:
@@ -95,7 +95,7 @@ class Warden:
             self._write(now)
 
     def _read(self, now: datetime) -> None:
-        members, muted = self.roster.members, self.muted()
+        members, muted = self.enrolled.members, self.muted()
         unstored = {
             name: until_ms
             for name, until_ms in self._muted_until_ms.items()
@@ -105,13 +105,13 @@ class Warden:
             registry.mute(self._engine, unstored)
         with self._engine.connect() as connection:
             if (revision := registry.revision(connection)) != self._revision:
-                self.roster, self._revision = registry.load_roster(connection, now), revision
+                self.enrolled, self._revision = registry.load_members(connection, now), revision
 
     def _write(self, now: datetime) -> None:
-        files, settings, roster = self.files, self.settings, self.roster
+        files, settings, enrolled = self.files, self.settings, self.enrolled
         now_ms, muted = schema.to_ms(now.timestamp()), self.muted()
-        admitted = [m for m in roster.members.values() if m.muted_until_ms <= now_ms and m.name not in muted]
-        if self._written == (wanted := (roster, admitted, self._own_certificate(now))):
+        admitted = [m for m in enrolled.members.values() if m.muted_until_ms <= now_ms and m.name not in muted]
+        if self._written == (wanted := (enrolled, admitted, self._own_certificate(now))):
             return
         if settings.broker == "mosquitto":
             changed = [
@@ -150,7 +150,7 @@ class Warden:
         return same and not due_for_renewal(certificate, now)
 
     def _write_revocations(self, now: datetime) -> bool:
-        path, serials, at = self.files.revocations, self.roster.revoked_serials, now - BACKDATED
+        path, serials, at = self.files.revocations, self.enrolled.revoked_serials, now - BACKDATED
         with suppress(OSError, ValueError):
             last = x509.load_pem_x509_crl(path.read_bytes())
             if self._authority.signed(last) and last.last_update_utc < now:

@@ -53,7 +53,7 @@ class Enrolment(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Roster:
+class Members:
     """Those that have joined and are not revoked. It is replaced and never changed, so any thread may read it."""
 
     members: Mapping[str, Enrolment] = field(default_factory=dict)

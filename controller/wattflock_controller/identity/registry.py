@@ -15,7 +15,7 @@ from wattflock_controller.store.database import audit, read_state, upsert
 from wattflock_protocols import InputError
 
 from .authority import Authority, PublicKey, due_for_renewal, key_id, pem
-from .members import Enrolment, Ratings, Roster
+from .members import Enrolment, Members, Ratings
 
 _REVISION = "registry_revision"
 
@@ -117,11 +117,11 @@ def enrolments(connection: Connection) -> list[Enrolment]:
     return [_enrolment(row) for row in connection.execute(select(_enrolments).order_by(_enrolments.c.name))]
 
 
-def load_roster(connection: Connection, now: datetime) -> Roster:
+def load_members(connection: Connection, now: datetime) -> Members:
     members = {enrolment.name: enrolment for enrolment in enrolments(connection) if enrolment.key_id}
     keys = {enrolment.key_id for enrolment in members.values()}
     unexpired = select(_certificates.c.serial, _certificates.c.key_id).where(_certificates.c.expires_ms > _ms(now))
-    return Roster(
+    return Members(
         members, frozenset(int(serial, 16) for serial, key in connection.execute(unexpired) if key not in keys)
     )
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .snapshot import UNIT_STATES, UnitState, View
+from .snapshot import UNIT_STATES, FleetSnapshot, UnitState
 
 AlarmKind: TypeAlias = Literal[
     "offline",
@@ -58,7 +58,7 @@ class Health(NamedTuple):
     unexplained: Sequence[str] = ()
 
 
-def find_conditions(view: View, health: Health) -> Conditions:
+def find_conditions(snapshot: FleetSnapshot, health: Health) -> Conditions:
     found: Conditions = {}
     if health.broker_problem:
         found["broker", FLEET] = f"No connection to the broker: {health.broker_problem}"
@@ -78,17 +78,19 @@ def find_conditions(view: View, health: Health) -> Conditions:
         )
     if health.signal_stale:
         found["stale_signal", FLEET] = "The regulation signal is stale, so the fleet stops following it"
-    if view.score is not None and view.score < _LOW_SCORE:
-        found["low_score", FLEET] = f"The score is {view.score:.2f}, below {_LOW_SCORE}"
+    if snapshot.score is not None and snapshot.score < _LOW_SCORE:
+        found["low_score", FLEET] = f"The score is {snapshot.score:.2f}, below {_LOW_SCORE}"
     if health.late_recently:
         found["late_cycles", FLEET] = f"{_count(health.late_recently, 'late cycle')} in the last minute"
 
-    found |= _grid_conditions(view)
-    troubled = {state: view.states == UNIT_STATES.index(state) for state in _UNIT_TROUBLE}
+    found |= _grid_conditions(snapshot)
+    troubled = {state: snapshot.states == UNIT_STATES.index(state) for state in _UNIT_TROUBLE}
     # Silence says nothing of a unit until it has had time to reconnect and report.
-    troubled["offline"] &= (health.listening_for_s >= _RECONNECTING_S + view.table.poll_s) & (not health.broker_problem)
+    troubled["offline"] &= (health.listening_for_s >= _RECONNECTING_S + snapshot.table.poll_s) & (
+        not health.broker_problem
+    )
     trouble = {
-        state: Counter(view.units[row].address.group for row in np.flatnonzero(units))
+        state: Counter(snapshot.units[row].address.group for row in np.flatnonzero(units))
         for state, units in troubled.items()
     }
     # A power cut takes some routers with it.
@@ -104,22 +106,24 @@ def find_conditions(view: View, health: Health) -> Conditions:
     return found
 
 
-def _grid_conditions(view: View) -> Conditions:
+def _grid_conditions(snapshot: FleetSnapshot) -> Conditions:
     """What has been given up."""
-    if view.loading is None:
+    if snapshot.loading is None:
         return {}
     found: Conditions = {}
     table, topology, shares = (
-        view.table,
-        view.loading.topology,
-        np.abs(view.loading.flow_w) / view.loading.topology.tree.rating_w,
+        snapshot.table,
+        snapshot.loading.topology,
+        np.abs(snapshot.loading.flow_w) / snapshot.loading.topology.tree.rating_w,
     )
-    if len(over := np.flatnonzero(view.loading.overloaded)):
+    if len(over := np.flatnonzero(snapshot.loading.overloaded)):
         worst = ", ".join(
             f"{topology.names[node]} at {shares[node]:.0%}" for node in over[np.argsort(-shares[over])][:_MOST_GROUPS]
         )
         found["overload", FLEET] = f"{_count(len(over), 'rating')} exceeded: {worst}"
-    if short := int((table.short_of_reserve(view.now) & (view.loading.outage_now | (table.in_force_w < 0))).sum()):
+    if short := int(
+        (table.short_of_reserve(snapshot.now) & (snapshot.loading.outage_now | (table.in_force_w < 0))).sum()
+    ):
         found["reserve", FLEET] = (
             f"{_count(short, 'unit')} under the raised reserve, to hold a rating or for want of time to charge"
         )

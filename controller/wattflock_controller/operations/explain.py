@@ -6,7 +6,7 @@ import numpy as np
 
 from wattflock_controller.dispatch import Scheme
 
-from .snapshot import View
+from .snapshot import FleetSnapshot
 
 _SHARED_BY = {
     "level": "units are levelled by SOC: the emptiest charge most, and the fullest discharge most",
@@ -17,11 +17,11 @@ _SHARED_BY = {
 }
 
 
-def explain(view: View, row: int, scheme: Scheme, *, stopped: bool) -> str:
-    table, report, now = view.table, view.units[row].report, view.now
+def explain(snapshot: FleetSnapshot, row: int, scheme: Scheme, *, stopped: bool) -> str:
+    table, report, now = snapshot.table, snapshot.units[row].report, snapshot.now
     if stopped:
         return "The emergency stop is on, so it is with its owner."
-    if not view.units[row].enrolled:
+    if not snapshot.units[row].enrolled:
         return "It is not enrolled, or has been revoked."
     if not table.in_service[row]:
         return "An operator took it, or its group, out of service."
@@ -35,39 +35,42 @@ def explain(view: View, row: int, scheme: Scheme, *, stopped: bool) -> str:
         return f"Its agent offers nothing now: {report.unavailable or 'SOC unknown'}."
     if table.for_grid[row]:
         return "It is taken from its owner to reach a raised reserve, or to hold a transformer's or a feeder's rating."
-    if view.target.parts and np.isnan(table.sent_w[row]):
+    if snapshot.target.parts and np.isnan(table.sent_w[row]):
         return "The program has no target for it."
-    if view.target.power_w is None:
+    if snapshot.target.power_w is None:
         return (
             "The program has no fresh signal or plan, so the fleet is idle."
-            if view.program
+            if snapshot.program
             else "No program is running."
         )
-    return _stepped(view, row) if table.stepped[row] else _continuous(view, row, scheme)
+    return _stepped(snapshot, row) if table.stepped[row] else _continuous(snapshot, row, scheme)
 
 
-def _stepped(view: View, row: int) -> str:
-    table, sustained = view.table, f"the sustained part of the target ({view.target.sustained_w / 1000:+.1f} kW)"
-    level_w, hold_s = table.in_force_w[row], table.hold_until[row] - view.now
+def _stepped(snapshot: FleetSnapshot, row: int) -> str:
+    table, sustained = (
+        snapshot.table,
+        f"the sustained part of the target ({snapshot.target.sustained_w / 1000:+.1f} kW)",
+    )
+    level_w, hold_s = table.in_force_w[row], table.hold_until[row] - snapshot.now
     held = f" It must not change for another {math.ceil(hold_s / 60)} min." if hold_s > 0 else ""
     if math.isnan(level_w) or level_w == 0:
         return f"Stepped units are called in SOC order for {sustained}, and this one is not needed.{held}"
     return f"It {'charges at a fixed step' if level_w > 0 else 'carries its house'}, towards {sustained}.{held}"
 
 
-def _continuous(view: View, row: int, scheme: Scheme) -> str:
-    table, sent_w = view.table, view.table.sent_w[row]
-    charging = (sent_w or view.target.power_w or 0.0) > 0
+def _continuous(snapshot: FleetSnapshot, row: int, scheme: Scheme) -> str:
+    table, sent_w = snapshot.table, snapshot.table.sent_w[row]
+    charging = (sent_w or snapshot.target.power_w or 0.0) > 0
     rating_w = (table.max_charge_w if charging else table.max_discharge_w)[row]
     available_w = (table.available_charge_w if charging else table.available_discharge_w)[row]
-    if table.trusted_w[row] < rating_w and abs(sent_w) >= table.trusted_w[row] - 1:
-        return f"It has been falling short, so it is held to {table.trusted_w[row]:,.0f} W until it keeps up."
+    if table.derated_limit_w[row] < rating_w and abs(sent_w) >= table.derated_limit_w[row] - 1:
+        return f"It has been falling short, so it is held to {table.derated_limit_w[row]:,.0f} W until it keeps up."
     if available_w < rating_w - 1 and abs(sent_w) >= available_w - 1:
         limit = "ceiling" if charging else "reserve"
         return f"It is at or near its owner's {limit}, and offers only {available_w:,.0f} W."
     if abs(sent_w) >= rating_w - 1:
         return "It is at its full rating."
-    peers = table.usable(view.now) & table.continuous
+    peers = table.usable(snapshot.now) & table.continuous
     average = np.average(table.soc[peers], weights=table.capacity_wh[peers])
     standing = f"Its SOC is {table.soc[row]:.0%} against the fleet's {average:.0%}"
     return f"It is at {abs(sent_w) / rating_w:.0%} of its rating. {standing}, and {_SHARED_BY[scheme]}."

@@ -8,7 +8,7 @@ Fault: TypeAlias = Literal["power_cut", "dropped_agents", "stalled_devices"]
 
 
 @dataclass
-class Drills:
+class FaultInjection:
     groups: list[str]
     inject: Callable[[Fault, str, bool], None] = lambda *_: None
     active: set[tuple[str, Fault]] = field(default_factory=set)

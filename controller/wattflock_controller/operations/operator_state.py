@@ -9,11 +9,11 @@ from datetime import datetime
 from pathlib import Path
 from types import MappingProxyType
 
-from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.summary import utc_text
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.grid.reserve import Outage
-from wattflock_controller.services.commitment import GroupRating, RefusedError, check_commitment
+from wattflock_controller.services.commitment import GroupRating, NotGrantedError, check_commitment
 from wattflock_controller.services.programs import (
     LIVE,
     ArbitrageService,
@@ -30,24 +30,24 @@ from wattflock_protocols.topics import Address
 
 from .alarms import Alarm, AlarmList
 from .conditions import Conditions
-from .emergency_stop import Stop, read_latch, write_latch
-from .snapshot import View
+from .emergency_stop import EmergencyStop, read_latch, write_latch
+from .snapshot import FleetSnapshot
 
 _log = logging.getLogger(__name__)
 
 _MOST_PROGRAMS_AHEAD = 1000
 
 
-class Desk:
+class OperatorState:
     """Shared by the cycle and the web server. Nothing done under its lock waits for anything."""
 
-    def __init__(self, stored: Stored, writer: Writer, folder: Path, library: Library) -> None:
+    def __init__(self, stored: Stored, writer: Writer, folder: Path, catalog: SeriesCatalog) -> None:
         self.on_stop: Callable[[], None] = lambda: None
-        self._library = library
+        self._catalog = catalog
         self.out_of_service = frozenset[str](stored.state.get("out_of_service", ()))  # groups, and group/id
         self._latch = folder / "emergency-stop"
         self.stop = read_latch(
-            self._latch, Stop(stored.state.get("stop_serial", 0), stored.state.get("stopped_by") or "")
+            self._latch, EmergencyStop(stored.state.get("stop_serial", 0), stored.state.get("stopped_by") or "")
         )
         self._outages = {int(number): Outage(**outage) for number, outage in stored.state.get("outages", {}).items()}
         self.outages = tuple(self._outages.values())
@@ -60,7 +60,7 @@ class Desk:
 
     @property
     def signals(self) -> list[str]:
-        return [LIVE, *self._library.recordings]
+        return [LIVE, *self._catalog.recordings]
 
     def audit(self, actor: str, action: str, detail: str = "") -> None:
         _log.info("%s %s%s", actor, action, detail and f": {detail!r}")
@@ -76,44 +76,52 @@ class Desk:
         return next((program for program in self.programs() if program.state(wall) == "running"), None)
 
     def add_program(
-        self, plan: Plan, actor: str, view: View | None, groups: Mapping[str, GroupRating] = MappingProxyType({})
+        self,
+        plan: Plan,
+        actor: str,
+        snapshot: FleetSnapshot | None,
+        groups: Mapping[str, GroupRating] = MappingProxyType({}),
     ) -> Program:
         """With no view, the fleet's ability is taken on trust."""
         wall = utc_now()
         if plan.end <= wall:
-            raise RefusedError("end", "It would already be over")
+            raise NotGrantedError("end", "It would already be over")
         self._check_names(plan)
-        if view:
-            check_commitment(plan, view.whole, view.now, wall, groups)
+        if snapshot:
+            check_commitment(plan, snapshot.whole, snapshot.now, wall, groups)
         with self._lock:
             ahead = [other for other in self._programs.values() if other.state(wall) in ("scheduled", "running")]
             if len(ahead) >= _MOST_PROGRAMS_AHEAD:
-                raise RefusedError("start", f"There are already {_MOST_PROGRAMS_AHEAD} programs ahead")
+                raise NotGrantedError("start", f"There are already {_MOST_PROGRAMS_AHEAD} programs ahead")
             for other in ahead:
                 if other.start < plan.end and plan.start < other.end:
-                    raise RefusedError("start", f"It overlaps program {other.id}, “{other.name}”. Stop that one first")
+                    raise NotGrantedError(
+                        "start", f"It overlaps program {other.id}, “{other.name}”. Stop that one first"
+                    )
             program = Program(**dict(plan), id=max(self._programs, default=0) + 1, created_by=actor)
             self._store(program)
         self.audit(actor, f"added program {program.id}", program.name)
         return program
 
     def _check_names(self, plan: Plan) -> None:
-        service, library = plan.service, self._library
+        service, catalog = plan.service, self._catalog
         if isinstance(service, RegulationService | PeakService) and service.signal not in self.signals:
-            raise RefusedError("service.signal", f"There is no such signal. There are: {', '.join(self.signals)}")
+            raise NotGrantedError("service.signal", f"There is no such signal. There are: {', '.join(self.signals)}")
         if isinstance(service, ArbitrageService | FeederService):
-            if (prices := library.prices.get(service.prices)) is None:
-                raise RefusedError("service.prices", "No prices have been uploaded under that name")
+            if (prices := catalog.prices.get(service.prices)) is None:
+                raise NotGrantedError("service.prices", "No prices have been uploaded under that name")
             if not ((prices.end_s > plan.start.timestamp()) & (prices.start_s < plan.end.timestamp())).any():
                 covers = f"{utc_text(prices.start_s[0])} to {utc_text(prices.end_s[-1])}"
-                raise RefusedError("service.prices", f"They are for another time: {covers}")
+                raise NotGrantedError("service.prices", f"They are for another time: {covers}")
         if isinstance(service, PeakService) and (daily := service.daily_plan):
-            if daily.load and daily.load not in library.loads:
-                raise RefusedError("service.daily_plan.load", "No load has been uploaded under that name")
-            if service.capacity_w and daily.signals not in library.recordings:
-                raise RefusedError("service.daily_plan.signals", "To plan a capacity, name an upload of past signals")
+            if daily.load and daily.load not in catalog.loads:
+                raise NotGrantedError("service.daily_plan.load", "No load has been uploaded under that name")
+            if service.capacity_w and daily.signals not in catalog.recordings:
+                raise NotGrantedError(
+                    "service.daily_plan.signals", "To plan a capacity, name an upload of past signals"
+                )
             if service.window_s % 300:
-                raise RefusedError("service.window_s", "A daily plan needs windows that are a multiple of 5 minutes")
+                raise NotGrantedError("service.window_s", "A daily plan needs windows that are a multiple of 5 minutes")
 
     def stop_program(self, program_id: int, actor: str) -> Program:
         with self._lock:
@@ -138,10 +146,10 @@ class Desk:
 
     def add_outage(self, outage: Outage, actor: str) -> int:
         if outage.end <= utc_now():
-            raise RefusedError("end", "It would already be over")
+            raise NotGrantedError("end", "It would already be over")
         with self._lock:
             if len(ahead := self.outages_ahead()) >= _MOST_PROGRAMS_AHEAD:
-                raise RefusedError("start", f"There are already {_MOST_PROGRAMS_AHEAD} outages ahead")
+                raise NotGrantedError("start", f"There are already {_MOST_PROGRAMS_AHEAD} outages ahead")
             self._last_outage = number = self._last_outage + 1  # never used again, or a retry could cancel another
             self._writer.put(schema.state, {"key": "last_outage", "value": number})
             self._store_outages(ahead | {number: outage})
@@ -176,14 +184,14 @@ class Desk:
 
     def resume(self, actor: str) -> None:
         try:
-            write_latch(self._latch, Stop())
+            write_latch(self._latch, EmergencyStop())
         except OSError as error:
-            raise RefusedError("emergency_stop", f"Its latch file cannot be removed: {error.strerror}") from None
+            raise NotGrantedError("emergency_stop", f"Its latch file cannot be removed: {error.strerror}") from None
         with self._lock:
             self._store_stop(self.stop.reset())
         self.audit(actor, "reset the emergency stop")
 
-    def hear_stop(self, stop: Stop) -> None:
+    def hear_stop(self, stop: EmergencyStop) -> None:
         """As another controller of the cluster has it."""
         with self._lock:
             if stop <= self.stop:
@@ -195,7 +203,7 @@ class Desk:
         """The coordinator's decisions."""
         self.out_of_service, self.outages = out_of_service, outages
 
-    def _store_stop(self, stop: Stop) -> None:
+    def _store_stop(self, stop: EmergencyStop) -> None:
         self.stop = stop
         self._writer.put(schema.state, {"key": "stopped_by", "value": self.stopped_by})
         self._writer.put(schema.state, {"key": "stop_serial", "value": stop.serial})

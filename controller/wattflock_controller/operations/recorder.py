@@ -15,7 +15,7 @@ from wattflock_controller.services.kinds.peak import SiteState
 from wattflock_controller.services.programs import Program
 from wattflock_controller.telemetry.inbox import Unit
 
-from .snapshot import Totals, UnitPowers, View, add_up
+from .snapshot import FleetSnapshot, Totals, UnitPowers, add_up
 
 _FLEET_CYCLES = 900  # half an hour at 2 s, which is PJM's scoring period
 _UNIT_CYCLES = 150
@@ -49,8 +49,8 @@ class Recorder:
         site: SiteState | None = None,
         loading: Loading | None = None,
         with_others: Callable[[FleetTable, float], FleetTable] = lambda table, _: table,
-        others_use: Iterable[Use] = (),
-    ) -> View:
+        remote_use: Iterable[Use] = (),
+    ) -> FleetSnapshot:
         whole = with_others(table := table.copy(), now)
         totals = add_up(whole, target, now, wall_s)
         self._recent.append(totals)
@@ -59,7 +59,7 @@ class Recorder:
         power_w = np.where(table.online(now), table.power_w, np.nan).astype(np.float32)
         self._recent_units.append(UnitPowers(wall_s, setpoint_w, power_w))
         score, use = self._score(totals, now), self._use(table, now)
-        return View(
+        return FleetSnapshot(
             now,
             table,
             whole,
@@ -67,7 +67,7 @@ class Recorder:
             program,
             target,
             score,
-            Use.added([Use.of(use), *others_use]),
+            Use.added([Use.of(use), *remote_use]),
             tuple(self._recent),
             tuple(self._recent_units),
             tuple(self._recent_site),

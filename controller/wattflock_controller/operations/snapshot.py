@@ -45,7 +45,7 @@ class UnitPowers(NamedTuple):
 
 
 @dataclass(frozen=True)
-class View:
+class FleetSnapshot:
     now: float
     table: FleetTable
     whole: FleetTable  # with the other controllers' units too, in pools

@@ -31,7 +31,7 @@ class Attempt(NamedTuple):
     bound: float  # no solution costs less. It is infinite if there is none
 
 
-class Program:
+class LinearProgram:
     """It minimises. A variable is known by its index into the solution."""
 
     def __init__(self, time_limit_s: float = TIME_LIMIT_S) -> None:
@@ -125,7 +125,7 @@ def unit_w(battery: Battery) -> float:
 
 
 def add_storage(
-    program: Program,
+    program: LinearProgram,
     battery: Battery,
     hours: Floats,
     charge_cost: ArrayLike,

@@ -8,24 +8,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from wattflock_controller.cluster.messages import Report, Summary
+from wattflock_controller.cluster.messages import Report, SeatSummary
 from wattflock_controller.cluster.peers import Peers
-from wattflock_controller.cluster.seats import COORDINATOR, Seats, Term
+from wattflock_controller.cluster.seats import COORDINATOR, SeatAssignment, Seats
 from wattflock_controller.dispatch.cycle import decide, worth_sending
-from wattflock_controller.dispatch.limits import Wires
+from wattflock_controller.dispatch.limits import GridConstraints
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
-from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.signals import Recording
-from wattflock_controller.foundation.mqtt_client import Link
-from wattflock_controller.foundation.worker_pool import Workshop
-from wattflock_controller.grid.state import Grid, Loading
+from wattflock_controller.foundation.mqtt_client import MqttClient
+from wattflock_controller.foundation.worker_pool import WorkerPool
+from wattflock_controller.grid.state import GridState, Loading
 from wattflock_controller.grid.topology import Topology
-from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.operations.conditions import Conditions, Health, find_conditions
-from wattflock_controller.operations.operator_state import Desk
+from wattflock_controller.operations.operator_state import OperatorState
 from wattflock_controller.operations.recorder import Recorder
-from wattflock_controller.operations.snapshot import View
+from wattflock_controller.operations.snapshot import FleetSnapshot
 from wattflock_controller.services.runner import Runner
 from wattflock_controller.services.sites import Sites
 from wattflock_controller.store.writer import Writer
@@ -34,7 +34,7 @@ from wattflock_protocols import Ack
 from wattflock_protocols.topics import Address
 
 from .config import ControllerConfig
-from .message_router import Intake
+from .message_router import MessageRouter
 
 
 @dataclass(frozen=True)
@@ -44,37 +44,37 @@ class Cluster:
 
 
 @dataclass(frozen=True)
-class Premises:
+class SharedResources:
     """What a process keeps from one term to the next."""
 
     config: ControllerConfig
     recordings: dict[str, Recording]
     topology: Topology
-    link: Link
+    mqtt: MqttClient
     writer: Writer
-    workshop: Workshop
-    warden: Warden | None
+    workers: WorkerPool
+    certificates: CertificateService | None
     cluster: Cluster | None
 
 
 class Controller:
-    """For one term. A subclass says where the target comes from. Other threads read `view`, and act through `desk`."""
+    """For one term. A subclass says where the target comes from. Other threads read `snapshot`, and act through `operator_state`."""
 
-    def __init__(self, premises: Premises, term: Term) -> None:
-        config, stored, writer = premises.config, term.stored, premises.writer
-        self.term, self.settings, self.cluster = term, config.dispatch, premises.cluster
-        self.link, self.writer, self._warden = premises.link, writer, premises.warden
-        library, grid = (
-            Library(premises.recordings, stored.uploads),
-            Grid(premises.topology, config.reserve, config.grid.margin),
+    def __init__(self, resources: SharedResources, assignment: SeatAssignment) -> None:
+        config, stored, writer = resources.config, assignment.stored, resources.writer
+        self.assignment, self.settings, self.cluster = assignment, config.dispatch, resources.cluster
+        self.mqtt, self.writer, self._certificates = resources.mqtt, writer, resources.certificates
+        catalog, grid = (
+            SeriesCatalog(resources.recordings, stored.uploads),
+            GridState(resources.topology, config.reserve, config.grid.margin),
         )
-        self.desk = Desk(stored, writer, config.data_dir, library)
-        self.runner = Runner(config.signal, library, premises.workshop, Sites(stored.windows, writer.add_window), grid)
+        self.operator_state = OperatorState(stored, writer, config.data_dir, catalog)
+        self.runner = Runner(config.signal, catalog, resources.workers, Sites(stored.windows, writer.add_window), grid)
         self.inbox = Inbox()
         self.table = FleetTable()
         peers = self.cluster.peers if self.cluster else None
-        self.intake = Intake(self.inbox, self.runner, writer, premises.warden, peers)
-        self.dropped = self.intake.dropped
+        self.router = MessageRouter(self.inbox, self.runner, writer, resources.certificates, peers)
+        self.dropped = self.router.dropped
         self.cycles = self.cycles_late = 0
         self.cycle_took_s = 0.0
         self._seq = 0
@@ -84,7 +84,7 @@ class Controller:
         self._service_marked: tuple[object, ...] = ()
         for address, info in stored.units.items():
             self.inbox.take_info(address, info)
-        self.link.receive = self.intake.receive
+        self.mqtt.receive = self.router.receive
         self.observe()
 
     async def run(self) -> None:
@@ -92,7 +92,7 @@ class Controller:
         raise NotImplementedError
 
     @contextmanager
-    def in_office(self) -> Iterator[None]:
+    def active(self) -> Iterator[None]:
         """On the way out, give every unit back without waiting for its lease to end, unless another has the seat."""
         loop = asyncio.get_running_loop()
 
@@ -102,24 +102,24 @@ class Controller:
         def stop() -> None:
             loop.call_soon_threadsafe(self._stop_at_once)
 
-        self.writer.confirm, self.desk.on_stop = confirm, stop
+        self.writer.confirm, self.operator_state.on_stop = confirm, stop
         try:
             yield
         finally:
-            self.writer.confirm, self.desk.on_stop = lambda _: None, lambda: None
-            if self.cluster is None or self.cluster.seats.term is self.term:
+            self.writer.confirm, self.operator_state.on_stop = lambda _: None, lambda: None
+            if self.cluster is None or self.cluster.seats.assignment is self.assignment:
                 self._release_all()
 
-    def observe(self) -> View:
+    def observe(self) -> FleetSnapshot:
         """Look at the fleet without commanding it, as before the first cycle."""
         self._take_stock()
         times = time.monotonic(), time.time()
-        self.view = Recorder().record(self.table, self.inbox.units, None, IDLE, *times, None, self._loading(*times))
-        return self.view
+        self.snapshot = Recorder().record(self.table, self.inbox.units, None, IDLE, *times, None, self._loading(*times))
+        return self.snapshot
 
     @property
     def cycling(self) -> bool:
-        return time.monotonic() - self.view.now < 3 * self.settings.cycle_s + 5
+        return time.monotonic() - self.snapshot.now < 3 * self.settings.cycle_s + 5
 
     def _timed(self, due: float) -> None:
         """A cycle is late if it is not over within half a period."""
@@ -129,41 +129,41 @@ class Controller:
             self._late_at.append(time.monotonic())
 
     def _conditions(self, now: float) -> Conditions:
-        if not (connected := self.link.subscribed.is_set()):
+        if not (connected := self.mqtt.subscribed.is_set()):
             self._deaf_at = now
         health = Health(
-            broker_problem=None if connected else self.link.problem,
+            broker_problem=None if connected else self.mqtt.problem,
             database_problem=self.writer.problem,
             signal_stale=bool(self.runner.regulation and self.runner.regulation.stale),
             late_recently=sum(at > now - 60 for at in self._late_at),
             planner_problem=self.runner.planner_problem,
             meter_problem=self.runner.peak.meter_problem if self.runner.peak else None,
-            registry_problem=self._warden.problem if self._warden else None,
-            flooding=self.intake.flooding(now),
-            unexplained=self.intake.unexplained(now),
+            registry_problem=self._certificates.problem if self._certificates else None,
+            flooding=self.router.flooding(now),
+            unexplained=self.router.unexplained(now),
             listening_for_s=now - self._deaf_at,
         )
-        return find_conditions(self.view, health)
+        return find_conditions(self.snapshot, health)
 
     def _loading(self, now: float, wall_s: float) -> Loading:
         meters_w, self._meters_read_at = self.runner.sites.meters_w(self._meters_read_at), time.monotonic()
-        return self.runner.grid.update(self.table, meters_w, self.desk.outages, now, wall_s)
+        return self.runner.grid.update(self.table, meters_w, self.operator_state.outages, now, wall_s)
 
-    def _wires(self, loading: Loading) -> Wires | None:
-        return None if self.desk.stopped_by else self.runner.grid.wires(self.table, loading)
+    def _constraints(self, loading: Loading) -> GridConstraints | None:
+        return None if self.operator_state.stopped_by else self.runner.grid.constraints(self.table, loading)
 
     def _take_stock(self) -> None:
         table, units, groups = self.table, self.inbox.units, None
         if self.cluster:
-            self.desk.hear_stop(self.cluster.peers.stop)
-            groups = frozenset() if self.term.seat is None else self.cluster.seats.groups
-        self.link.listen_to(self.intake.topics(groups, coordinating=self.term.seat == COORDINATOR))
-        self.intake.follow_registry()
+            self.operator_state.hear_stop(self.cluster.peers.stop)
+            groups = frozenset() if self.assignment.seat is None else self.cluster.seats.groups
+        self.mqtt.listen_to(self.router.topics(groups, coordinating=self.assignment.seat == COORDINATOR))
+        self.router.follow_registry()
         self.inbox.flush(table)
         self.runner.grid.place(table, [unit.address for unit in units[self.runner.grid.placed :]])
         table.await_unheard(time.monotonic() - self._deaf_at)
-        if self._service_marked != (marking := (self.desk.out_of_service, len(table), self.intake.roster)):
-            table.in_service[:] = [unit.enrolled and self.desk.in_service(unit.address) for unit in units]
+        if self._service_marked != (marking := (self.operator_state.out_of_service, len(table), self.router.enrolled)):
+            table.in_service[:] = [unit.enrolled and self.operator_state.in_service(unit.address) for unit in units]
             table.load_w[[unit.row for unit in units if not unit.enrolled]] = math.nan  # or its last word would stand
             self._service_marked = marking
 
@@ -171,13 +171,13 @@ class Controller:
         """Without the database, a controller goes on until it sees a higher epoch."""
         if self.cluster is None:
             return True
-        seats, seat, epoch = self.cluster.seats, self.term.seat, self.term.epoch
+        seats, seat, epoch = self.cluster.seats, self.assignment.seat, self.assignment.epoch
         if seat is not None and seats.in_doubt:
             if (holder := self.cluster.peers.holders.get(seat)) and holder.report.epoch > epoch:
-                seats.step_down(self.term, f"{holder.report.name} has it, with a higher epoch")
+                seats.step_down(self.assignment, f"{holder.report.name} has it, with a higher epoch")
             elif self.table.mostly_leased_above(epoch, now):
-                seats.step_down(self.term, "its units obey a higher epoch")
-        return seat is not None and seats.term is self.term
+                seats.step_down(self.assignment, "its units obey a higher epoch")
+        return seat is not None and seats.assignment is self.assignment
 
     # Out to the broker.
 
@@ -188,25 +188,27 @@ class Controller:
         self._take_stock()
         self._command(IDLE, time.monotonic())
 
-    def _command(self, target: Target, now: float, wires: Wires | None = None) -> None:
-        orders = worth_sending(self.table, decide(self.table, target, now, self.settings, wires), now, self.settings)
+    def _command(self, target: Target, now: float, constraints: GridConstraints | None = None) -> None:
+        setpoints = worth_sending(
+            self.table, decide(self.table, target, now, self.settings, constraints), now, self.settings
+        )
         self._seq += 1
-        for unit, setpoint in self.inbox.setpoints(orders, self.term.epoch, self._seq):
-            if not self.link.publish(unit.address.topic("setpoint"), setpoint.encode()):
+        for unit, setpoint in self.inbox.setpoints(setpoints, self.assignment.epoch, self._seq):
+            if not self.mqtt.publish(unit.address.topic("setpoint"), setpoint.encode()):
                 return
-        self.table.commit(orders, now)
+        self.table.commit(setpoints, now)
 
     def _acknowledge(self, acks: list[tuple[Address, Ack]]) -> None:
         for address, ack in acks:
-            self.link.publish(address.topic("ack"), ack.encode())
+            self.mqtt.publish(address.topic("ack"), ack.encode())
 
-    def _report(self, peers: Peers, conditions: Conditions, summary: Summary | None = None) -> None:
+    def _report(self, peers: Peers, conditions: Conditions, summary: SeatSummary | None = None) -> None:
         report = Report(
             name=peers.name,
             url=peers.url,
-            seat=self.term.seat,
-            epoch=self.term.epoch,
-            stop=self.desk.stop,
+            seat=self.assignment.seat,
+            epoch=self.assignment.epoch,
+            stop=self.operator_state.stop,
             groups=len(self.runner.grid.groups),
             units=len(self.table),
             units_online=int(self.table.online(time.monotonic()).sum()),

@@ -6,14 +6,14 @@ import time
 from collections.abc import AsyncIterator
 from datetime import UTC, datetime
 
-from wattflock_controller.cluster.messages import Orders, Standing
-from wattflock_controller.cluster.remote_seats import Others
+from wattflock_controller.cluster.messages import Orders, SharedSettings
+from wattflock_controller.cluster.remote_seats import RemoteSeats
 from wattflock_controller.cluster.seats import COORDINATOR
 from wattflock_controller.dispatch.curve import Part
 from wattflock_controller.dispatch.cycle import allowing_for_awaited, curve
 from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.operations.conditions import FLEET, Conditions
-from wattflock_controller.operations.snapshot import View
+from wattflock_controller.operations.snapshot import FleetSnapshot
 from wattflock_controller.services.kinds.regulation import Declaration
 from wattflock_controller.services.programs import FeederService, Program, runs_in_parts
 from wattflock_controller.store import schema
@@ -22,13 +22,13 @@ from wattflock_protocols.topics import BASE_POINT_TOPIC
 
 from .controller import Cluster, Controller
 
-_REPEAT_STANDING_S = 5.0
+_REPEAT_SETTINGS_S = 5.0
 _FIRST_CYCLES, _SETTLING_CYCLES = 3, 5
 
 
 class Coordinator(Controller):
     _announced: Declaration | None = None
-    _standing: tuple[Standing | None, float] = None, -math.inf  # as last sent, and when
+    _settings_sent: tuple[SharedSettings | None, float] = None, -math.inf  # as last sent, and when
 
     async def run(self, after_s: float | None = None) -> None:
         """By default it first waits a cycle, to hear from the fleet before a base point is declared."""
@@ -47,51 +47,53 @@ class Coordinator(Controller):
                 await asyncio.sleep(0)  # lets the setpoints reach the socket
             self._timed(due)
 
-    def cycle(self, now: float) -> View:
+    def cycle(self, now: float) -> FleetSnapshot:
         wall_s, cluster = now + time.time() - time.monotonic(), self.cluster
         self._take_stock()
         if not self._in_seat(now):
-            return self.view
-        others = (
-            Others.of(cluster.peers, cluster.seats.count, cluster.seats.settings, self.settings, now)
+            return self.snapshot
+        remote = (
+            RemoteSeats.of(cluster.peers, cluster.seats.count, cluster.seats.settings, self.settings, now)
             if cluster
-            else Others()
+            else RemoteSeats()
         )
-        if others.silent and self.cycles < _FIRST_CYCLES and not self.desk.stopped_by:
+        if remote.silent and self.cycles < _FIRST_CYCLES and not self.operator_state.stopped_by:
             return self.observe()  # the groups may have been spread anew, and then what we know of the seats is wrong
-        wires = self._wires(loading := self._loading(now, wall_s))
-        program = None if self.desk.stopped_by else self.desk.running(datetime.fromtimestamp(wall_s, UTC))
+        constraints = self._constraints(loading := self._loading(now, wall_s))
+        program = (
+            None if self.operator_state.stopped_by else self.operator_state.running(datetime.fromtimestamp(wall_s, UTC))
+        )
 
         parts = None
         if runs_in_parts(program):
             target = own = self.runner.target(program, self.table, now, wall_s)
-            if others.own_targets_w:
-                target = own._replace(power_w=(own.power_w or 0.0) + others.own_targets_w)
+            if remote.own_targets_w:
+                target = own._replace(power_w=(own.power_w or 0.0) + remote.own_targets_w)
         else:
-            target = own = self.runner.target(program, whole := others.whole(self.table, now), now, wall_s)
+            target = own = self.runner.target(program, whole := remote.whole(self.table, now), now, wall_s)
             if target.power_w is not None:
-                ours = curve(self.table, target, now, self.settings, wires)
-                parts = others.share(ours, *allowing_for_awaited(whole, target.power_w, target.sustained_w, now))
+                ours = curve(self.table, target, now, self.settings, constraints)
+                parts = remote.share(ours, *allowing_for_awaited(whole, target.power_w, target.sustained_w, now))
                 own = target._replace(**parts[COORDINATOR]._asdict())
         if cluster:
             self._order(cluster, parts, program, now)
-        self._command(own, now, wires)
+        self._command(own, now, constraints)
         self._announce(wall_s - now)
 
         site = self.runner.peak.state if self.runner.peak else None
         self._recorder.count_for(program.id if program else None)
-        self.view = view = self._recorder.record(
-            self.table, self.inbox.units, program, target, now, wall_s, site, loading, others.whole, others.use
+        self.snapshot = snapshot = self._recorder.record(
+            self.table, self.inbox.units, program, target, now, wall_s, site, loading, remote.whole, remote.use
         )
-        row = view.totals._asdict() | {"time_ms": schema.to_ms(wall_s), "span_s": self.settings.cycle_s}
+        row = snapshot.totals._asdict() | {"time_ms": schema.to_ms(wall_s), "span_s": self.settings.cycle_s}
         del row["time_s"]
         self.writer.add_history(row)
         conditions = self._conditions(now)
         if cluster:
             self._report(cluster.peers, conditions)
             conditions = self._cluster_conditions(cluster, now)
-        self.desk.update_alarms(conditions)
-        return view
+        self.operator_state.update_alarms(conditions)
+        return snapshot
 
     def _stop_at_once(self) -> None:
         if self.cluster:
@@ -99,25 +101,27 @@ class Coordinator(Controller):
         self._release_all()
 
     def _order(self, cluster: Cluster, parts: dict[int, Part] | None, program: Program | None, now: float) -> None:
-        epoch, desk = self.term.epoch, self.desk
+        epoch, operator_state = self.assignment.epoch, self.operator_state
         in_parts = program if runs_in_parts(program) else None
-        standing = Standing(
+        shared_settings = SharedSettings(
             epoch=epoch,
-            out_of_service=desk.out_of_service,
-            outages=desk.outages,
+            out_of_service=operator_state.out_of_service,
+            outages=operator_state.outages,
             program=in_parts,
             prices=self._prices_for(in_parts),
         )
-        if (standing != self._standing[0] or now > self._standing[1] + _REPEAT_STANDING_S) and cluster.peers.send(
-            standing
-        ):
-            self._standing = standing, now
-        cluster.peers.send(Orders(epoch=epoch, stop=desk.stop, program_id=program.id if program else None, parts=parts))
+        if (
+            shared_settings != self._settings_sent[0] or now > self._settings_sent[1] + _REPEAT_SETTINGS_S
+        ) and cluster.peers.send(shared_settings):
+            self._settings_sent = shared_settings, now
+        cluster.peers.send(
+            Orders(epoch=epoch, stop=operator_state.stop, program_id=program.id if program else None, parts=parts)
+        )
 
     def _prices_for(self, program: Program | None) -> tuple[tuple[float, float, float], ...]:
         """For a day ahead. They change only on the hour, since each change makes the seats plan again."""
         service, hour_s = program and program.service, time.time() // 3600 * 3600
-        if not isinstance(service, FeederService) or not (prices := self.runner.library.prices.get(service.prices)):
+        if not isinstance(service, FeederService) or not (prices := self.runner.catalog.prices.get(service.prices)):
             return ()
         ahead = (prices.end_s > hour_s) & (prices.start_s < hour_s + 26 * 3600)
         return tuple(
@@ -135,7 +139,7 @@ class Coordinator(Controller):
             start=datetime.fromtimestamp(round(declared.start + wall_offset_s, 2), UTC),
             duration_s=max(round(declared.end - declared.start, 2), 0.01),
         )
-        if self.link.publish(BASE_POINT_TOPIC, message.encode(), retain=True):
+        if self.mqtt.publish(BASE_POINT_TOPIC, message.encode(), retain=True):
             self._announced = declared
 
     def _cluster_conditions(self, cluster: Cluster, now: float) -> Conditions:
@@ -146,7 +150,7 @@ class Coordinator(Controller):
             for kind, scope, message in report.conditions:
                 before = found.get((kind, scope))
                 found[kind, scope] = message if scope else _joined(before, f"{report.name}: {message}")
-        if self.cycles > _SETTLING_CYCLES and self.link.subscribed.is_set():
+        if self.cycles > _SETTLING_CYCLES and self.mqtt.subscribed.is_set():
             if empty := sorted(set(range(cluster.seats.count)) - {report.seat for report in heard}):
                 found["controller", FLEET] = f"No controller is heard from seat {', '.join(map(str, empty))}"
             elif not peers.standbys(now):

@@ -8,13 +8,13 @@ from collections import Counter
 from wattflock_controller.accounts.settlement import POLL_SLACK_S, needed_s
 from wattflock_controller.cluster.messages import ROOT as CLUSTER_ROOT
 from wattflock_controller.cluster.peers import Peers
-from wattflock_controller.identity.certificate_service import Warden
-from wattflock_controller.identity.members import METER, SIGNAL, Ratings, Roster
+from wattflock_controller.identity.certificate_service import CertificateService
+from wattflock_controller.identity.members import METER, SIGNAL, Members, Ratings
 from wattflock_controller.services.runner import Runner
 from wattflock_controller.store import schema
 from wattflock_controller.store.writer import Writer
 from wattflock_controller.telemetry.inbox import Inbox
-from wattflock_controller.telemetry.rate_limit import Throttle
+from wattflock_controller.telemetry.rate_limit import RateLimit
 from wattflock_protocols import BadMessageError, Info, Metered, Signal, SiteMeter
 from wattflock_protocols.errors import DropReason
 from wattflock_protocols.topics import METER_TOPICS, SIGNAL_TOPIC, Address, meter_of, parse_topic
@@ -24,18 +24,18 @@ _log = logging.getLogger(__name__)
 _FLOOD_SHOWN_S, _UNEXPLAINED_SHOWN_S = 60.0, 900.0
 
 
-class Intake:
+class MessageRouter:
     def __init__(
-        self, inbox: Inbox, runner: Runner, writer: Writer, warden: Warden | None, peers: Peers | None
+        self, inbox: Inbox, runner: Runner, writer: Writer, certificates: CertificateService | None, peers: Peers | None
     ) -> None:
         """With no warden there is no registry, and each sender is taken at its word."""
         self.dropped = Counter[DropReason]()
-        self.roster: Roster | None = None
+        self.enrolled: Members | None = None
         self.known_groups = frozenset[str]()  # ours or not, so that the coordinator can give each a seat
-        self._inbox, self._runner, self._writer, self._warden = inbox, runner, writer, warden
+        self._inbox, self._runner, self._writer, self._certificates = inbox, runner, writer, certificates
         self._peers = peers
         self._groups: frozenset[str] | None = None
-        self._throttle = Throttle()
+        self._rate_limit = RateLimit()
         self._claims: dict[Address, Info] = {}  # of those that have claimed more than they are enrolled with
         self._flooding_until: dict[str, float] = {}
         self._unexplained_until: dict[str, float] = {}
@@ -49,7 +49,9 @@ class Intake:
             *([f"{CLUSTER_ROOT}+"] if self._peers else []),
         }
         topics |= {Address(group, "+").topic(kind) for group in (["+"] if groups is None else groups) for kind in kinds}
-        if groups is not None and coordinating and not self._warden:  # with no registry, only this shows a new group
+        if (
+            groups is not None and coordinating and not self._certificates
+        ):  # with no registry, only this shows a new group
             topics.add(Address("+", "+").topic("info"))
         return topics
 
@@ -67,17 +69,17 @@ class Intake:
 
     def follow_registry(self) -> None:
         """Cap each unit anew, if the registry has changed."""
-        if self._warden and self._warden.roster is not self.roster:
-            self.roster = self._warden.roster
-            self.known_groups = frozenset(name.partition("/")[0] for name in self.roster.members if "/" in name)
+        if self._certificates and self._certificates.enrolled is not self.enrolled:
+            self.enrolled = self._certificates.enrolled
+            self.known_groups = frozenset(name.partition("/")[0] for name in self.enrolled.members if "/" in name)
             for unit in self._inbox.units:
-                member = self.roster.members.get(str(unit.address))
+                member = self.enrolled.members.get(str(unit.address))
                 unit.enrolled = member is not None
                 if member and member.ratings != unit.ratings:
                     self._take_info(unit.address, self._claims.get(unit.address, unit.info), member.ratings)
 
     def flooding(self, now: float) -> list[str]:
-        return sorted({*_still(self._flooding_until, now), *(self._warden.muted() if self._warden else ())})
+        return sorted({*_still(self._flooding_until, now), *(self._certificates.muted() if self._certificates else ())})
 
     def unexplained(self, now: float) -> list[str]:
         """The units that have lately metered more than their ratings allow."""
@@ -108,15 +110,15 @@ class Intake:
             self._take_energy(address, Metered.decode(payload), now)
 
     def _admit(self, sender: str, size: int, now: float) -> Ratings | None:
-        if (verdict := self._throttle.judge(sender, size, now)) != "within":
+        if (verdict := self._rate_limit.judge(sender, size, now)) != "within":
             if verdict == "flooding":
                 self._flooding_until[sender] = now + _FLOOD_SHOWN_S
-                if self._warden:
-                    self._warden.mute(sender)
+                if self._certificates:
+                    self._certificates.mute(sender)
             raise BadMessageError("flood", f"{sender} sends more than its share")
-        if self._warden is None:
+        if self._certificates is None:
             return None
-        if (member := self._warden.roster.members.get(sender)) is None:
+        if (member := self._certificates.enrolled.members.get(sender)) is None:
             raise BadMessageError("not_enrolled", f"the registry does not have {sender}")
         return member.ratings
 

@@ -24,7 +24,7 @@ from .programs import (
 _SOON = timedelta(minutes=15)
 
 
-class RefusedError(Exception):
+class NotGrantedError(Exception):
     """An operator's request that is well formed, and cannot be granted."""
 
     def __init__(self, field: str, reason: str, **numbers: float) -> None:
@@ -77,7 +77,7 @@ def check_commitment(
         return
     if isinstance(service, RegulationService):
         if service.up_w == service.down_w == 0:
-            raise RefusedError("service.up_w", "Regulation needs some capacity, up or down")
+            raise NotGrantedError("service.up_w", "Regulation needs some capacity, up or down")
         _require_power("service.up_w", "discharge", service.up_w, up_w, units)
         _require_power("service.down_w", "charge", service.down_w, down_w, units)
         return
@@ -86,7 +86,7 @@ def check_commitment(
     field = "service.power_w" if fixed else "service.steps"
     steps = (ScheduleStep(after_s=0, power_w=service.power_w),) if isinstance(service, FixedService) else service.steps
     if steps[-1].after_s >= duration_s:
-        raise RefusedError(field, "The last step would begin after the program has ended")
+        raise NotGrantedError(field, "The last step would begin after the program has ended")
     taking_part, powers_w = continuous | stepped, np.array([step.power_w for step in steps])
     units = f"the {table.units.sum(where=taking_part)} units in service"
     _require_power(field, "discharge", -powers_w.min(), up_w - table.lowest_w.sum(where=stepped), units)
@@ -114,10 +114,10 @@ def check_commitment(
 def _require_power(field: str, way: str, asked_w: float, available_w: float, units: str) -> None:
     if asked_w > available_w:
         reason = f"It asks for {asked_w / 1000:,.1f} kW of {way}, and {units} can give {available_w / 1000:,.1f} kW"
-        raise RefusedError(field, reason, asked_w=float(asked_w), available_w=float(available_w))
+        raise NotGrantedError(field, reason, asked_w=float(asked_w), available_w=float(available_w))
 
 
 def _require_energy(field: str, asked_wh: float, available_wh: float, units_have: str, where: str) -> None:
     if asked_wh > available_wh:
         reason = f"It needs {asked_wh / 1000:,.1f} kWh, and {units_have} {available_wh / 1000:,.1f} kWh {where}"
-        raise RefusedError(field, reason, asked_wh=float(asked_wh), available_wh=float(available_wh))
+        raise NotGrantedError(field, reason, asked_wh=float(asked_wh), available_wh=float(available_wh))

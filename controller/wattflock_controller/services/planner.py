@@ -5,15 +5,15 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Generic, TypeVar
 
-from wattflock_controller.foundation.worker_pool import Workshop
+from wattflock_controller.foundation.worker_pool import WorkerPool
 
 _Plan = TypeVar("_Plan")
 
 
 class Planner(Generic[_Plan]):
-    def __init__(self, workshop: Workshop, every_s: float, retry_s: float) -> None:
+    def __init__(self, workers: WorkerPool, every_s: float, retry_s: float) -> None:
         self.problem: str | None = None
-        self._workshop = workshop
+        self._workers = workers
         self._every_s, self._retry_s = every_s, retry_s
         self.plan: _Plan | None = None
         self._solving: Future[_Plan] | None = None
@@ -31,7 +31,7 @@ class Planner(Generic[_Plan]):
             changed = list(map(id, inputs)) != list(map(id, self._inputs))
             if not self._solving and (now >= self._due_at or changed):
                 self._due_at, self._inputs = now + self._every_s, inputs
-                self._solving = self._workshop.submit(prepare())
+                self._solving = self._workers.submit(prepare())
         except Exception as error:  # whatever goes wrong in a planner, dispatch goes on
             self.problem, self._due_at = str(error) or type(error).__name__, now + self._retry_s
         return self.plan

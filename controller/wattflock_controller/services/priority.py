@@ -9,14 +9,14 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Shares, Target
 
 
-class Offer(NamedTuple):
+class FleetOffer(NamedTuple):
     """What the units allow, within their owners' reserves and their own limits."""
 
     up_w: float
     down_w: float
 
     @classmethod
-    def of(cls, table: FleetTable, now: float) -> "Offer":
+    def of(cls, table: FleetTable, now: float) -> "FleetOffer":
         usable = table.usable(now)
         up_w = np.where(table.stepped, -table.lowest_w, np.minimum(table.available_discharge_w, table.max_discharge_w))
         down_w = np.where(table.stepped, table.highest_w, np.minimum(table.available_charge_w, table.max_charge_w))
@@ -31,7 +31,7 @@ class Claims(NamedTuple):
     earning_w: float = 0.0  # wanted, and promised to nobody
 
 
-def stack(offer: Offer, claims: Claims) -> Shares:
+def stack(offer: FleetOffer, claims: Claims) -> Shares:
     """Earnings get only what is left. A limit overrides a commitment, and safety overrides all."""
     ceiling_w, committed_w, earning_w = claims
     free_up_w, free_down_w = offer.up_w + committed_w, min(offer.down_w, ceiling_w) - committed_w

@@ -7,17 +7,17 @@ from pydantic import Field
 
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Parts, Shares, Target
-from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.signals import STALE_AFTER_S, LiveSignal, SignalSource
-from wattflock_controller.foundation.worker_pool import Workshop
-from wattflock_controller.grid.state import Grid
+from wattflock_controller.foundation.worker_pool import WorkerPool
+from wattflock_controller.grid.state import GridState
 from wattflock_protocols.config import Section
 
 from .kinds.arbitrage import Arbitrage
 from .kinds.feeder import Feeder
 from .kinds.peak import REGULATING_SOC, PeakShaving
 from .kinds.regulation import RAMP_S, Regulation
-from .priority import Claims, Offer, stack, with_shares
+from .priority import Claims, FleetOffer, stack, with_shares
 from .programs import (
     LIVE,
     ArbitrageService,
@@ -38,13 +38,18 @@ class SignalSettings(Section):
 
 class Runner:
     def __init__(
-        self, settings: SignalSettings, library: Library, workshop: Workshop, sites: Sites, grid: Grid | None = None
+        self,
+        settings: SignalSettings,
+        catalog: SeriesCatalog,
+        workers: WorkerPool,
+        sites: Sites,
+        grid: GridState | None = None,
     ) -> None:
         self.live = LiveSignal(settings.stale_after_s)
-        self.library = library
-        self.workshop = workshop
+        self.catalog = catalog
+        self.workers = workers
         self.sites = sites
-        self.grid = grid or Grid()
+        self.grid = grid or GridState()
         self.regulation: Regulation | None = None
         self.peak: PeakShaving | None = None
         self._arbitrage: Arbitrage | None = None
@@ -76,18 +81,18 @@ class Runner:
                     self.regulation = (
                         regulate(signal, capacity_w, capacity_w, resting_soc=REGULATING_SOC) if capacity_w else None
                     )
-                    self.peak = PeakShaving(service, self.regulation, self.sites, self.library, self.workshop)
+                    self.peak = PeakShaving(service, self.regulation, self.sites, self.catalog, self.workers)
                 return self.peak.target(table, now, wall_s)
             case RegulationService(signal=signal, up_w=up_w, down_w=down_w):
                 self.regulation = self.regulation or regulate(signal, up_w, down_w)
                 target = self.regulation.target(table, now)
             case ArbitrageService() as service:
-                self._arbitrage = self._arbitrage or Arbitrage(service, program.end.timestamp(), self.workshop)
-                power_w = self._arbitrage.power_w(self.library.prices.get(service.prices), table, now, wall_s)
+                self._arbitrage = self._arbitrage or Arbitrage(service, program.end.timestamp(), self.workers)
+                power_w = self._arbitrage.power_w(self.catalog.prices.get(service.prices), table, now, wall_s)
                 target = Target(power_w, sustained_w=power_w or 0.0)
             case FeederService() as service:
-                self._feeder = self._feeder or Feeder(service, program.end.timestamp(), self.grid, self.workshop)
-                parts = self._feeder.parts(self.library.prices.get(service.prices), table, now, wall_s)
+                self._feeder = self._feeder or Feeder(service, program.end.timestamp(), self.grid, self.workers)
+                parts = self._feeder.parts(self.catalog.prices.get(service.prices), table, now, wall_s)
                 return _in_parts(parts, "earnings_w") if parts else IDLE
             case GroupsService() as service:
                 by_group = service.power_at_w(elapsed_s)
@@ -102,13 +107,13 @@ class Runner:
         if target.power_w is None:
             return IDLE
         claims = Claims(earning_w=target.power_w) if self._arbitrage else Claims(committed_w=target.power_w)
-        return with_shares(target, stack(Offer.of(table, now), claims))
+        return with_shares(target, stack(FleetOffer.of(table, now), claims))
 
     def _source(self, name: str, start: float) -> SignalSource:
         if name == LIVE:
             return self.live
         # One that has left the config since is a signal that never comes, and raises that alarm.
-        recording = self.library.recordings.get(name)
+        recording = self.catalog.recordings.get(name)
         return recording.starting_at(start) if recording else LiveSignal()
 
 

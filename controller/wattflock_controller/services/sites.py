@@ -34,7 +34,7 @@ class Window(NamedTuple):
         return self.grid_w * min(self.measured_s / self.span_s, 1.0)
 
 
-class Reading(NamedTuple):
+class MeterReading(NamedTuple):
     power_w: float
     heard_at: float
 
@@ -43,7 +43,7 @@ class Sites:
     def __init__(self, past: Iterable[Window] = (), keep: Callable[[Window], None] = lambda _: None) -> None:
         self.windows = defaultdict[str, deque[Window]](deque)
         self._keep = keep
-        self._meters: dict[str, tuple[Reading, float]] = {}  # what is believed, and what was last heard
+        self._meters: dict[str, tuple[MeterReading, float]] = {}  # what is believed, and what was last heard
         for window in past:
             self.windows[window.site].append(window)
 
@@ -51,14 +51,14 @@ class Sites:
         """A leap counts only once the next reading bears it out, so that one wild value cannot set a month's peak."""
         last, previous_w = self._meters.pop(site, (None, power_w))
         doubted = last and abs(power_w) > _LEAP * max(abs(last.power_w), abs(previous_w))
-        self._meters[site] = last if last and doubted else Reading(power_w, now), power_w
+        self._meters[site] = last if last and doubted else MeterReading(power_w, now), power_w
         if len(self._meters) > _MOST_METERS:
             del self._meters[next(iter(self._meters))]
 
     def meters_w(self, since: float) -> dict[str, float]:
         return {site: last.power_w for site, (last, _) in self._meters.items() if last.heard_at > since}
 
-    def reading(self, site: str, table: FleetTable, now: float) -> Reading | None:
+    def reading(self, site: str, table: FleetTable, now: float) -> MeterReading | None:
         """What the site draws, with the fleet. None if it is silent."""
         if site != AGENTS:
             last, _ = self._meters.get(site, (None, 0.0))
@@ -68,7 +68,7 @@ class Sites:
         if 2 * table.units.sum(where=known & online) <= table.units.sum(where=known):
             return None
         battery_w = np.nansum(table.power_w[online & ~table.power_cut])
-        return Reading(float(np.nansum(table.load_w[~table.power_cut & (known | online)]) + battery_w), now)
+        return MeterReading(float(np.nansum(table.load_w[~table.power_cut & (known | online)]) + battery_w), now)
 
     def add(self, window: Window) -> None:
         """It replaces an earlier state of itself."""
@@ -120,7 +120,7 @@ class Demand:
     def excess_ws(self, threshold_w: float) -> float:
         return self._grid_ws - threshold_w * self._counted_s
 
-    def _read(self, reading: Reading | None, fleet_w: float) -> None:
+    def _read(self, reading: MeterReading | None, fleet_w: float) -> None:
         self.silent = reading is None
         if reading and reading.heard_at > self._heard_at:
             # The meter and the units report at different moments. Unsmoothed, that would make the fleet oscillate.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wattflock_controller.dispatch.table import OVER_RATING, SILENT_AFTER_POLLS, FleetTable, Orders, Reports
+from wattflock_controller.dispatch.table import OVER_RATING, SILENT_AFTER_POLLS, FleetTable, Reports, Setpoints
 from wattflock_controller.identity.members import Ratings
 from wattflock_protocols import BadMessageError, Info, Setpoint, Telemetry
 from wattflock_protocols.topics import Address
@@ -98,10 +98,12 @@ class Inbox:
             table.record_levels(row, *levels)
         self._infos, self._reports, self._levels = {}, {}, {}
 
-    def setpoints(self, orders: Orders, epoch: int, seq: int) -> Iterator[tuple[Unit, Setpoint]]:
+    def setpoints(self, setpoints: Setpoints, epoch: int, seq: int) -> Iterator[tuple[Unit, Setpoint]]:
         """Each order as an answer to its unit's last report."""
-        tenths_w = np.trunc(np.round(10 * orders.power_w, 3)) / 10 + 0.0
-        for row, power_w, ttl_s in zip(orders.rows.tolist(), tenths_w.tolist(), orders.ttl_s.tolist(), strict=True):
+        tenths_w = np.trunc(np.round(10 * setpoints.power_w, 3)) / 10 + 0.0
+        for row, power_w, ttl_s in zip(
+            setpoints.rows.tolist(), tenths_w.tolist(), setpoints.ttl_s.tolist(), strict=True
+        ):
             unit, wanted_w = self.units[row], None if math.isnan(power_w) else power_w
             yield (
                 unit,

@@ -8,7 +8,7 @@ _FLOOD = -1000.0  # no backlog after an outage runs up such a debt
 _MOST_SENDERS = 1_000_000
 
 
-class Throttle:
+class RateLimit:
     def __init__(self) -> None:
         self._budgets: dict[str, tuple[float, float]] = {}  # what is left, and since when
 

@@ -7,13 +7,13 @@ from fastapi.staticfiles import StaticFiles
 
 from wattflock_protocols import __version__
 
-from .context import Room, viewer
+from .context import WebContext, viewer
 from .errors import Problems, explain_errors
-from .middleware import Guards
+from .middleware import RequestChecks
 from .routes import actions, fleet, grid, money, monitoring, overview, records, sessions
 
 
-def create_app(room: Room) -> FastAPI:
+def create_app(context: WebContext) -> FastAPI:
     app = FastAPI(
         title="wattflock",
         version=__version__,
@@ -22,7 +22,7 @@ def create_app(room: Room) -> FastAPI:
         redoc_url=None,
         responses={"4XX": {"model": Problems}},
     )
-    app.state.room = room
+    app.state.context = context
     signed_in = APIRouter(dependencies=[Depends(viewer)])
     for module in (overview, fleet, grid, actions, records, money):
         signed_in.include_router(module.router)
@@ -31,5 +31,5 @@ def create_app(room: Room) -> FastAPI:
     app.include_router(monitoring.router)
     app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))
     explain_errors(app)
-    app.add_middleware(Guards, room=room)
+    app.add_middleware(RequestChecks, context=context)
     return app

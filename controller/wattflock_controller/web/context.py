@@ -10,7 +10,7 @@ from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from sqlalchemy import Engine, Select
 
-from wattflock_controller.operations.fault_injection import Drills
+from wattflock_controller.operations.fault_injection import FaultInjection
 from wattflock_controller.runtime.config import WebConfig
 from wattflock_controller.runtime.controller import Controller
 from wattflock_controller.store.credentials import Credential
@@ -21,12 +21,12 @@ _STORE_WAIT_S = 2
 
 
 @dataclass
-class Room:
+class WebContext:
     controller: Controller  # in a cluster, another with each term
     engine: Engine
     access: Access
     config: WebConfig
-    drills: Drills | None
+    drills: FaultInjection | None
     one_upload: asyncio.Lock = field(default_factory=asyncio.Lock)  # so that a worker is always free to plan
 
     async def stored(self) -> None:
@@ -53,20 +53,20 @@ def cookie_name(request: Request) -> str:
     return f"wattflock-{(request.scope.get('server') or ('', 0))[1]}"
 
 
-async def _room(request: Request) -> Room:
-    room: Room = request.app.state.room
-    return room
+async def _context(request: Request) -> WebContext:
+    context: WebContext = request.app.state.context
+    return context
 
 
-TheRoom: TypeAlias = Annotated[Room, Depends(_room)]
+Context: TypeAlias = Annotated[WebContext, Depends(_context)]
 _bearer = HTTPBearer(auto_error=False, description="From `wattflock token add`")
 Bearer: TypeAlias = Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
 
 
-async def viewer(request: Request, room: TheRoom, bearer: Bearer) -> Credential:
-    if bearer and (token := room.access.by_token(bearer.credentials)):
+async def viewer(request: Request, context: Context, bearer: Bearer) -> Credential:
+    if bearer and (token := context.access.by_token(bearer.credentials)):
         return token
-    session = None if bearer else room.access.session(request.cookies.get(cookie_name(request), ""))
+    session = None if bearer else context.access.session(request.cookies.get(cookie_name(request), ""))
     if session is None:
         raise problem(401, None, "Sign in, or send an API token", WWW_Authenticate="Bearer")
     sent = request.headers.get("X-CSRF-Token", "")

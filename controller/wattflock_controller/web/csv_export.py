@@ -10,14 +10,14 @@ from sqlalchemy import Column, select, tuple_
 
 from wattflock_controller.foundation.reports import csv_text
 
-from .context import Room
+from .context import WebContext
 from .schemas import moment
 
 _CHUNK_ROWS = 500
 _turn = threading.Lock()
 
 
-def csv_chunks(room: Room, time_column: Column[Any], start_ms: int, end_ms: int) -> Iterator[str]:
+def csv_chunks(context: WebContext, time_column: Column[Any], start_ms: int, end_ms: int) -> Iterator[str]:
     """The first chunk is read at once, so that a database that is down is an error and not an empty file."""
     table = time_column.table
     order = [time_column, *(column for column in table.primary_key if column is not time_column)]
@@ -32,10 +32,10 @@ def csv_chunks(room: Room, time_column: Column[Any], start_ms: int, end_ms: int)
                 time.sleep(2 * (time.thread_time() - began))
             yield text
             last = [rows[-1][column.name] for column in order]
-            rows = room.rows(query.where(time_column >= last[0], tuple_(*order) > tuple_(*last)))
+            rows = context.rows(query.where(time_column >= last[0], tuple_(*order) > tuple_(*last)))
 
     header = csv_text([[column.name.removesuffix("_ms") for column in table.c]])
-    return chain([header], chunks(room.rows(query.where(time_column >= start_ms))))
+    return chain([header], chunks(context.rows(query.where(time_column >= start_ms))))
 
 
 def _cell(name: str, value: object) -> object:

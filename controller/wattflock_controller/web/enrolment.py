@@ -7,7 +7,7 @@ from fastapi import FastAPI, Response
 from fastapi import Request as HttpRequest
 from starlette.requests import ClientDisconnect
 
-from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.identity.registry import TurnedAwayError
 from wattflock_protocols import BadMessageError, InputError
 from wattflock_protocols.enrolment import AUTHORITY_PATH, CERTIFICATE_PATH, Request
@@ -19,20 +19,20 @@ from .errors import explain_errors
 _BODY_S = 10
 
 
-def create_enrolment_app(warden: Warden) -> FastAPI:
+def create_enrolment_app(certificates: CertificateService) -> FastAPI:
     app = FastAPI(openapi_url=None)
     turn = asyncio.Lock()  # strangers get one of the database's connections between them
 
     @app.get(AUTHORITY_PATH)
     async def authority() -> Response:
-        return Response(warden.authority_pem, media_type="application/x-pem-file")
+        return Response(certificates.authority_pem, media_type="application/x-pem-file")
 
     @app.post(CERTIFICATE_PATH)
     async def certificate(http: HttpRequest) -> Response:
         try:
             request = Request.decode(await _body(http))
             async with turn:
-                grant = await asyncio.to_thread(warden.grant, request)
+                grant = await asyncio.to_thread(certificates.grant, request)
         except (BadMessageError, InputError) as error:
             raise problem(422, "body", str(error)) from None
         except TurnedAwayError as error:

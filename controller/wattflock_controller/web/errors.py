@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.exceptions import HTTPException
 
-from wattflock_controller.services.commitment import RefusedError
+from wattflock_controller.services.commitment import NotGrantedError
 
 _SERVICE_KINDS = ("regulation", "fixed", "schedule", "arbitrage", "peak", "feeder", "groups")
 
@@ -23,7 +23,7 @@ class Problems(BaseModel):
 
 
 def explain_errors(app: FastAPI) -> None:
-    for kind in (HTTPException, RequestValidationError, RefusedError, SQLAlchemyError):
+    for kind in (HTTPException, RequestValidationError, NotGrantedError, SQLAlchemyError):
         app.add_exception_handler(kind, _explain)
 
 
@@ -39,7 +39,7 @@ async def _explain(_request: Request, error: Exception) -> JSONResponse:
         problems = [
             Problem(field=_field(e["loc"], e["type"]), message=_printable(e["msg"])) for e in error.errors()[:20]
         ]
-    elif isinstance(error, RefusedError):
+    elif isinstance(error, NotGrantedError):
         status, problems = 409, [Problem(field=error.field, message=str(error), numbers=error.numbers)]
     else:
         status, problems = 503, [Problem(field=None, message="The database is not answering")]

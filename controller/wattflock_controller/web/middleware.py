@@ -9,7 +9,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from wattflock_controller.cluster.seats import COORDINATOR
 
-from .context import Room, problem
+from .context import WebContext, problem
 
 _MAX_BODY_BYTES = 256 * 2**10
 MAX_UPLOAD_BYTES = 32 * 2**20  # read only once the caller is known to be an operator
@@ -23,11 +23,11 @@ _HEADERS = {
 }
 
 
-class Guards:
-    def __init__(self, app: ASGIApp, room: Room) -> None:
+class RequestChecks:
+    def __init__(self, app: ASGIApp, context: WebContext) -> None:
         self._app = app
-        self._room = room
-        self._hosts = {*_LOOPBACK, *(host.lower() for host in (room.config.host, *room.config.public_hosts))}
+        self._context = context
+        self._hosts = {*_LOOPBACK, *(host.lower() for host in (context.config.host, *context.config.public_hosts))}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -63,8 +63,12 @@ class Guards:
 
     def _referral(self, scope: Scope) -> Response | None:
         """In a cluster, only the coordinator has a control room."""
-        controller, now = self._room.controller, time.monotonic()
-        if not controller.cluster or controller.term.seat == COORDINATOR or scope["path"] in ("/healthz", "/metrics"):
+        controller, now = self._context.controller, time.monotonic()
+        if (
+            not controller.cluster
+            or controller.assignment.seat == COORDINATOR
+            or scope["path"] in ("/healthz", "/metrics")
+        ):
             return None
         peers = controller.cluster.peers
         if (heard := peers.holders.get(COORDINATOR)) and peers.fresh(heard, now) and heard.report.url != peers.url:

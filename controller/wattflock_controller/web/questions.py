@@ -10,7 +10,7 @@ from wattflock_controller.cluster.messages import Answer, Question
 from wattflock_controller.cluster.seats import COORDINATOR
 from wattflock_controller.runtime.controller import Controller
 
-from .context import Room, problem
+from .context import WebContext, problem
 
 _Query = TypeVar("_Query")
 _Result = TypeVar("_Result")
@@ -27,12 +27,12 @@ class ForEverySeat(Generic[_Query, _Result]):
         self._query, self._result = TypeAdapter[_Query](hints["query"]), TypeAdapter[_Result](hints["return"])
         _by_name[name] = self
 
-    async def ask(self, room: Room, query: _Query) -> list[_Result]:
+    async def ask(self, context: WebContext, query: _Query) -> list[_Result]:
         """Our own answer comes first. A seat that is known to be silent is passed over, and has its alarm."""
-        results = [self._function(room.controller, query)]
-        if seats := other_seats(room):
-            assert room.controller.cluster
-            peers = room.controller.cluster.peers
+        results = [self._function(context.controller, query)]
+        if seats := other_seats(context):
+            assert context.controller.cluster
+            peers = context.controller.cluster.peers
             answers = await peers.ask(self._name, self._query.dump_json(query).decode(), seats)
             if missing := seats - answers.keys():
                 raise problem(503, None, f"The controller of seat {min(missing)} did not answer")
@@ -48,16 +48,16 @@ def for_every_seat(name: str) -> Callable[[Callable[[Controller, _Query], _Resul
     return lambda function: ForEverySeat(name, function)
 
 
-def other_seats(room: Room) -> set[int]:
-    if (cluster := room.controller.cluster) is None:
+def other_seats(context: WebContext) -> set[int]:
+    if (cluster := context.controller.cluster) is None:
         return set()
     peers, now = cluster.peers, time.monotonic()
     return {seat for seat, heard in peers.holders.items() if peers.fresh(heard, now)} - {COORDINATOR}
 
 
-def answer(room: Room, question: Question) -> Answer | None:
-    controller = room.controller
-    if controller.term.seat in (None, COORDINATOR) or question.about not in _by_name:
+def answer(context: WebContext, question: Question) -> Answer | None:
+    controller = context.controller
+    if controller.assignment.seat in (None, COORDINATOR) or question.about not in _by_name:
         return None
     result = _by_name[question.about].answer(controller, question.query)
-    return Answer(id=question.id, seat=controller.term.seat or 0, result=result)
+    return Answer(id=question.id, seat=controller.assignment.seat or 0, result=result)

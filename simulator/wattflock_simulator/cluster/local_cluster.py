@@ -25,7 +25,7 @@ from wattflock_controller.cluster.seats import rearrange
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.foundation.embedded_broker import nats_binary
 from wattflock_controller.foundation.processes import start_child
-from wattflock_controller.identity.certificate_service import Warden
+from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.identity.members import USUAL_LOAD_KW, Ratings
 from wattflock_controller.identity.registry import enrolling
 from wattflock_controller.runtime.config import ControllerConfig
@@ -86,8 +86,8 @@ class Machine:
         settings = load_toml(self.config, ControllerConfig)
         assert settings.fleet
         self.mqtt_port = settings.fleet.mqtt_port
-        self.warden = Warden(engine, settings.fleet, folder, found=True)
-        self.broker = Service([nats_binary(), "--config", self.warden.files.config], folder / "nats.log")
+        self.certificates = CertificateService(engine, settings.fleet, folder, found=True)
+        self.broker = Service([nats_binary(), "--config", self.certificates.files.config], folder / "nats.log")
         self.controller = Service([*program, "controller", "--config", self.config], folder / "controller.log")
 
 
@@ -115,14 +115,16 @@ class Rack:
                 own["fleet"]["peers"] = list(hosts.values())
                 own |= {"cluster": {"name": name}, "database": {"url": database_url}}
             if self.machines:
-                write_private(folder / name / "authority.pem", self.machines[0].warden.files.authority.read_bytes())
+                write_private(
+                    folder / name / "authority.pem", self.machines[0].certificates.files.authority.read_bytes()
+                )
             merged = {key: own.get(key, {}) | tables.get(key, {}) for key in own | tables}
             self.machines.append(Machine(folder / name, merged, self.engine, program))
         self._token = add_token(self.engine, "rack", "operator", "simulator")
 
     def enroll(self, homes: dict[str, Home]) -> list[Path]:
         """Returns each one's identity."""
-        return enroll_and_join(self.engine, self.machines[0].warden, homes, self.folder / "pis")
+        return enroll_and_join(self.engine, self.machines[0].certificates, homes, self.folder / "pis")
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -131,7 +133,7 @@ class Rack:
         with ExitStack() as stack:
             stack.callback(self.engine.dispose)
             for machine in self.machines:
-                machine.warden.sync()
+                machine.certificates.sync()
                 for service in (machine.broker, machine.controller):
                     stack.callback(service.kill)
                     service.start()
@@ -179,14 +181,16 @@ class Rack:
     def _request(self, machine: Machine, method: str, path: str, body: object) -> Any:
         headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/json"}
         data = None if body is None else json.dumps(body).encode()
-        https = urllib.request.HTTPSHandler(context=machine.warden.client_tls)
+        https = urllib.request.HTTPSHandler(context=machine.certificates.client_tls)
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), https)
         request = urllib.request.Request(machine.url + path, data, headers, method=method)
         with opener.open(request, timeout=1 if path == "healthz" else 5) as response:
             return json.loads(response.read() or "null")
 
 
-def enroll_and_join(engine: Engine, warden: Warden, homes: dict[str, Home], folder: Path) -> list[Path]:
+def enroll_and_join(
+    engine: Engine, certificates: CertificateService, homes: dict[str, Home], folder: Path
+) -> list[Path]:
     """What `wattflock enroll` and `wattflock join` do, without a process and a connection for each."""
     ratings = {
         name: Ratings(home.capacity_wh, home.max_charge_w, home.max_discharge_w, 1000 * USUAL_LOAD_KW)
@@ -198,5 +202,7 @@ def enroll_and_join(engine: Engine, warden: Warden, homes: dict[str, Home], fold
         key, pem = ec.generate_private_key(ec.SECP256R1()), serialization.Encoding.PEM
         csr = x509.CertificateSigningRequestBuilder(x509.Name([])).sign(key, hashes.SHA256()).public_bytes(pem).decode()
         key_pem = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()).decode()
-        Identity(path, key_pem, csr, warden.authority_pem, warden.grant(Request(csr=csr, secret=secret))).save()
+        Identity(
+            path, key_pem, csr, certificates.authority_pem, certificates.grant(Request(csr=csr, secret=secret))
+        ).save()
     return paths

@@ -34,9 +34,9 @@ class OfflineFleet:
     def cycle(self, target: Target) -> None:
         """Send setpoints now, and run on to the next cycle."""
         physics, table, now = self.physics, self.table, self.physics.now
-        orders = decide(table, target, now, self._settings)
-        table.commit(orders, now)
-        rows = orders.rows[self.connected[orders.rows]]
+        setpoints = decide(table, target, now, self._settings)
+        table.commit(setpoints, now)
+        rows = setpoints.rows[self.connected[setpoints.rows]]
         self._in_force_w[rows] = table.sent_w[rows]
         released = np.isnan(self._in_force_w)
         physics.forced_until[rows] = table.lease_until[rows]

@@ -16,7 +16,7 @@ from wattflock_controller.planning.feeder.alignment import over_steps, step_name
 from wattflock_controller.planning.feeder.fit import Connection, fit_feeder
 from wattflock_controller.planning.feeder.power_flow import BUILT_IN, Network
 from wattflock_controller.planning.feeder.reserve import dynamic_reserve_wh
-from wattflock_controller.planning.feeder.schedule import STEP_SIZES, FeederTerms, Unit, plan_unit
+from wattflock_controller.planning.feeder.schedule import STEP_SIZES, FeederTerms, FeederUnit, plan_unit
 from wattflock_protocols import InputError
 
 from .finding import Finding, Inputs
@@ -52,10 +52,10 @@ class July:
             raise InputError(f"{load} has no load in July {first.year}, which this study needs")
         return cls(prices, demand_w / demand_w.max())
 
-    def unit(self, loading: float = 0.5, reserve_hours: float = 1) -> Unit:
+    def unit(self, loading: float = 0.5, reserve_hours: float = 1) -> FeederUnit:
         hours, demand_w = self.prices.duration_s / 3600, loading * _RATING_W * self.shape
         reserve_wh = dynamic_reserve_wh(_BATTERY, hours, demand_w, reserve_hours)
-        return Unit(_BATTERY, hours, demand_w, _RATING_W, reserve_wh, FeederTerms.none(len(hours)))
+        return FeederUnit(_BATTERY, hours, demand_w, _RATING_W, reserve_wh, FeederTerms.none(len(hours)))
 
     def fit(self, network: Network) -> FeederTerms:
         far = Connection("the unit", _FAR_BUS, _BATTERY.charge_w)
@@ -85,7 +85,7 @@ def reserve_and_loading(inputs: Inputs) -> Finding:
         return finding
     price = price_per_mwh(july.prices)
 
-    def compare(unit: Unit) -> dict[str, object]:
+    def compare(unit: FeederUnit) -> dict[str, object]:
         fixed = replace(unit, reserve_wh=np.full(len(price), unit.reserve_wh.max()))
         dynamic, static = (one.profit(plan_unit(one, price, replan_hours=6), price) for one in (unit, fixed))
         return {

@@ -5,8 +5,8 @@ from dataclasses import replace
 from wattflock_controller.planning.network.check import cost, losses_mw
 from wattflock_controller.planning.network.examples import DAY, ieee30, two_bus
 from wattflock_controller.planning.network.power_flow import power_flow
-from wattflock_controller.planning.network.problem import Case, Problem
-from wattflock_controller.planning.network.solve import Plan, plan_cases
+from wattflock_controller.planning.network.problem import Case, NetworkProblem
+from wattflock_controller.planning.network.solve import NetworkPlan, plan_cases
 
 from .finding import Finding, Inputs
 
@@ -16,8 +16,8 @@ _PAPER = {"none": (86_811, 3300, 74), "grid_only": (85_400, 2300, None), "transf
 _PAPER_TWO_BUS_MWH = {"grid_only": 0.2295 + 0.9182, "transfers": 0.4499 + 0.5877}
 
 
-def _plans(problem: Problem) -> dict[Case, Plan]:
-    return {case: plan for case, plan in plan_cases(problem) if isinstance(plan, Plan)}
+def _plans(problem: NetworkProblem) -> dict[Case, NetworkPlan]:
+    return {case: plan for case, plan in plan_cases(problem) if isinstance(plan, NetworkPlan)}
 
 
 def network_cases(inputs: Inputs) -> Finding:

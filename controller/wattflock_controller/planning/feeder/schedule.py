@@ -37,7 +37,7 @@ class FeederTerms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Unit:
+class FeederUnit:
     """A battery under its own transformer. Each array has a value for each step."""
 
     battery: Battery
@@ -70,7 +70,7 @@ class Unit:
 
 
 def plan_unit(
-    unit: Unit,
+    unit: FeederUnit,
     price_per_mwh: Floats,
     *,
     actual_per_mwh: Floats | None = None,
@@ -141,7 +141,7 @@ def plan_transformer(
     min_profit_per_mwh: float = 0.0,
 ) -> Floats:
     """The power in each step, as one plan that ends as near to the present SOC as the limits allow."""
-    unit = Unit(battery, hours, load_w, rating_w, reserve_wh, FeederTerms.none(len(hours)))
+    unit = FeederUnit(battery, hours, load_w, rating_w, reserve_wh, FeederTerms.none(len(hours)))
     return plan_unit(
         unit, price_per_mwh, min_profit_per_mwh=min_profit_per_mwh, horizon_hours=math.inf, replan_hours=math.inf
     )

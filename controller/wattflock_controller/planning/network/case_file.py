@@ -15,7 +15,7 @@ from wattflock_controller.foundation.arrays import Floats
 from wattflock_protocols import InputError
 from wattflock_protocols.text import decode_text
 
-from .dc_network import Grid, grid_of
+from .dc_network import DcNetwork, grid_of
 from .problem import Generator
 
 _LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
@@ -23,7 +23,7 @@ _FORMATS = "Give pandapower's JSON, a MATPOWER .m file, or JSON with baseMVA, bu
 _OR_A_TABLE = "Mend it, or give --generators"
 
 
-def read_case(path: Path, *, kw_and_ohms: bool = False) -> tuple[Grid, Callable[[], list[Generator]]]:
+def read_case(path: Path, *, kw_and_ohms: bool = False) -> tuple[DcNetwork, Callable[[], list[Generator]]]:
     """The grid, and a way to its own generators, which need not be usable if a table replaces them."""
     try:
         text = decode_text(path.read_bytes(), path)
@@ -125,7 +125,7 @@ def _matrices(path: Path, case: dict[str, Any], kw_and_ohms: bool) -> dict[str, 
     return {"bus": bus, "gen": gen, "branch": branch}
 
 
-def _matpower_generators(grid: Grid, gen: Floats, costs: Any) -> Iterator[Generator]:
+def _matpower_generators(grid: DcNetwork, gen: Floats, costs: Any) -> Iterator[Generator]:
     if not isinstance(costs, list) or len(costs) < len(gen):
         raise InputError(f"{grid.source} needs a row of gencost for each generator. {_OR_A_TABLE}")
     for place, (unit, cells) in enumerate(zip(gen, costs, strict=False), 1):
@@ -137,7 +137,7 @@ def _matpower_generators(grid: Grid, gen: Floats, costs: Any) -> Iterator[Genera
             yield Generator(f"g{place}", bus, unit[8], linear, square, fixed, unit[9], start_cost=start, stop_cost=stop)
 
 
-def _pandapower_generators(grid: Grid) -> Iterator[Generator]:
+def _pandapower_generators(grid: DcNetwork) -> Iterator[Generator]:
     names = {index: name for name, index in grid.buses.items()}
     costs = {(cost.et, cost.element): cost for cost in grid.net.poly_cost.itertuples()}
     for kind in ("ext_grid", "gen", "sgen"):

@@ -8,7 +8,7 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Floats
 
-from .problem import Case, Generator, Problem, Schedule, column
+from .problem import Case, Generator, NetworkProblem, NetworkSchedule, column
 
 _TOLERANCE = 1e-5  # MW, MWh or hours
 
@@ -22,16 +22,16 @@ class Cost(NamedTuple):
     losses: float
 
 
-def flows_mw(problem: Problem, schedule: Schedule) -> Floats:
+def flows_mw(problem: NetworkProblem, schedule: NetworkSchedule) -> Floats:
     given = schedule.output_mw @ problem.at_buses(problem.generators)
     return problem.grid.flows_mw(given - schedule.battery_mw @ problem.at_buses(problem.batteries) - problem.drawn_mw())
 
 
-def losses_mw(problem: Problem, schedule: Schedule) -> Floats:
+def losses_mw(problem: NetworkProblem, schedule: NetworkSchedule) -> Floats:
     return flows_mw(problem, schedule) ** 2 @ problem.grid.loss_per_mw2
 
 
-def soc(problem: Problem, schedule: Schedule) -> Floats:
+def soc(problem: NetworkProblem, schedule: NetworkSchedule) -> Floats:
     """At each step's end (Eq. 3)."""
     batteries, power_mw = problem.batteries, schedule.battery_mw
     kept = np.where(power_mw > 0, column(batteries, "charge_efficiency"), 1 / column(batteries, "discharge_efficiency"))
@@ -39,7 +39,7 @@ def soc(problem: Problem, schedule: Schedule) -> Floats:
     return column(batteries, "soc") + stored_mwh / column(batteries, "capacity_mwh")
 
 
-def cost(problem: Problem, schedule: Schedule) -> Cost:
+def cost(problem: NetworkProblem, schedule: NetworkSchedule) -> Cost:
     units, (on, output_mw, battery_mw) = problem.generators, schedule
     hourly = on @ column(units, "cost_per_h") + output_mw @ column(units, "cost_per_mwh")
     switched = np.diff(np.vstack((column(units, "initially_on"), on)), axis=0)
@@ -51,7 +51,7 @@ def cost(problem: Problem, schedule: Schedule) -> Cost:
     )
 
 
-def violations(problem: Problem, schedule: Schedule, case: Case) -> list[str]:
+def violations(problem: NetworkProblem, schedule: NetworkSchedule, case: Case) -> list[str]:
     return [
         f"{problem.when(step)}: {what}, by {excess[step]:.4g}"
         for what, excess in _excesses(problem, schedule, case)
@@ -59,7 +59,7 @@ def violations(problem: Problem, schedule: Schedule, case: Case) -> list[str]:
     ]
 
 
-def _excesses(problem: Problem, schedule: Schedule, case: Case) -> Iterator[tuple[str, Floats]]:
+def _excesses(problem: NetworkProblem, schedule: NetworkSchedule, case: Case) -> Iterator[tuple[str, Floats]]:
     on, output_mw, battery_mw = schedule
     yield "supply differs from demand", abs(output_mw.sum(1) - battery_mw.sum(1) - problem.drawn_mw().sum(1))
     for name, flow, limit in zip(

@@ -16,7 +16,7 @@ logging.getLogger("pandapower").setLevel(logging.ERROR)  # it remarks on plotly,
 
 
 @dataclass(frozen=True)
-class Grid:
+class DcNetwork:
     """Buses that closed switches join are one node. A branch is a line or a transformer."""
 
     source: str
@@ -46,7 +46,7 @@ def _incidence(ends: Rows, nodes: int) -> Any:
     return sparse.csr_matrix((np.tile([1.0, -1.0], count), (np.arange(count).repeat(2), ends.ravel())), (count, nodes))
 
 
-def grid_of(net: Any, source: str) -> Grid:
+def grid_of(net: Any, source: str) -> DcNetwork:
     """Buses go by their names if each has its own, or else by their index."""
     from pandapower.converter.pypower.to_ppc import to_ppc
 
@@ -83,7 +83,7 @@ def grid_of(net: Any, source: str) -> Grid:
         raise InputError(
             f"{source}: no line joins bus {titles[int(island.argmax())]} to bus {titles[0]}. Plan each part alone"
         )
-    return Grid(
+    return DcNetwork(
         source,
         net,
         {name: index for index, name in names.items()},

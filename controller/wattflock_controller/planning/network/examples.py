@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .dc_network import grid_of
-from .problem import Generator, Problem, Store
+from .problem import BusBattery, Generator, NetworkProblem
 
 # A winter weekday of the IEEE Reliability Test System, as shares of its peak. The paper's curve is only a figure.
 DAY = np.array([67, 63, 60, 59, 59, 60, 74, 86, 95, 96, 96, 95, 95, 95, 93, 94, 99, 100, 100, 96, 91, 83, 73, 63]) / 100
@@ -26,7 +26,7 @@ _TABLE_I = (
 )
 
 
-def ieee30() -> Problem:
+def ieee30() -> NetworkProblem:
     from pandapower.networks import case30
 
     grid = grid_of(case30(), "the ieee30 example")
@@ -35,7 +35,7 @@ def ieee30() -> Problem:
         for number, (bus, b, c, least, most, hours, ramp) in enumerate(_TABLE_I, 1)
     ]
     batteries = [
-        Store(
+        BusBattery(
             f"b{bus}",
             bus,
             capacity_mwh=5,
@@ -48,10 +48,10 @@ def ieee30() -> Problem:
         for bus in ("15", "19", "24")
     ]
     load_mw = np.interp(DAY, (DAY.min(), 1), (_NIGHT_MW, grid.load_mw.sum()))
-    return Problem(grid, generators, batteries, load_mw, _LOSS_PRICE_PER_MWH)
+    return NetworkProblem(grid, generators, batteries, load_mw, _LOSS_PRICE_PER_MWH)
 
 
-def two_bus() -> Problem:
+def two_bus() -> NetworkProblem:
     """Section II. Its losses hold only with both generators at the first bus. It gives no reactance and no costs."""
     import pandapower
 
@@ -63,10 +63,10 @@ def two_bus() -> Problem:
     )
     pandapower.create_load(net, second, 20)
     generators = [Generator("g1", "1", 10, 15), Generator("g2", "1", 6, 15, min_down_h=1, initial_mw=0, initial_h=0)]
-    batteries = [Store("b1", "1", 4, 4, 4, soc=1, end_soc=0), Store("b2", "2", 4, 4, 4, soc=0)]
-    return Problem(
+    batteries = [BusBattery("b1", "1", 4, 4, 4, soc=1, end_soc=0), BusBattery("b2", "2", 4, 4, 4, soc=0)]
+    return NetworkProblem(
         grid_of(net, "the two-bus example"), generators, batteries, np.array([10.0, 20.0]), _LOSS_PRICE_PER_MWH
     )
 
 
-EXAMPLES: dict[str, Callable[[], Problem]] = {"ieee30": ieee30, "two-bus": two_bus}
+EXAMPLES: dict[str, Callable[[], NetworkProblem]] = {"ieee30": ieee30, "two-bus": two_bus}

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wattflock_controller.foundation.arrays import Floats, Rows
-from wattflock_controller.planning.solver import Program, Term
+from wattflock_controller.planning.solver import LinearProgram, Term
 
-from .problem import Case, Generator, Problem, Schedule, Store, column
+from .problem import BusBattery, Case, Generator, NetworkProblem, NetworkSchedule, column
 
 _FIRST_TANGENTS = 5
 
@@ -23,11 +23,11 @@ class _Square(NamedTuple):
     on: Rows
 
 
-class Model:
+class CommitmentModel:
     """An elastic model may break the balance, branch limits and final SOC, and minimises only by how much."""
 
-    def __init__(self, problem: Problem, case: Case, *, elastic: bool = False) -> None:
-        self.program, self.problem, self.case = Program(), problem, case
+    def __init__(self, problem: NetworkProblem, case: Case, *, elastic: bool = False) -> None:
+        self.program, self.problem, self.case = LinearProgram(), problem, case
         self.slacks: list[tuple[str, Rows]] = []  # what each means, with {} for the amount
         self._steps, self._elastic = len(problem.load_mw), elastic
         self._squares: list[_Square] = []
@@ -41,11 +41,11 @@ class Model:
         self.whole: Rows = np.union1d(self._on, self._charging)
         self._add_network()
 
-    def schedule(self, solution: Floats) -> Schedule:
+    def schedule(self, solution: Floats) -> NetworkSchedule:
         on = solution[self._on] > 0.5
-        return Schedule(on, solution[self._output] * on, solution[self._charge] - solution[self._discharge])
+        return NetworkSchedule(on, solution[self._output] * on, solution[self._charge] - solution[self._discharge])
 
-    def decisions(self, schedule: Schedule) -> Floats:
+    def decisions(self, schedule: NetworkSchedule) -> Floats:
         """The values of the whole variables, in a schedule that this case allows."""
         values, charging = np.zeros(self.whole[-1] + 1), schedule.battery_mw > 1e-7
         values[self._on] = schedule.on
@@ -120,7 +120,7 @@ class Model:
         self._add_square(unit.cost_per_mw2h * step_h, output, on, unit.min_mw, unit.max_mw)
         return on, output
 
-    def _add_battery(self, battery: Store, charging: Rows | None) -> tuple[Rows, Rows, Rows]:
+    def _add_battery(self, battery: BusBattery, charging: Rows | None) -> tuple[Rows, Rows, Rows]:
         step_h, full_mwh, used = self.problem.step_h, battery.capacity_mwh, self.case != "none"
         charging = self._add(high=used, whole=True) if charging is None else charging
         charge = self._add(battery.wear_cost_per_mwh * step_h, high=used * battery.charge_mw)

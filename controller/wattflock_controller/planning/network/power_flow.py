@@ -10,7 +10,7 @@ import numpy as np
 from wattflock_protocols import InputError
 
 from .check import flows_mw
-from .problem import Problem, Schedule, column
+from .problem import NetworkProblem, NetworkSchedule, column
 
 
 class PowerFlow(NamedTuple):
@@ -21,7 +21,7 @@ class PowerFlow(NamedTuple):
     breaches: list[str]
 
 
-def power_flow(problem: Problem, schedule: Schedule) -> PowerFlow:
+def power_flow(problem: NetworkProblem, schedule: NetworkSchedule) -> PowerFlow:
     """Running generators hold their bus's voltage, and the one with the most room gives the losses."""
     import pandapower
 
@@ -56,7 +56,7 @@ def power_flow(problem: Problem, schedule: Schedule) -> PowerFlow:
     return PowerFlow(float(losses_mw * problem.step_h), min(voltages), max(voltages), max(loadings), breaches)
 
 
-def _with_units(problem: Problem) -> tuple[Any, list[int], list[int]]:
+def _with_units(problem: NetworkProblem) -> tuple[Any, list[int], list[int]]:
     """A copy of the network, with the plan's generators in place of its own."""
     from pandapower import create_gen, create_storage
 

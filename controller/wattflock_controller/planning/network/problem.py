@@ -9,7 +9,7 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Flags, Floats
 
-from .dc_network import Grid
+from .dc_network import DcNetwork
 
 # In grid_only, no battery charges in a step in which another discharges.
 Case: TypeAlias = Literal["none", "grid_only", "transfers"]
@@ -40,7 +40,7 @@ class Generator:
 
 
 @dataclass(frozen=True)
-class Store:
+class BusBattery:
     """A battery, or a group of them, at one bus."""
 
     id: str
@@ -62,15 +62,15 @@ class Store:
         return self.soc if self.end_soc is None else self.end_soc
 
 
-def column(units: Sequence[Generator | Store], name: str) -> Floats:
+def column(units: Sequence[Generator | BusBattery], name: str) -> Floats:
     return np.array([getattr(unit, name) for unit in units], np.float64)
 
 
 @dataclass(frozen=True)
-class Problem:
-    grid: Grid
+class NetworkProblem:
+    grid: DcNetwork
     generators: Sequence[Generator]
-    batteries: Sequence[Store]
+    batteries: Sequence[BusBattery]
     load_mw: Floats  # in all. Each bus keeps the share that it has in the network's file
     loss_price_per_mwh: float
     step_h: float = 1.0
@@ -82,14 +82,14 @@ class Problem:
         """At each bus, by all that is not planned."""
         return np.outer(self.load_mw, self.grid.load_mw / self.grid.load_mw.sum()) + self.grid.fixed_mw
 
-    def at_buses(self, units: Sequence[Generator | Store]) -> Floats:
+    def at_buses(self, units: Sequence[Generator | BusBattery]) -> Floats:
         """A row for each unit, with a 1 at its bus."""
         places = np.zeros((len(units), len(self.grid.load_mw)))
         places[range(len(units)), [self.grid.nodes[unit.bus] for unit in units]] = 1
         return places
 
 
-class Schedule(NamedTuple):
+class NetworkSchedule(NamedTuple):
     on: Flags
     output_mw: Floats
     battery_mw: Floats  # positive charges

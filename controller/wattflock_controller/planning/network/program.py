@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from .problem import Problem, Schedule
+from .problem import NetworkProblem, NetworkSchedule
 
 
-def groups_program(problem: Problem, schedule: Schedule) -> dict[str, object]:
+def groups_program(problem: NetworkProblem, schedule: NetworkSchedule) -> dict[str, object]:
     """One target for each group and step. A last step of 0 W marks the plan's end."""
     groups = np.array(
         [unit.group or re.sub(r"[^a-z0-9_-]+", "-", f"bus-{unit.bus}".lower()) for unit in problem.batteries]

@@ -11,8 +11,8 @@ from wattflock_controller.foundation.arrays import Floats
 from wattflock_protocols import InputError
 
 from .check import cost, violations
-from .model import Model
-from .problem import CASES, Case, Problem, Schedule
+from .model import CommitmentModel
+from .problem import CASES, Case, NetworkProblem, NetworkSchedule
 
 GAP = 1e-5
 TIME_LIMIT_S = 120.0
@@ -20,8 +20,8 @@ _MOST_ROUNDS = 40
 _DIAGNOSIS_S = 20.0
 
 
-class Plan(NamedTuple):
-    schedule: Schedule
+class NetworkPlan(NamedTuple):
+    schedule: NetworkSchedule
     cost: float  # with the true squares
     bound: float  # no schedule costs less
 
@@ -32,22 +32,24 @@ class Plan(NamedTuple):
 
 
 def plan_cases(
-    problem: Problem, gap: float = GAP, time_limit_s: float = TIME_LIMIT_S
-) -> Iterator[tuple[Case, Plan | str]]:
+    problem: NetworkProblem, gap: float = GAP, time_limit_s: float = TIME_LIMIT_S
+) -> Iterator[tuple[Case, NetworkPlan | str]]:
     """Each case's plan, or why it has none. It is an error if even the last has none."""
     deadline_s, start = time.monotonic() + time_limit_s, None
     for done, case in enumerate(CASES):
         plan = _plan(problem, case, start, gap, (deadline_s - time.monotonic()) / (len(CASES) - done))
-        if isinstance(plan, Plan):
+        if isinstance(plan, NetworkPlan):
             start = plan.schedule
         elif case == CASES[-1]:
             raise InputError(f"{problem.grid.source}: {plan}")
         yield case, plan
 
 
-def _plan(problem: Problem, case: Case, start: Schedule | None, gap: float, time_limit_s: float) -> Plan | str:
+def _plan(
+    problem: NetworkProblem, case: Case, start: NetworkSchedule | None, gap: float, time_limit_s: float
+) -> NetworkPlan | str:
     """Search with the tangents so far, add more at what is found, and go on until the true cost meets the bound."""
-    deadline_s, model = time.monotonic() + time_limit_s, Model(problem, case)
+    deadline_s, model = time.monotonic() + time_limit_s, CommitmentModel(problem, case)
     best = start if start and not violations(problem, start, case) else None
     least, bound = sum(cost(problem, best)) if best else math.inf, -math.inf
     _refine(model, gap / 4, deadline_s)
@@ -71,10 +73,10 @@ def _plan(problem: Problem, case: Case, start: Schedule | None, gap: float, time
         return "no schedule was found in the time. Raise --time-limit, or plan fewer hours"
     if broken := violations(problem, best, case):
         raise InputError(f"the solver's schedule fails its check in {broken[0]}. Look for numbers of extreme size")
-    return Plan(best, least, bound)
+    return NetworkPlan(best, least, bound)
 
 
-def _refine(model: Model, precision: float, deadline_s: float) -> Floats | None:
+def _refine(model: CommitmentModel, precision: float, deadline_s: float) -> Floats | None:
     """Solve the relaxation, with more tangents until they miss no more than that share of the cost."""
     for _ in range(_MOST_ROUNDS):
         if (solution := model.program.relaxed()) is None or time.monotonic() > deadline_s:
@@ -84,8 +86,8 @@ def _refine(model: Model, precision: float, deadline_s: float) -> Floats | None:
     return solution
 
 
-def _why_infeasible(problem: Problem, case: Case) -> str:
-    model = Model(problem, case, elastic=True)
+def _why_infeasible(problem: NetworkProblem, case: Case) -> str:
+    model = CommitmentModel(problem, case, elastic=True)
     solution, _ = model.program.search(_DIAGNOSIS_S, 0.01)
     faults = [
         (step, meaning.format(f"{solution[slack[step]]:.4g}"))

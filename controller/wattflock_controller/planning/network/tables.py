@@ -17,17 +17,17 @@ from wattflock_controller.feeds.table import TOTALS, Row, Table
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_protocols import InputError
 
-from .dc_network import Grid
-from .problem import Generator, Store
+from .dc_network import DcNetwork
+from .problem import BusBattery, Generator
 
-_Unit = TypeVar("_Unit", Generator, Store)
+_Unit = TypeVar("_Unit", Generator, BusBattery)
 _TEXT = ("id", "bus", "group")
 _ABOVE_ZERO = ("capacity_mwh", "charge_efficiency", "discharge_efficiency")
 _MOST = 1e9  # the solver takes much larger numbers for infinite
 _MOST_STEPS = 744
 
 
-def read_generators(path: Path, grid: Grid) -> list[Generator]:
+def read_generators(path: Path, grid: DcNetwork) -> list[Generator]:
     table, units = read_table(path), []
     for row, unit in _units(table, Generator, grid):
         if unit.min_mw > unit.max_mw:
@@ -38,9 +38,9 @@ def read_generators(path: Path, grid: Grid) -> list[Generator]:
     return units
 
 
-def read_batteries(path: Path, grid: Grid) -> list[Store]:
+def read_batteries(path: Path, grid: DcNetwork) -> list[BusBattery]:
     table, units = read_table(path), []
-    for row, unit in _units(table, Store, grid):
+    for row, unit in _units(table, BusBattery, grid):
         if not unit.soc_min <= unit.soc <= unit.soc_max:
             raise table.error(row, f"soc is {unit.soc:g}, and must lie between soc_min and soc_max")
         if unit.least_end_soc > unit.soc_max:
@@ -72,7 +72,7 @@ def load_curve(series: Series) -> tuple[Floats, float]:
     return load_mw, step_s / 3600
 
 
-def _units(table: Table, kind: type[_Unit], grid: Grid) -> Iterator[tuple[Row, _Unit]]:
+def _units(table: Table, kind: type[_Unit], grid: DcNetwork) -> Iterator[tuple[Row, _Unit]]:
     known = [field.name for field in fields(kind)]
     required = [field.name for field in fields(kind) if field.default is MISSING and field.name != "id"]
     header = max(map(Header, table.rows[:20]), key=lambda head: len(set(head.names) & set(known)))
@@ -102,7 +102,7 @@ def _units(table: Table, kind: type[_Unit], grid: Grid) -> Iterator[tuple[Row, _
         yield row, kind(**values)
 
 
-def _bus(table: Table, row: Row, name: str, grid: Grid) -> str:
+def _bus(table: Table, row: Row, name: str, grid: DcNetwork) -> str:
     if name not in grid.buses:
         name = re.sub(r"^(\d+)[.,]0+$", r"\1", name)
     if name in grid.nodes:

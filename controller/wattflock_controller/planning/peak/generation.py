@@ -7,7 +7,7 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.planning.battery import Battery
-from wattflock_controller.planning.solver import Program, add_storage, schedule, unit_w
+from wattflock_controller.planning.solver import LinearProgram, add_storage, schedule, unit_w
 from wattflock_protocols import InputError
 
 # "started" bills a running plant for its whole capacity, as Eq. 47 of Mehmood and Arshad, IEEE Access, 2020.
@@ -47,7 +47,7 @@ def plan_generation(
     battery: Battery, plants: MeritOrder, hours: Floats, demand_w: Floats, costing: Costing, wear_cost_per_mwh: float
 ) -> GenerationPlan:
     """The schedule with the lowest cost of generation and wear. The battery ends as it began."""
-    program, unit, wear = Program(_TIME_LIMIT_S), unit_w(battery), wear_cost_per_mwh + 1e-3
+    program, unit, wear = LinearProgram(_TIME_LIMIT_S), unit_w(battery), wear_cost_per_mwh + 1e-3
     storage = add_storage(program, battery, hours, wear, wear)
     # Only the plants that the battery could start or stop in a step need a variable.
     top_w = plants.capacity_w.cumsum()

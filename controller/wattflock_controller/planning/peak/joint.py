@@ -14,7 +14,7 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Floats, Rows
 from wattflock_controller.planning.battery import Battery
-from wattflock_controller.planning.solver import Program, Storage, add_storage, unit_w
+from wattflock_controller.planning.solver import LinearProgram, Storage, add_storage, unit_w
 
 from .known_load import cap_windows
 from .tariff import Bill, Tariff, bill
@@ -72,7 +72,7 @@ class Site:
 
         `load_w` has a mean for each window. Each signal covers the same time, with +1 asking for discharge.
         """
-        program, unit, tariff = Program(), unit_w(self.battery), self.tariff
+        program, unit, tariff = LinearProgram(), unit_w(self.battery), self.tariff
         total_h = len(load_w) * tariff.window_s / 3600
         most_w = min(self.battery.charge_w, self.battery.discharge_w, self.most_capacity_w)
         limits = np.array((0, most_w) if capacity_w is None else (capacity_w, capacity_w)) / unit
@@ -122,7 +122,7 @@ class Site:
         )
 
     def _add_response(
-        self, program: Program, stretches: "_Stretches", capacity: Rows, probability: float, *, in_market: bool
+        self, program: LinearProgram, stretches: "_Stretches", capacity: Rows, probability: float, *, in_market: bool
     ) -> Storage:
         hours, _, asked_h = stretches
         price, wear, penalty = (

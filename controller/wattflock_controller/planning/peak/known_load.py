@@ -6,7 +6,7 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Floats, Rows
 from wattflock_controller.planning.battery import Battery
-from wattflock_controller.planning.solver import Program, Storage, add_storage, schedule, unit_w
+from wattflock_controller.planning.solver import LinearProgram, Storage, add_storage, schedule, unit_w
 from wattflock_protocols import InputError
 
 from .tariff import Bill, Tariff, bill, windows_of
@@ -29,7 +29,7 @@ def plan_peak(battery: Battery, tariff: Tariff, start_s: Floats, hours: Floats, 
         raise InputError(
             f"the load's steps straddle the {tariff.window_s / 60:g}-minute windows. Give a --window that they fit"
         )
-    program, price, wear = Program(), tariff.energy_price_per_mwh, tariff.wear_cost_per_mwh
+    program, price, wear = LinearProgram(), tariff.energy_price_per_mwh, tariff.wear_cost_per_mwh
     wear += 1e-6  # of equal bills, the one that moves the least
     storage = add_storage(program, battery, hours, wear + price, wear - price)
     window = windows_of(start_s, tariff.window_s)
@@ -39,7 +39,9 @@ def plan_peak(battery: Battery, tariff: Tariff, start_s: Floats, hours: Floats, 
     return PeakPlan(power_w, soc, *(bill(tariff, start_s, hours, load_w, share * power_w) for share in (1, 0)))
 
 
-def cap_windows(program: Program, storage: Storage, peak: Rows, window: Rows, hours: Floats, load: Floats) -> None:
+def cap_windows(
+    program: LinearProgram, storage: Storage, peak: Rows, window: Rows, hours: Floats, load: Floats
+) -> None:
     """No window's mean, of the load and the battery, is above `peak`."""
     window_hours = np.bincount(window, hours)
     flows = (storage.charge, 1, window), (storage.discharge, -1, window)

@@ -10,7 +10,7 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.foundation.arrays import Floats
-from wattflock_controller.foundation.worker_pool import Workshop
+from wattflock_controller.foundation.worker_pool import WorkerPool
 from wattflock_controller.planning import Battery, plan_arbitrage
 from wattflock_controller.services.planner import Planner
 from wattflock_controller.services.programs import ArbitrageService
@@ -30,8 +30,8 @@ class Schedule(NamedTuple):
 
 
 class Arbitrage:
-    def __init__(self, service: ArbitrageService, end_s: float, workshop: Workshop) -> None:
-        self.planner = Planner[Schedule](workshop, service.replan_s, RETRY_S)
+    def __init__(self, service: ArbitrageService, end_s: float, workers: WorkerPool) -> None:
+        self.planner = Planner[Schedule](workers, service.replan_s, RETRY_S)
         self._service = service
         self._end_s = end_s
 
@@ -62,10 +62,12 @@ def usable_battery(table: FleetTable, now: float) -> Battery:
     units = table.usable(now) & (table.continuous | table.stepped)
     fleet = table.fleet(units)
     fleet.soc_min = table.floor_soc[units]
-    fleet.charge_w = np.where(table.stepped, table.highest_w, np.minimum(table.max_charge_w, table.trusted_w))[units]
-    fleet.discharge_w = np.where(table.stepped, -table.lowest_w, np.minimum(table.max_discharge_w, table.trusted_w))[
+    fleet.charge_w = np.where(table.stepped, table.highest_w, np.minimum(table.max_charge_w, table.derated_limit_w))[
         units
     ]
+    fleet.discharge_w = np.where(
+        table.stepped, -table.lowest_w, np.minimum(table.max_discharge_w, table.derated_limit_w)
+    )[units]
     return Battery.of_fleet(fleet)
 
 

@@ -9,8 +9,8 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Parts
 from wattflock_controller.feeds import Series
 from wattflock_controller.foundation.arrays import Flags, Floats
-from wattflock_controller.foundation.worker_pool import Workshop
-from wattflock_controller.grid.state import Grid
+from wattflock_controller.foundation.worker_pool import WorkerPool
+from wattflock_controller.grid.state import GridState
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.feeder import plan_transformer
 from wattflock_controller.services.planner import Planner
@@ -22,8 +22,8 @@ _HORIZON_S = 86_400
 
 
 class Feeder:
-    def __init__(self, service: FeederService, end_s: float, grid: Grid, workshop: Workshop) -> None:
-        self.planner = Planner[Schedule](workshop, service.replan_s, RETRY_S)
+    def __init__(self, service: FeederService, end_s: float, grid: GridState, workers: WorkerPool) -> None:
+        self.planner = Planner[Schedule](workers, service.replan_s, RETRY_S)
         self._service, self._end_s, self._grid = service, end_s, grid
 
     def parts(self, prices: Series | None, table: FleetTable, now: float, wall_s: float) -> Parts | None:

@@ -12,11 +12,11 @@ import numpy as np
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.feeds import Series
-from wattflock_controller.feeds.catalog import Library
+from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.series import load_w
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.feeds.stamps import find_zone
-from wattflock_controller.foundation.worker_pool import Workshop
+from wattflock_controller.foundation.worker_pool import WorkerPool
 from wattflock_controller.planning.forecast import Forecaster
 from wattflock_controller.planning.peak.comparison import plan_day
 from wattflock_controller.planning.peak.joint import Market, Site
@@ -24,7 +24,7 @@ from wattflock_controller.planning.peak.scenarios import signal_days
 from wattflock_controller.planning.peak.tariff import Tariff
 from wattflock_controller.planning.peak.threshold import ceiling_w, underestimate_w
 from wattflock_controller.services.planner import Planner
-from wattflock_controller.services.priority import Claims, Offer, stack, with_shares
+from wattflock_controller.services.priority import Claims, FleetOffer, stack, with_shares
 from wattflock_controller.services.programs import DailyPlan, PeakService
 from wattflock_controller.services.sites import AGENTS, Demand, Sites, Window
 from wattflock_protocols import InputError
@@ -58,11 +58,16 @@ class _Plan(NamedTuple):
 
 class PeakShaving:
     def __init__(
-        self, service: PeakService, regulation: Regulation | None, sites: Sites, library: Library, workshop: Workshop
+        self,
+        service: PeakService,
+        regulation: Regulation | None,
+        sites: Sites,
+        catalog: SeriesCatalog,
+        workers: WorkerPool,
     ) -> None:
         self.state: SiteState | None = None
-        self.planner = Planner[_Plan](workshop, math.inf, _RETRY_S)
-        self._service, self._regulation, self._sites, self._library = service, regulation, sites, library
+        self.planner = Planner[_Plan](workers, math.inf, _RETRY_S)
+        self._service, self._regulation, self._sites, self._catalog = service, regulation, sites, catalog
         self._site = service.site or AGENTS
         self._demand = Demand(self._site, service.window_s, find_zone(service.timezone), sites)
         self._today, self._planned_for_wh = date.min, 0.0
@@ -79,7 +84,7 @@ class PeakShaving:
         )
 
     def target(self, table: FleetTable, now: float, wall_s: float) -> Target:
-        demand, offer, window_s = self._demand, Offer.of(table, now), self._service.window_s
+        demand, offer, window_s = self._demand, FleetOffer.of(table, now), self._service.window_s
         demand.update(table, now, wall_s)
         if demand.start_s != self._peak_window_s:
             self._open_window(wall_s)
@@ -140,7 +145,7 @@ class PeakShaving:
             capacity_wh = float(table.capacity_wh.sum(where=table.usable(now)))
             if not math.isclose(capacity_wh, self._planned_for_wh, rel_tol=_REPLAN_AT):
                 self._planned_for_wh = capacity_wh
-            past, signals = self._library.loads.get(daily.load or ""), self._library.recordings.get(daily.signals or "")
+            past, signals = self._catalog.loads.get(daily.load or ""), self._catalog.recordings.get(daily.signals or "")
             made = self.planner.latest(
                 now,
                 (self._today, self._planned_for_wh, past, signals),

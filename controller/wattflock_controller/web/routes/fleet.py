@@ -13,11 +13,11 @@ from pydantic import BaseModel, Field
 from wattflock_controller.foundation.arrays import Rows
 from wattflock_controller.foundation.models import Strict
 from wattflock_controller.operations.explain import explain
-from wattflock_controller.operations.snapshot import UNIT_STATES, UnitState, View
+from wattflock_controller.operations.snapshot import UNIT_STATES, FleetSnapshot, UnitState
 from wattflock_controller.runtime.controller import Controller
 from wattflock_controller.services.commitment import GroupRating, rate_groups
 from wattflock_controller.telemetry.inbox import Unit
-from wattflock_controller.web.context import Operator, TheRoom, problem
+from wattflock_controller.web.context import Context, Operator, problem
 from wattflock_controller.web.questions import for_every_seat, other_seats
 from wattflock_controller.web.schemas import known
 from wattflock_protocols import Info, Telemetry
@@ -79,12 +79,12 @@ class Service(Strict):
 
 
 @router.get("/units")
-async def list_units(room: TheRoom, query: Annotated[UnitQuery, Query()]) -> UnitPage:
-    if not other_seats(room):
-        return (await _units.ask(room, (query, query.offset)))[0]
+async def list_units(context: Context, query: Annotated[UnitQuery, Query()]) -> UnitPage:
+    if not other_seats(context):
+        return (await _units.ask(context, (query, query.offset)))[0]
     if query.offset + query.limit > _DEEPEST_IN_A_CLUSTER:
         raise problem(422, "offset", f"A cluster lists the first {_DEEPEST_IN_A_CLUSTER:,}. Search, or name a group")
-    pages = await _units.ask(room, (query, 0))
+    pages = await _units.ask(context, (query, 0))
     rows = sorted((row for page in pages for row in page.units), key=lambda row: _in_natural_order(row.group, row.id))
     values = [UNIT_STATES.index(row.state) if query.sort == "state" else getattr(row, query.sort) for row in rows]
     order = _order(np.arange(len(rows)) if query.sort == "id" else np.array(values, float), query.descending)
@@ -94,10 +94,10 @@ async def list_units(room: TheRoom, query: Annotated[UnitQuery, Query()]) -> Uni
 
 
 @router.get("/units/{group}/{unit}")
-async def unit_detail(group: str, unit: str, room: TheRoom) -> UnitDetail:
-    if (found := next(filter(None, await _unit.ask(room, Address(group, unit))), None)) is None:
+async def unit_detail(group: str, unit: str, context: Context) -> UnitDetail:
+    if (found := next(filter(None, await _unit.ask(context, Address(group, unit))), None)) is None:
         raise problem(404, "unit", "There is no such unit")
-    out = room.controller.desk.out_of_service  # a seat hears of a change only at the next cycle
+    out = context.controller.operator_state.out_of_service  # a seat hears of a change only at the next cycle
     return found.model_copy(update={"in_service": f"{group}/{unit}" not in out, "group_in_service": group not in out})
 
 
@@ -105,68 +105,70 @@ TheUnit: TypeAlias = Annotated[UnitDetail, Depends(unit_detail)]
 
 
 @router.put("/units/{group}/{unit}/service")
-async def set_unit_service(operator: Operator, found: TheUnit, service: Service, room: TheRoom) -> Service:
-    room.controller.desk.set_in_service(f"{found.group}/{found.id}", service.in_service, operator)
-    await room.stored()
+async def set_unit_service(operator: Operator, found: TheUnit, service: Service, context: Context) -> Service:
+    context.controller.operator_state.set_in_service(f"{found.group}/{found.id}", service.in_service, operator)
+    await context.stored()
     return service
 
 
 @router.get("/groups")
-async def list_groups(room: TheRoom) -> list[Group]:
-    groups = {name: states for seat in await _groups.ask(room, None) for name, states in seat.items()}
-    out, names = room.controller.desk.out_of_service, sorted(groups, key=_in_natural_order)
+async def list_groups(context: Context) -> list[Group]:
+    groups = {name: states for seat in await _groups.ask(context, None) for name, states in seat.items()}
+    out, names = context.controller.operator_state.out_of_service, sorted(groups, key=_in_natural_order)
     return [Group(name=name, in_service=name not in out, units=groups[name]) for name in names]
 
 
 @router.put("/groups/{group}/service")
-async def set_group_service(group: str, service: Service, room: TheRoom, operator: Operator) -> Service:
-    if group not in await group_ratings(room):
+async def set_group_service(group: str, service: Service, context: Context, operator: Operator) -> Service:
+    if group not in await group_ratings(context):
         raise problem(404, "group", "There is no such group")
-    room.controller.desk.set_in_service(group, service.in_service, operator)
-    await room.stored()
+    context.controller.operator_state.set_in_service(group, service.in_service, operator)
+    await context.stored()
     return service
 
 
-async def group_ratings(room: TheRoom) -> dict[str, GroupRating]:
-    return {name: rating for seat in await _ratings.ask(room, None) for name, rating in seat.items()}
+async def group_ratings(context: Context) -> dict[str, GroupRating]:
+    return {name: rating for seat in await _ratings.ask(context, None) for name, rating in seat.items()}
 
 
 @for_every_seat("_units")
 def _units(controller: Controller, query: tuple[UnitQuery, int]) -> UnitPage:
     """From the row that is given, to the end of the page."""
-    (wanted, first), view = query, controller.view
-    table, search = view.table, wanted.search.strip().lower()
+    (wanted, first), snapshot = query, controller.snapshot
+    table, search = snapshot.table, wanted.search.strip().lower()
     matching = [
         unit
-        for unit in view.units
+        for unit in snapshot.units
         if (wanted.group is None or unit.address.group == wanted.group)
         and (wanted.device_class is None or unit.info.device_class == wanted.device_class)
         and (not search or search in str(unit.address) or search in unit.info.profile)
     ]
     rows = np.array([unit.row for unit in sorted(matching, key=lambda unit: _in_natural_order(*unit.address))], np.intp)
     if wanted.state:
-        rows = rows[view.states[rows] == UNIT_STATES.index(wanted.state)]
+        rows = rows[snapshot.states[rows] == UNIT_STATES.index(wanted.state)]
     columns = {
-        "state": view.states,
-        "soc": np.where(view.online, table.soc, np.nan),
-        "power_w": view.recent_units[-1].power_w,
-        "setpoint_w": view.recent_units[-1].setpoint_w,
+        "state": snapshot.states,
+        "soc": np.where(snapshot.online, table.soc, np.nan),
+        "power_w": snapshot.recent_units[-1].power_w,
+        "setpoint_w": snapshot.recent_units[-1].setpoint_w,
         "heard_s_ago": -table.heard_at,
     }
     rows = rows[_order(np.arange(len(rows)) if wanted.sort == "id" else columns[wanted.sort][rows], wanted.descending)]
     page = rows[first : wanted.offset + wanted.limit]
-    return UnitPage(total=len(rows), units=[_row(view, view.units[row]) for row in page])
+    return UnitPage(total=len(rows), units=[_row(snapshot, snapshot.units[row]) for row in page])
 
 
 @for_every_seat("_unit")
 def _unit(controller: Controller, query: Address) -> UnitDetail | None:
-    view, found = controller.view, controller.inbox.by_address.get(query)
-    if found is None or found.row >= len(view.units):
+    snapshot, found = controller.snapshot, controller.inbox.by_address.get(query)
+    if found is None or found.row >= len(snapshot.units):
         return None
-    recent = [cycle for cycle in view.recent_units if found.row < len(cycle.power_w)]
+    recent = [cycle for cycle in snapshot.recent_units if found.row < len(cycle.power_w)]
     return UnitDetail(
-        **dict(_row(view, found)),
-        why=explain(view, found.row, controller.settings.scheme, stopped=bool(controller.desk.stopped_by)),
+        **dict(_row(snapshot, found)),
+        why=explain(
+            snapshot, found.row, controller.settings.scheme, stopped=bool(controller.operator_state.stopped_by)
+        ),
         in_service=True,
         group_in_service=True,
         info=found.info,
@@ -179,8 +181,8 @@ def _unit(controller: Controller, query: Address) -> UnitDetail | None:
 
 @for_every_seat("_groups")
 def _groups(controller: Controller, query: None) -> dict[str, dict[UnitState, int]]:
-    view, groups = controller.view, dict[str, dict[UnitState, int]]()
-    counts = Counter(zip((unit.address.group for unit in view.units), view.states.tolist(), strict=True))
+    snapshot, groups = controller.snapshot, dict[str, dict[UnitState, int]]()
+    counts = Counter(zip((unit.address.group for unit in snapshot.units), snapshot.states.tolist(), strict=True))
     for (name, state), count in counts.items():
         groups.setdefault(name, {})[UNIT_STATES[state]] = count
     return groups
@@ -188,8 +190,8 @@ def _groups(controller: Controller, query: None) -> dict[str, dict[UnitState, in
 
 @for_every_seat("_ratings")
 def _ratings(controller: Controller, query: None) -> dict[str, GroupRating]:
-    view = controller.view
-    return rate_groups(view.table, view.now, dict(controller.runner.grid.groups))
+    snapshot = controller.snapshot
+    return rate_groups(snapshot.table, snapshot.now, dict(controller.runner.grid.groups))
 
 
 def _order(values: NDArray[Any], descending: bool) -> Rows:
@@ -197,19 +199,19 @@ def _order(values: NDArray[Any], descending: bool) -> Rows:
     return np.argsort(-values if descending else values, kind="stable")
 
 
-def _row(view: View, unit: Unit) -> UnitRow:
+def _row(snapshot: FleetSnapshot, unit: Unit) -> UnitRow:
     """A silent unit has no SOC or power, so that an old number never passes for a live one."""
-    table, row, latest = view.table, unit.row, view.recent_units[-1]
+    table, row, latest = snapshot.table, unit.row, snapshot.recent_units[-1]
     return UnitRow(
         group=unit.address.group,
         id=unit.address.unit,
-        state=UNIT_STATES[view.states[row]],
+        state=UNIT_STATES[snapshot.states[row]],
         device_class=unit.info.device_class,
         profile=unit.info.profile,
-        soc=known(table.soc[row], 4) if view.online[row] else None,
+        soc=known(table.soc[row], 4) if snapshot.online[row] else None,
         power_w=known(latest.power_w[row]),
         setpoint_w=known(latest.setpoint_w[row]),
-        heard_s_ago=known(max(view.now - table.heard_at[row], 0.0)),
+        heard_s_ago=known(max(snapshot.now - table.heard_at[row], 0.0)),
     )
 
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from wattflock_controller.cluster.seats import COORDINATOR
 from wattflock_controller.grid.reserve import Outage
 from wattflock_controller.runtime.controller import Controller
-from wattflock_controller.web.context import Operator, TheRoom, problem
+from wattflock_controller.web.context import Context, Operator, problem
 from wattflock_controller.web.questions import for_every_seat
 from wattflock_controller.web.schemas import Limit, Offset
 
@@ -44,13 +44,13 @@ class GridOut(BaseModel):
 
 @router.get("/grid")
 async def grid(
-    room: TheRoom, limit: Limit = 500, offset: Offset = 0, above: Annotated[float, Query(ge=0, le=10)] = 0.0
+    context: Context, limit: Limit = 500, offset: Offset = 0, above: Annotated[float, Query(ge=0, le=10)] = 0.0
 ) -> GridOut:
     """`above` leaves out nodes that, with all beneath them, carry less than that share of their rating."""
-    seats = await _grid.ask(room, above)
+    seats = await _grid.ask(context, above)
     nodes = {node.name: node for seat in seats for node in seat.nodes}  # the coordinator's only if nobody else has it
-    assert room.controller.view.loading is not None
-    shown = [nodes[name] for name in room.controller.view.loading.topology.names if name in nodes]
+    assert context.controller.snapshot.loading is not None
+    shown = [nodes[name] for name in context.controller.snapshot.loading.topology.names if name in nodes]
     fleet, unplaced = _added([seat.fleet for seat in seats]), sum(seat.unplaced for seat in seats)
     return GridOut(fleet=fleet, unplaced=unplaced, total=len(shown), nodes=shown[offset : offset + limit])
 
@@ -72,11 +72,17 @@ def _added(parts: list[Backup]) -> Backup:
 @for_every_seat("_grid")
 def _grid(controller: Controller, query: float) -> GridOut:
     """The coordinator's has every node, and another seat's those of the feeders that it has units under."""
-    view, above = controller.view, query
-    assert view.loading is not None
-    table, (topology, flow_w, load_w, backup_h, *_) = view.table, view.loading
-    tree, timed = topology.tree, table.online(view.now) & ~np.isnan(backup_h)
-    counted = np.ones(len(table)), timed, np.where(timed, backup_h, 0), table.short_of_reserve(view.now), table.for_grid
+    snapshot, above = controller.snapshot, query
+    assert snapshot.loading is not None
+    table, (topology, flow_w, load_w, backup_h, *_) = snapshot.table, snapshot.loading
+    tree, timed = topology.tree, table.online(snapshot.now) & ~np.isnan(backup_h)
+    counted = (
+        np.ones(len(table)),
+        timed,
+        np.where(timed, backup_h, 0),
+        table.short_of_reserve(snapshot.now),
+        table.for_grid,
+    )
     units, timed_units, hours, short, taken = (tree.add_up(table.node, values) for values in counted)
     least_h = np.full(len(units), np.inf)
     for layer in (np.zeros(len(units), np.intp), *tree.layers):
@@ -103,29 +109,29 @@ def _grid(controller: Controller, query: float) -> GridOut:
             flow_w=round(flow_w[node], 1),
         )
         for node in shown[1:].tolist()
-        if controller.term.seat == COORDINATOR or units[tree.paths[node][0]]
+        if controller.assignment.seat == COORDINATOR or units[tree.paths[node][0]]
     ]
     return GridOut(fleet=backup(0), unplaced=int((table.node == 0).sum()), total=len(shown[1:]), nodes=nodes)
 
 
 @router.get("/outages")
-async def list_outages(room: TheRoom) -> dict[int, Outage]:
+async def list_outages(context: Context) -> dict[int, Outage]:
     """Those that are not over, by their numbers."""
-    return room.controller.desk.outages_ahead()
+    return context.controller.operator_state.outages_ahead()
 
 
 @router.post("/outages", status_code=201)
-async def add_outage(outage: Outage, room: TheRoom, operator: Operator) -> dict[int, Outage]:
-    controller = room.controller
-    if outage.group and outage.group not in await group_ratings(room):
+async def add_outage(outage: Outage, context: Context, operator: Operator) -> dict[int, Outage]:
+    controller = context.controller
+    if outage.group and outage.group not in await group_ratings(context):
         raise problem(409, "group", "There is no such group")
-    number = controller.desk.add_outage(outage, operator)
-    await room.stored()
+    number = controller.operator_state.add_outage(outage, operator)
+    await context.stored()
     return {number: outage}
 
 
 @router.delete("/outages/{number}", status_code=204)
-async def cancel_outage(number: Annotated[int, Path(ge=1)], room: TheRoom, operator: Operator) -> None:
-    if not room.controller.desk.cancel_outage(number, operator):
+async def cancel_outage(number: Annotated[int, Path(ge=1)], context: Context, operator: Operator) -> None:
+    if not context.controller.operator_state.cancel_outage(number, operator):
         raise problem(404, "number", "There is no such outage")
-    await room.stored()
+    await context.stored()

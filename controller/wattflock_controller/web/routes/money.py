@@ -24,7 +24,7 @@ from wattflock_controller.services.programs import LIVE
 from wattflock_controller.store import schema
 from wattflock_controller.store.settlements import load_revision, unit_intervals
 from wattflock_controller.store.uploads import to_row
-from wattflock_controller.web.context import Operator, Room, TheRoom, problem
+from wattflock_controller.web.context import Context, Operator, WebContext, problem
 from wattflock_controller.web.middleware import MAX_UPLOAD_BYTES
 from wattflock_controller.web.schemas import Limit, Offset, moment
 from wattflock_protocols import InputError
@@ -60,64 +60,64 @@ class UnitAgeing(BaseModel):
 
 
 @router.get("/series")
-async def list_uploads(room: TheRoom) -> dict[str, Summary]:
-    return room.controller.runner.library.uploads
+async def list_uploads(context: Context) -> dict[str, Summary]:
+    return context.controller.runner.catalog.uploads
 
 
 @router.put("/series/{name}", openapi_extra=_FILE)
 async def upload_series(
     name: Id,
     request: Request,
-    room: TheRoom,
+    context: Context,
     operator: Operator,
     pick: Annotated[str | None, Query(alias="select", max_length=200)] = None,
     timezone: Annotated[str | None, Query(max_length=64)] = None,
     day_first: bool | None = None,
 ) -> Summary:
     """Prices, a load or a signal, in any form that `wattflock inspect` reads. It replaces one of that name."""
-    runner = room.controller.runner
-    library = runner.library
-    if name == LIVE or (name in library.recordings and name not in library.uploads):
+    runner = context.controller.runner
+    catalog = runner.catalog
+    if name == LIVE or (name in catalog.recordings and name not in catalog.uploads):
         raise problem(409, "name", "A signal of the controller's own has that name")
     try:
         job = partial(_read_upload, name, await request.body(), pick, timezone, day_first)
-        async with room.one_upload:
-            series, summary = await asyncio.wrap_future(runner.workshop.submit(job))
-        if name in library.uploads and _use(library.uploads[name].kind) != _use(series.kind):
-            raise problem(409, "name", f"That name is taken by a {library.uploads[name].kind}")
-        library.add(name, series, summary)
+        async with context.one_upload:
+            series, summary = await asyncio.wrap_future(runner.workers.submit(job))
+        if name in catalog.uploads and _use(catalog.uploads[name].kind) != _use(series.kind):
+            raise problem(409, "name", f"That name is taken by a {catalog.uploads[name].kind}")
+        catalog.add(name, series, summary)
     except InputError as error:
         raise problem(422, "body", str(error).replace("--", "")) from None
     except BrokenExecutor:
         raise problem(422, "body", "The process that read it died. Is it too large?") from None
-    room.controller.writer.put(schema.uploads, to_row(name, series))
-    room.controller.desk.audit(operator, f"uploaded {name}", f"{summary.rows} rows of {summary.name}")
-    await room.stored()
+    context.controller.writer.put(schema.uploads, to_row(name, series))
+    context.controller.operator_state.audit(operator, f"uploaded {name}", f"{summary.rows} rows of {summary.name}")
+    await context.stored()
     return summary
 
 
 @router.get("/settlements")
-def list_settlements(room: TheRoom, limit: Limit = 100, offset: Offset = 0) -> list[SettlementRow]:
+def list_settlements(context: Context, limit: Limit = 100, offset: Offset = 0) -> list[SettlementRow]:
     """Every revision: the latest period first, and its latest revision first."""
     table = schema.settlements
     query = select(*(column for column in table.c if column.name != "settlement"))
-    rows = room.rows(query.order_by(table.c.start_ms.desc(), table.c.revision.desc()).limit(limit).offset(offset))
+    rows = context.rows(query.order_by(table.c.start_ms.desc(), table.c.revision.desc()).limit(limit).offset(offset))
     return [
         SettlementRow(**row, **{key: moment(row[f"{key}_ms"]) for key in ("start", "end", "created")}) for row in rows
     ]
 
 
 @router.get("/settlements/{settlement_id}/index.{form}", response_class=Response)
-def settlement(settlement_id: _Number, form: _Format, room: TheRoom) -> Response:
+def settlement(settlement_id: _Number, form: _Format, context: Context) -> Response:
     """Every owner's pay."""
-    revision = _revision(room, settlement_id)
+    revision = _revision(context, settlement_id)
     return _document(revision.html() if form == "html" else revision.csv(), form)
 
 
 @router.get("/settlements/{settlement_id}/statement-{number}.{form}", response_class=Response)
-def statement(settlement_id: _Number, number: _Number, form: _Format, room: TheRoom) -> Response:
+def statement(settlement_id: _Number, number: _Number, form: _Format, context: Context) -> Response:
     """One owner's, by their place in the index."""
-    revision = _revision(room, settlement_id)
+    revision = _revision(context, settlement_id)
     if number > len(revision.statements):
         raise problem(404, "number", "There is no such statement")
     shown = revision.statements[number - 1]
@@ -125,10 +125,10 @@ def statement(settlement_id: _Number, number: _Number, form: _Format, room: TheR
 
 
 @router.get("/units/{group}/{unit}/ageing")
-def unit_ageing(found: TheUnit, room: TheRoom) -> UnitAgeing:
+def unit_ageing(found: TheUnit, context: Context) -> UnitAgeing:
     """From the SOC of its metered intervals in the last 30 days."""
     now_ms = schema.to_ms(time.time())
-    with room.engine.connect() as connection:
+    with context.engine.connect() as connection:
         intervals = unit_intervals(
             connection, f"{found.group}/{found.id}", found.info, now_ms - _AGEING_DAYS * 86_400_000, now_ms
         )
@@ -154,8 +154,8 @@ def _read_upload(
     return series, summarise(series)
 
 
-def _revision(room: Room, settlement_id: int) -> Revision:
-    with room.engine.connect() as connection:
+def _revision(context: WebContext, settlement_id: int) -> Revision:
+    with context.engine.connect() as connection:
         if (revision := load_revision(connection, settlement_id)) is None:
             raise problem(404, "settlement_id", "There is no such settlement")
     return revision

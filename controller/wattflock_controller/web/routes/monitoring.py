@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from wattflock_controller.cluster.seats import COORDINATOR
 from wattflock_controller.operations.conditions import AlarmKind
 from wattflock_controller.runtime.controller import Controller
-from wattflock_controller.web.context import Bearer, TheRoom, viewer
+from wattflock_controller.web.context import Bearer, Context, viewer
 from wattflock_controller.web.schemas import Role, role_of
 from wattflock_protocols.broker import is_loopback
 from wattflock_protocols.errors import DropReason
@@ -28,24 +28,24 @@ class Healthz(BaseModel):
 
 
 @router.get("/healthz")
-async def healthz(room: TheRoom, response: Response) -> Healthz:
+async def healthz(context: Context, response: Response) -> Healthz:
     """503 only if the cycle has stopped: a restart would cure neither a lost broker nor a lost database."""
-    controller = room.controller
-    cycling, role = controller.cycling, role_of(controller.term.seat)
+    controller = context.controller
+    cycling, role = controller.cycling, role_of(controller.assignment.seat)
     response.status_code = 200 if cycling else 503
     return Healthz(
-        role=role, cycling=cycling, broker=controller.link.subscribed.is_set(), database=not controller.writer.problem
+        role=role, cycling=cycling, broker=controller.mqtt.subscribed.is_set(), database=not controller.writer.problem
     )
 
 
 @router.get("/metrics", response_class=Response)
-async def metrics(request: Request, room: TheRoom, bearer: Bearer) -> Response:
+async def metrics(request: Request, context: Context, bearer: Bearer) -> Response:
     """For Prometheus. It needs a viewer's token unless the control room is for this machine alone."""
-    if room.config.public_hosts or not is_loopback(room.config.host):
-        await viewer(request, room, bearer)
+    if context.config.public_hosts or not is_loopback(context.config.host):
+        await viewer(request, context, bearer)
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_FleetCollector(room.controller))
+    registry.register(_FleetCollector(context.controller))
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
 
@@ -55,7 +55,7 @@ class _FleetCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         controller, meaning = self._controller, "From when the last cycle was due until it was over"
-        coordinating = controller.term.seat == COORDINATOR
+        coordinating = controller.assignment.seat == COORDINATOR
         yield GaugeMetricFamily("wattflock_coordinator", "1 on the controller that speaks for the fleet", coordinating)
         yield GaugeMetricFamily("wattflock_cycle_seconds", meaning, controller.cycle_took_s)
         yield CounterMetricFamily("wattflock_cycles", "Cycles that have come due", controller.cycles)
@@ -69,26 +69,26 @@ class _FleetCollector(Collector):
 
     def _fleet(self) -> Iterator[Metric]:
         controller = self._controller
-        view, totals = controller.view, controller.view.totals
+        snapshot, totals = controller.snapshot, controller.snapshot.totals
         for name, value, meaning in (
             ("target_watts", totals.target_w, "The target. Positive charges; absent while idle"),
             ("delivered_watts", totals.delivered_w, "Measured power under a lease"),
             ("up_watts", totals.up_w, "The discharge on offer"),
             ("down_watts", totals.down_w, "The charge on offer"),
             ("stored_watt_hours", totals.stored_wh, "Energy in the online units"),
-            ("score", view.score, "The running regulation's score"),
-            ("fairness_jain", view.use.jain, "Jain's index of use in the running program"),
-            ("fairness_entropy", view.use.entropy, "The entropy index of use in the running program"),
-            ("emergency_stop", bool(controller.desk.stopped_by), "1 while the emergency stop is on"),
+            ("score", snapshot.score, "The running regulation's score"),
+            ("fairness_jain", snapshot.use.jain, "Jain's index of use in the running program"),
+            ("fairness_entropy", snapshot.use.entropy, "The entropy index of use in the running program"),
+            ("emergency_stop", bool(controller.operator_state.stopped_by), "1 while the emergency stop is on"),
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"wattflock_{name}", meaning, value)
 
         units = GaugeMetricFamily("wattflock_units", "Units in each state", labels=["state"])
-        for state, count in view.count_states().items():
+        for state, count in snapshot.count_states().items():
             units.add_metric([state], count)
         alarms = GaugeMetricFamily("wattflock_alarms", "Alarms that have not cleared", labels=["kind"])
-        active = [alarm.kind for alarm in controller.desk.alarms() if alarm.cleared_ms is None]
+        active = [alarm.kind for alarm in controller.operator_state.alarms() if alarm.cleared_ms is None]
         for kind in get_args(AlarmKind):
             alarms.add_metric([kind], active.count(kind))
         yield from (units, alarms)

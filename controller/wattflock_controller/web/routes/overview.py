@@ -12,7 +12,7 @@ from wattflock_controller.cluster.peers import Peers
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.operations.conditions import AlarmKind
 from wattflock_controller.operations.snapshot import UnitState
-from wattflock_controller.web.context import TheRoom
+from wattflock_controller.web.context import Context
 from wattflock_controller.web.schemas import AlarmOut, ProgramOut, Role, known, moment, role_of
 
 router = APIRouter(tags=["Overview"])
@@ -93,25 +93,25 @@ class Recent(BaseModel):
 
 
 @router.get("/status")
-async def status(room: TheRoom) -> Status:
-    controller, wall = room.controller, utc_now()
-    view, desk = controller.view, controller.desk
-    table, totals = view.whole, view.totals
-    has_soc = table.online(view.now) & ~np.isnan(table.soc)
-    running = desk.running(wall)
-    following = next((program for program in desk.programs() if program.state(wall) == "scheduled"), None)
+async def status(context: Context) -> Status:
+    controller, wall = context.controller, utc_now()
+    snapshot, operator_state = controller.snapshot, controller.operator_state
+    table, totals = snapshot.whole, snapshot.totals
+    has_soc = table.online(snapshot.now) & ~np.isnan(table.soc)
+    running = operator_state.running(wall)
+    following = next((program for program in operator_state.programs() if program.state(wall) == "scheduled"), None)
     return Status(
         time=moment(1000 * totals.time_s),
-        age_s=round(time.monotonic() - view.now, 2),
+        age_s=round(time.monotonic() - snapshot.now, 2),
         cycle_s=controller.settings.cycle_s,
         target_w=totals.target_w,
         delivered_w=totals.delivered_w,
         base_w=totals.base_w,
-        shares=SharesOut(**view.target.shares._asdict()),
-        site=SiteOut(**site._asdict()) if (site := view.recent_site[-1]) else None,
-        score=view.score,
-        jain=view.use.jain,
-        entropy=view.use.entropy,
+        shares=SharesOut(**snapshot.target.shares._asdict()),
+        site=SiteOut(**site._asdict()) if (site := snapshot.recent_site[-1]) else None,
+        score=snapshot.score,
+        jain=snapshot.use.jain,
+        entropy=snapshot.use.entropy,
         up_w=totals.up_w,
         down_w=totals.down_w,
         stored_wh=totals.stored_wh,
@@ -119,15 +119,15 @@ async def status(room: TheRoom) -> Status:
         soc_histogram=np.histogram(table.soc[has_soc] + 1e-9, 10, (0, 1 + 1e-9), weights=table.units[has_soc])[
             0
         ].tolist(),
-        units=view.count_states(),
+        units=snapshot.count_states(),
         running=ProgramOut.of(running) if running else None,
         next=ProgramOut.of(following) if following else None,
-        emergency_stop_by=desk.stopped_by,
-        alarms=list(map(AlarmOut.of, desk.alarms())),
-        signals=desk.signals,
-        prices=list(controller.runner.library.prices),
-        loads=list(controller.runner.library.loads),
-        demo=room.drills is not None,
+        emergency_stop_by=operator_state.stopped_by,
+        alarms=list(map(AlarmOut.of, operator_state.alarms())),
+        signals=operator_state.signals,
+        prices=list(controller.runner.catalog.prices),
+        loads=list(controller.runner.catalog.loads),
+        demo=context.drills is not None,
         controllers=_controllers(controller.cluster.peers) if controller.cluster else [],
     )
 
@@ -147,10 +147,10 @@ def _controllers(peers: Peers) -> list[ControllerOut]:
 
 
 @router.get("/recent")
-async def recent(room: TheRoom, cycles: Annotated[int, Query(ge=1, le=900)] = 300) -> Recent:
+async def recent(context: Context, cycles: Annotated[int, Query(ge=1, le=900)] = 300) -> Recent:
     """The last cycles, from memory."""
-    view = room.controller.view
-    rows, sites = view.recent[-cycles:], view.recent_site[-cycles:]
+    snapshot = context.controller.snapshot
+    rows, sites = snapshot.recent[-cycles:], snapshot.recent_site[-cycles:]
     return Recent(
         time_s=[round(row.time_s, 2) for row in rows],
         target_w=[known(row.target_w) for row in rows],

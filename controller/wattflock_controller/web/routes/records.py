@@ -13,7 +13,7 @@ from wattflock_controller.foundation.models import Moment
 from wattflock_controller.operations.alarms import Alarm
 from wattflock_controller.store import schema
 from wattflock_controller.store.queries import averaged_history
-from wattflock_controller.web.context import TheRoom, problem
+from wattflock_controller.web.context import Context, problem
 from wattflock_controller.web.csv_export import csv_chunks
 from wattflock_controller.web.schemas import AlarmOut, Limit, Offset, known, moment
 
@@ -81,44 +81,44 @@ async def _range(
 
 @router.get("/history")
 def history(
-    room: TheRoom, span: Annotated[Range, Depends(_range)], points: Annotated[int, Query(ge=1, le=2000)] = 900
+    context: Context, span: Annotated[Range, Depends(_range)], points: Annotated[int, Query(ge=1, le=2000)] = 900
 ) -> History:
-    step_ms = max(-((span.start_ms - span.end_ms) // points), schema.to_ms(room.controller.settings.cycle_s))
-    rows = room.rows(averaged_history(*span, step_ms))
+    step_ms = max(-((span.start_ms - span.end_ms) // points), schema.to_ms(context.controller.settings.cycle_s))
+    rows = context.rows(averaged_history(*span, step_ms))
     columns = {name: [known(row[name]) for row in rows] for name in History.model_fields.keys() - {"step_s", "time_s"}}
     return History(step_s=step_ms / 1000, time_s=[row["time_ms"] / 1000 for row in rows], **columns)
 
 
 @router.get("/units/{group}/{unit}/intervals")
-def unit_intervals(found: TheUnit, room: TheRoom, limit: Limit = 288, offset: Offset = 0) -> list[MeteredInterval]:
+def unit_intervals(found: TheUnit, context: Context, limit: Limit = 288, offset: Offset = 0) -> list[MeteredInterval]:
     """Latest first."""
     table, name = schema.intervals, f"{found.group}/{found.id}"
     query = select(table).where(table.c.unit == name).order_by(table.c.start_ms.desc()).limit(limit).offset(offset)
-    return [MeteredInterval(start=moment(row["start_ms"]), **row) for row in room.rows(query)]
+    return [MeteredInterval(start=moment(row["start_ms"]), **row) for row in context.rows(query)]
 
 
 @router.get("/alarms")
-def past_alarms(room: TheRoom, limit: Limit = 100, offset: Offset = 0) -> list[AlarmOut]:
+def past_alarms(context: Context, limit: Limit = 100, offset: Offset = 0) -> list[AlarmOut]:
     """Every stored alarm, latest first. The open ones are also in /status."""
     query = select(schema.alarms).order_by(schema.alarms.c.id.desc()).limit(limit).offset(offset)
-    return [AlarmOut.of(Alarm(**row)) for row in room.rows(query)]
+    return [AlarmOut.of(Alarm(**row)) for row in context.rows(query)]
 
 
 @router.get("/audit")
-def audit_log(room: TheRoom, limit: Limit = 100, offset: Offset = 0) -> list[AuditEntry]:
+def audit_log(context: Context, limit: Limit = 100, offset: Offset = 0) -> list[AuditEntry]:
     """Latest first."""
     query = select(schema.audit).order_by(schema.audit.c.id.desc()).limit(limit).offset(offset)
-    return [AuditEntry(time=moment(row["time_ms"]), **row) for row in room.rows(query)]
+    return [AuditEntry(time=moment(row["time_ms"]), **row) for row in context.rows(query)]
 
 
 @router.get("/exports/{record}.csv", response_class=StreamingResponse, responses={200: {"content": {"text/csv": {}}}})
 def export(
     record: Literal["history", "energy", "demand", "alarms", "audit"],
-    room: TheRoom,
+    context: Context,
     span: Annotated[Range, Depends(_range)],
 ) -> StreamingResponse:
     """Every stored row in the range, with times in UTC."""
     time_column = _EXPORTS[record]
-    chunks = csv_chunks(room, time_column, *span)
+    chunks = csv_chunks(context, time_column, *span)
     headers = {"Content-Disposition": f'attachment; filename="wattflock-{record}.csv"'}
     return StreamingResponse(chunks, media_type="text/csv", headers=headers)

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from wattflock_controller.foundation.models import Strict
 from wattflock_controller.store.credentials import LONGEST_PASSWORD, Credential, Role
 from wattflock_controller.web.auth import SESSION_S, TooManyAttemptsError
-from wattflock_controller.web.context import TheRoom, cookie_name, problem, viewer
+from wattflock_controller.web.context import Context, cookie_name, problem, viewer
 from wattflock_protocols.messages import Label
 
 router = APIRouter(tags=["Signing in"])
@@ -27,8 +27,8 @@ class Caller(BaseModel):
 
 
 @router.post("/session")
-async def sign_in(form: SignIn, request: Request, response: Response, room: TheRoom) -> Caller:
-    access, name = room.access, (form.name or "").strip().lower()
+async def sign_in(form: SignIn, request: Request, response: Response, context: Context) -> Caller:
+    access, name = context.access, (form.name or "").strip().lower()
     address = request.client.host if request.client else "unknown"
     try:
         access.count_attempt(address, name)
@@ -41,23 +41,23 @@ async def sign_in(form: SignIn, request: Request, response: Response, room: TheR
     )
     if user is None:
         # Not the name that was typed, which may be somebody's password.
-        room.controller.desk.audit("unknown", "failed to sign in", f"from {address}")
+        context.controller.operator_state.audit("unknown", "failed to sign in", f"from {address}")
         raise problem(401, "password", "The name or the password is wrong")
     access.forgive(address, name)
     key, session = access.open_session(user)
     secure = request.url.scheme == "https"
     response.set_cookie(cookie_name(request), key, max_age=SESSION_S, httponly=True, samesite="strict", secure=secure)
-    room.controller.desk.audit(user.name, "signed in", f"from {address}")
+    context.controller.operator_state.audit(user.name, "signed in", f"from {address}")
     return Caller(name=user.name, role=user.role, csrf_token=session.csrf_token)
 
 
 @router.get("/session")
-async def who_am_i(caller: Annotated[Credential, Depends(viewer)], request: Request, room: TheRoom) -> Caller:
-    session = room.access.session(request.cookies.get(cookie_name(request), ""))
+async def who_am_i(caller: Annotated[Credential, Depends(viewer)], request: Request, context: Context) -> Caller:
+    session = context.access.session(request.cookies.get(cookie_name(request), ""))
     return Caller(name=caller.name, role=caller.role, csrf_token=session.csrf_token if session else None)
 
 
 @router.delete("/session", status_code=204, dependencies=[Depends(viewer)])
-async def sign_out(request: Request, response: Response, room: TheRoom) -> None:
-    room.access.close_session(request.cookies.get(cookie_name(request), ""))
+async def sign_out(request: Request, response: Response, context: Context) -> None:
+    context.access.close_session(request.cookies.get(cookie_name(request), ""))
     response.delete_cookie(cookie_name(request))
