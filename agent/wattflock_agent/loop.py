@@ -13,11 +13,11 @@ from wattflock_protocols import BadMessageError, Info, Setpoint, Telemetry
 from wattflock_protocols.broker import Backoff
 
 from .config import AgentConfig
-from .devices.driver import Command, DeviceError, Driver, Nameplate, Reading, RefusedError, believable
+from .devices.driver import Command, DeviceError, Driver, Nameplate, Reading, RefusedError, check_plausible
 from .safety.guard import Drive, Guard, Release
 from .safety.owner import trusted_local_time
-from .safety.settings_backup import BudgetError, Custody
-from .safety.tracking import Following
+from .safety.settings_backup import BudgetError, SettingsBackup
+from .safety.tracking import TrackingMonitor
 from .storage.journal import Journal, JournalError
 from .storage.meter import Meter
 
@@ -52,11 +52,12 @@ class Agent:
         self._guard = Guard(
             self.info,
             self._boot_id,
-            may_strand=(nameplate.has_watchdog and self._timing.watchdog_restores) or config.owner.accept_no_failsafe,
+            has_failsafe_or_consent=(nameplate.has_watchdog and self._timing.watchdog_restores)
+            or config.owner.accept_no_failsafe,
             settle_s=self._timing.settle_s,
         )
-        self._custody = Custody(driver, journal, identity(config, nameplate), config.owner.writes_per_day)
-        self._following = Following(self.info, self._timing.settle_s)
+        self._backup = SettingsBackup(driver, journal, identity(config, nameplate), config.owner.writes_per_day)
+        self._tracking = TrackingMonitor(self.info, self._timing.settle_s)
         self._meter = Meter(self.info.poll_s, config.meter_interval_s, self._now(), time.time())
         self._reading = Reading()
         self._applied: Drive | None = None
@@ -100,8 +101,8 @@ class Agent:
                 async with asyncio.timeout_at(min(next_poll, self._guard.next_change(self._now()))):
                     await self._wake.wait()
         try:
-            if self._custody.owes:
-                await self._custody.give_back(insist=True)
+            if self._backup.needs_restore:
+                await self._backup.restore(insist=True)
                 _log.info("%s: gave the device back to its owner (stopping)", self._name)
         finally:
             self._close_interval()
@@ -122,13 +123,13 @@ class Agent:
             reading = self._reading = await self._read()
             now = self._now()
             self._guard.observe(reading, now)
-            self._meter.add(reading, self._custody.holding, now)
-            self._following.measured(reading, now)
+            self._meter.add(reading, self._backup.holding, now)
+            self._tracking.measured(reading, now)
             self.journal.tick(now)
-            if reading.grid_present and self._following.runaway:
+            if reading.grid_present and self._tracking.runaway:
                 self._stand_down("not_following", f"it gives {reading.power_w:.0f} W")
             elif check_settings and reading.grid_present:
-                names = await self._custody.changed_by_others()
+                names = await self._backup.changed_by_others()
                 if names and self._now() < self._lapses_at:
                     self._stand_down("second_controller", f"{', '.join(names)} no longer holds what was written")
         except (DeviceError, JournalError) as error:
@@ -140,7 +141,7 @@ class Agent:
     async def _read(self) -> Reading:
         reading = await self._driver.read()
         try:
-            return believable(reading, max(self.info.max_charge_w, self.info.max_discharge_w))
+            return check_plausible(reading, max(self.info.max_charge_w, self.info.max_discharge_w))
         except DeviceError:
             self._driver.reset()
             raise
@@ -176,35 +177,35 @@ class Agent:
             due = drive != applied
         # Half a poll early, because the next chance is a whole poll away.
         if due or now + self.info.poll_s / 2 >= self._applied_at + (self._timing.refresh_s or math.inf):
-            if not self._custody.holding:
+            if not self._backup.holding:
                 _log.info("%s: taking control", self._name)
             command = Command(
                 drive.power_w, drive.until - now, drive.reserve_soc, self.info.soc_max, self.info.max_discharge_w
             )
-            await self._custody.drive(command, self._reading)
+            await self._backup.drive(command, self._reading)
             self._applied, self._applied_at, self._trouble = drive, now, None
-            self._following.commanded(drive.power_w, self._now())
+            self._tracking.commanded(drive.power_w, self._now())
             told_each_lease = self.info.device_class == "continuous" and not self.info.command_spacing_s
             if told_each_lease and self._now() < self._lapses_at:
                 self._lapses_at = drive.until
 
     async def _release(self, release: Release) -> None:
         self._applied, self._lapses_at = None, math.inf
-        self._following.commanded(None, self._now())
-        if self._custody.owes:
-            await self._custody.give_back()
-            if not self._custody.owes:
+        self._tracking.commanded(None, self._now())
+        if self._backup.needs_restore:
+            await self._backup.restore()
+            if not self._backup.needs_restore:
                 _log.info("%s: gave the device back to its owner (%s)", self._name, release.reason)
                 self._trouble = None
 
     def _restrict(self) -> None:
-        now, affordable_at = self._now(), self._custody.affordable_at()
+        now, affordable_at = self._now(), self._backup.affordable_at()
         veto = self._owner.veto(self._local_time() if self._owner.quiet_hours else None)
         if not veto and (fault := self._stand_down_fault()):
             veto = fault.replace("_", " ")
-        if not veto and self._custody.returning:
+        if not veto and self._backup.restoring:
             veto = "not restored"
-        if not veto and not self._custody.holding:
+        if not veto and not self._backup.holding:
             veto = "write budget" if now < affordable_at else None
             # Able only to charge, it would be taken and given back at each turn of the signal, and wear its flash.
             if self.info.device_class == "continuous" and self._driver.persistent:
@@ -215,8 +216,8 @@ class Agent:
         self._restrict()
         now = self._now()
         offer = self._guard.offer(now)
-        faults = {*reading.faults, self._stand_down_fault(), self._following.failing and "not_following"}
-        if self._custody.returning and self._trouble:
+        faults = {*reading.faults, self._stand_down_fault(), self._tracking.failing and "not_following"}
+        if self._backup.restoring and self._trouble:
             faults.add("not_restored")
         return Telemetry(
             boot_id=self._boot_id,
@@ -233,7 +234,7 @@ class Agent:
             faults=tuple(sorted(fault for fault in faults if isinstance(fault, str))),
             charged_wh=round(self._meter.total_wh["charged_wh"], 3),
             discharged_wh=round(self._meter.total_wh["discharged_wh"], 3),
-            setpoint=self._guard.in_force(now) if self._custody.holding else None,
+            setpoint=self._guard.in_force(now) if self._backup.holding else None,
         )
 
     def _stand_down(self, fault: str, detail: str) -> None:

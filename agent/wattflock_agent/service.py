@@ -12,9 +12,9 @@ from .config import AgentConfig
 from .devices.driver import DeviceError, Driver, Nameplate
 from .devices.drivers import open_driver
 from .loop import Agent, identity
-from .network.broker_access import Membership
+from .network.broker_access import BrokerAccess
 from .network.uplink import Uplink
-from .safety.settings_backup import Custody
+from .safety.settings_backup import SettingsBackup
 from .storage.journal import Journal
 
 _log = logging.getLogger(__name__)
@@ -25,15 +25,15 @@ async def run_agent(
     *,
     durable: bool = True,
     alive: Callable[[], None] = lambda: None,
-    network: Callable[[Membership, Agent], Uplink] = Uplink,
+    network: Callable[[BrokerAccess, Agent], Uplink] = Uplink,
 ) -> None:
     """Run until cancelled, then give the device back. `alive` is called at each poll."""
-    membership = Membership(config)
+    access = BrokerAccess(config)
     driver = open_driver(config.device, config.battery)
     journal = Journal(config.journal if durable else None, asyncio.get_running_loop().time())
     try:
         agent = Agent(config, driver, await _identify(driver, config.name, alive), journal)
-        uplink = network(membership, agent)
+        uplink = network(access, agent)
 
         def publish(telemetry: Telemetry) -> None:
             alive()
@@ -62,7 +62,7 @@ async def restore(config: AgentConfig) -> bool:
         driver = open_driver(config.device, config.battery)
         try:
             device = identity(config, await driver.identify())
-            await Custody(driver, journal, device, config.owner.writes_per_day).give_back()
+            await SettingsBackup(driver, journal, device, config.owner.writes_per_day).restore()
         finally:
             driver.reset()
         return True

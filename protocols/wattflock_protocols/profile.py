@@ -230,7 +230,7 @@ def _check_control(profile: Profile) -> None:
     for name in ("take", "follow", "charge", "idle", "discharge", "give_back"):
         for index, step in enumerate(getattr(control, name)):
             try:
-                _check_step(profile, step, giving_back=name == "give_back")
+                _check_step(profile, step, restoring=name == "give_back")
             except (ValueError, RegisterError) as problem:
                 raise ValueError(f"control.{name}.{index}: {problem}") from None
             written |= step.keys() - {PAUSE}
@@ -247,7 +247,7 @@ def _check_control(profile: Profile) -> None:
             raise ValueError(f'control.give_back must end with the persistent setting {name} = "saved"')
 
 
-def _check_step(profile: Profile, step: Step, *, giving_back: bool) -> None:
+def _check_step(profile: Profile, step: Step, *, restoring: bool) -> None:
     if not isinstance(pause := step.get(PAUSE, 0), int | float) or not 0 <= pause <= 10:
         raise ValueError(f"{PAUSE} must be 0 to 10")
     settings = []
@@ -256,9 +256,9 @@ def _check_step(profile: Profile, step: Step, *, giving_back: bool) -> None:
             continue
         if (setting := profile.settings.get(name)) is None:
             raise ValueError(f"{name} is not in [settings]")
-        if value == "saved" and not (giving_back and setting.readable):
+        if value == "saved" and not (restoring and setting.readable):
             raise ValueError(f'{name} can be "saved" only in give_back, and only if it is readable')
-        if isinstance(value, str) and value != "saved" and giving_back:
+        if isinstance(value, str) and value != "saved" and restoring:
             raise ValueError(f'{name} must be a number or "saved": giving back cannot depend on a reading')
         if not isinstance(value, str):
             encode_number(value, setting.type)

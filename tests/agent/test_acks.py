@@ -8,7 +8,7 @@ import aiomqtt
 
 from tests.support.application import in_background
 from tests.support.household import Household
-from wattflock_agent.network.broker_access import Membership
+from wattflock_agent.network.broker_access import BrokerAccess
 from wattflock_agent.network.uplink import Uplink
 from wattflock_protocols import Ack, Interval, Metered
 
@@ -30,11 +30,11 @@ async def having_sent_two_intervals(broker):
     home = await Household("sunspec").start()
     for counter in (1, 2):
         home.journal.add_interval("boot", interval(counter))
-    membership = Membership(home.config)
-    membership.brokers = [broker]
-    uplink = Uplink(membership, home.agent)
+    access = BrokerAccess(home.config)
+    access.brokers = [broker]
+    uplink = Uplink(access, home.agent)
     async with aiomqtt.Client(broker.host, broker.port) as controller:
-        await controller.subscribe(membership.address.topic("energy"))
+        await controller.subscribe(access.address.topic("energy"))
         async with in_background(uplink.run()):
             message = await asyncio.wait_for(anext(controller.messages), 30)
             assert [sent.counter for sent in Metered.decode(message.payload).intervals] == [1, 2]

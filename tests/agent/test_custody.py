@@ -9,7 +9,7 @@ import pytest
 from tests.support.household import Household, connect, now, simulated
 from tests.support.waiting import virtual_time
 from wattflock_agent.devices.driver import Command
-from wattflock_agent.safety.settings_backup import BudgetError, Custody
+from wattflock_agent.safety.settings_backup import BudgetError, SettingsBackup
 from wattflock_agent.storage.journal import Journal
 from wattflock_protocols import Ack, InputError
 
@@ -144,7 +144,7 @@ async def test_the_last_of_a_day_s_writes_is_kept_for_giving_back():
     before = dict(device.owner_settings())
     driver, wire = connect(device)
     await driver.identify()
-    custody = Custody(driver, Journal(None, now()), "growatt", writes_per_day=4)
+    custody = SettingsBackup(driver, Journal(None, now()), "growatt", writes_per_day=4)
 
     async def drive(power_w):
         command = Command(power_w, lease_s=1800, reserve_soc=0.3, max_soc=0.9, max_discharge_w=5000)

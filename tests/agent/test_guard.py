@@ -14,8 +14,10 @@ STEPPED = {"device_class": "stepped", "command_spacing_s": 900.0, "max_lease_s":
 class Bench:
     """A guard, a clock, and a controller that answers the newest report."""
 
-    def __init__(self, may_strand=True, **changes):
-        self.guard = Guard(info(**{"soc_min": 0.3, "soc_max": 0.9} | changes), "boot", may_strand=may_strand)
+    def __init__(self, has_failsafe_or_consent=True, **changes):
+        self.guard = Guard(
+            info(**{"soc_min": 0.3, "soc_max": 0.9} | changes), "boot", has_failsafe_or_consent=has_failsafe_or_consent
+        )
         self.now, self.seq = 0.0, 0
         self.poll()
 
@@ -164,7 +166,7 @@ def test_command_spacing_holds_a_power_but_never_against_the_reserve():
 
 
 def test_without_a_failsafe_or_consent_a_unit_only_charges():
-    bench = Bench(may_strand=False, **STEPPED)
+    bench = Bench(has_failsafe_or_consent=False, **STEPPED)
     assert bench.guard.offer(0).levels_w == (500, 1000)
     assert isinstance(bench.send(-400), Release)
     assert isinstance(bench.send(0), Release)

@@ -6,12 +6,12 @@ import pytest
 from tests.support.household import now
 from tests.support.waiting import virtual_time
 from wattflock_agent.devices.driver import DeviceError
-from wattflock_agent.devices.transport.request_queue import Line
+from wattflock_agent.devices.transport.request_queue import RequestQueue
 
 
 @virtual_time
 async def test_a_read_is_tried_again_once_a_late_reply_has_drained_and_a_write_is_not():
-    line, tried_at = Line(spacing_s=1, drain_s=5, disconnect=lambda: None), []
+    line, tried_at = RequestQueue(spacing_s=1, drain_s=5, disconnect=lambda: None), []
 
     async def fail():
         tried_at.append(now())
@@ -29,7 +29,7 @@ async def test_a_cancellation_that_the_library_swallows_still_cancels():
         with suppress(asyncio.CancelledError):
             await asyncio.sleep(10)
 
-    task = asyncio.create_task(Line(0, 0, lambda: None).tell(swallow))
+    task = asyncio.create_task(RequestQueue(0, 0, lambda: None).tell(swallow))
     await asyncio.sleep(1)
     task.cancel()
     await asyncio.wait([task])

@@ -100,7 +100,7 @@ async def test_a_command_is_these_texts(power_w, expected):
     driver = await driver_on(port)
     saved = await driver.settings()
     if power_w is None:
-        writes = driver.plan_give_back(saved)
+        writes = driver.plan_restore(saved)
     else:
         writes = driver.plan(Command(power_w, 60, 0.3, 1, 4000), await driver.read(), saved, taking=True)
     for write in writes:

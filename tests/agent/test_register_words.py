@@ -165,7 +165,7 @@ async def test_a_command_is_these_words(name, power_w, expected):
 @virtual_time
 async def test_giving_back_is_these_words(name, expected):
     driver, wire, _ = await identified(name)
-    for write in driver.plan_give_back(await driver.settings()):
+    for write in driver.plan_restore(await driver.settings()):
         await driver.write(write.values)
     assert wire.writes == expected
 

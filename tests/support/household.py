@@ -8,7 +8,7 @@ from wattflock_agent.devices.driver import DeviceError, Efficiency, RefusedError
 from wattflock_agent.devices.drivers.pi30 import Pi30Driver
 from wattflock_agent.devices.drivers.registers import RegisterDriver
 from wattflock_agent.devices.drivers.sunspec import SunSpecDriver
-from wattflock_agent.devices.transport.request_queue import Line
+from wattflock_agent.devices.transport.request_queue import RequestQueue
 from wattflock_agent.loop import Agent
 from wattflock_agent.safety.owner import Owner
 from wattflock_agent.storage.journal import Journal
@@ -38,7 +38,7 @@ class Wire:
         self.device, self.link = device, link
         self.reads, self.writes = [], []
         self.around_write = lambda: None
-        self._line = Line(link.spacing_s, 0, lambda: None)
+        self._line = RequestQueue(link.spacing_s, 0, lambda: None)
 
     async def read(self, table, address, count, unit=None):
         self.reads.append((table, address, count))

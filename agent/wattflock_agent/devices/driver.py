@@ -56,7 +56,7 @@ class Reading:
         return max((self.load_w or 0.0) - (self.solar_w or 0.0), 0.0)
 
 
-def believable(reading: Reading, rating_w: float = 0.0) -> Reading:
+def check_plausible(reading: Reading, rating_w: float = 0.0) -> Reading:
     """A gateway can replay an old reply of the right length, and so make megawatts of a serial number."""
     largest_w = min(3 * rating_w + 10_000, 1e8) if rating_w else 1e7  # a message holds no more than 1e8
     bounds = {
@@ -127,7 +127,7 @@ class Driver(Protocol):
     def plan(self, command: Command, reading: Reading, present: Settings, *, taking: bool) -> list[Write]:
         """The writes that carry out a command. With `taking`, they also take control from the owner."""
 
-    def plan_give_back(self, saved: Settings) -> list[Write]: ...
+    def plan_restore(self, saved: Settings) -> list[Write]: ...
 
     async def write(self, values: Settings) -> None: ...
 

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from wattflock_agent.config import BatteryConfig, DeviceConfig
 
-from .driver import believable
+from .driver import check_plausible
 from .drivers import open_driver
 
 
@@ -12,7 +12,7 @@ async def probe(device: DeviceConfig) -> dict[str, object]:
     driver = open_driver(device, BatteryConfig())
     try:
         nameplate = await driver.identify()
-        reading = believable(await driver.read())
+        reading = check_plausible(await driver.read())
         settings = {} if nameplate.uncontrollable else await driver.settings()
     finally:
         driver.reset()

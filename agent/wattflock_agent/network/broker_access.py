@@ -19,7 +19,7 @@ _FIRST_RENEWAL_S = (60, 600)  # soon, since some Pis never run for a whole day
 _RENEWAL_S = (12 * 3600, 24 * 3600)
 
 
-class Membership:
+class BrokerAccess:
     def __init__(self, config: AgentConfig) -> None:
         self._identity: Identity | None = None
         if config.unit and config.broker:

@@ -15,7 +15,7 @@ from wattflock_agent.storage.journal import JournalError
 from wattflock_protocols import Ack, BadMessageError, Telemetry
 from wattflock_protocols.broker import KEEPALIVE_S, NO_DELAY, Backoff, Broker
 
-from .broker_access import Membership
+from .broker_access import BrokerAccess
 
 _log = logging.getLogger(__name__)
 
@@ -51,9 +51,9 @@ class _Client(aiomqtt.Client):
 
 
 class Uplink:
-    def __init__(self, membership: Membership, agent: Agent) -> None:
-        self._membership = membership
-        self._address = membership.address
+    def __init__(self, access: BrokerAccess, agent: Agent) -> None:
+        self._access = access
+        self._address = access.address
         self._agent = agent
         self._outbox: asyncio.Queue[Telemetry] = asyncio.Queue(maxsize=1)
         self._awaited: Ack | None = None
@@ -82,9 +82,9 @@ class Uplink:
     async def run(self) -> None:
         """Stay connected until cancelled."""
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._membership.keep_current())
+            tasks.create_task(self._access.keep_current())
             while True:
-                brokers = self._membership.brokers
+                brokers = self._access.brokers
                 for broker in random.sample(brokers, len(brokers)):  # so that a fleet spreads over them
                     await self._try(broker)
                     await asyncio.sleep(random.uniform(0, _PAUSE_S) * (len(brokers) > 1))
@@ -104,8 +104,8 @@ class Uplink:
             broker.port,
             username=broker.username,
             password=broker.password,
-            identifier=self._membership.client_id,
-            tls_context=self._membership.tls if broker.tls else None,
+            identifier=self._access.client_id,
+            tls_context=self._access.tls if broker.tls else None,
             timeout=_PATIENCE_S,
             keepalive=KEEPALIVE_S,
             socket_options=[NO_DELAY],

@@ -40,11 +40,13 @@ class _Lease(NamedTuple):
 
 
 class Guard:
-    def __init__(self, info: Info, boot_id: str, *, may_strand: bool = True, settle_s: float = 3.0) -> None:
-        """Without `may_strand`, the device is never left in a state that would not recharge it."""
+    def __init__(
+        self, info: Info, boot_id: str, *, has_failsafe_or_consent: bool = True, settle_s: float = 3.0
+    ) -> None:
+        """Without `has_failsafe_or_consent`, the device is never left in a state that would not recharge it."""
         self._info = info
         self._boot_id = boot_id
-        self._may_strand = may_strand
+        self._has_failsafe_or_consent = has_failsafe_or_consent
         self._horizon_h = (STALE_AFTER_POLLS * info.poll_s + settle_s) / 3600
         self._reports: deque[tuple[int, float]] = deque(maxlen=256)
         self._reading = Reading()
@@ -182,7 +184,7 @@ class Guard:
         spare_wh = (soc - self._reserve_soc() - SOC_MARGIN) * info.capacity_wh * info.discharge_efficiency
         return (
             min(max(room_wh / hours, 0.0), info.max_charge_w),
-            min(max(spare_wh / hours, 0.0), info.max_discharge_w) if self._may_strand else 0.0,
+            min(max(spare_wh / hours, 0.0), info.max_discharge_w) if self._has_failsafe_or_consent else 0.0,
         )
 
     def _reserve_soc(self) -> float:
@@ -193,7 +195,7 @@ class Guard:
         """Why the battery may not be held still, which would stop the owner's settings from recharging it."""
         if (self._reading.soc or 0.0) < self._info.soc_min - 1e-9:
             return "below the reserve"
-        return None if self._may_strand else "no failsafe, and no consent"
+        return None if self._has_failsafe_or_consent else "no failsafe, and no consent"
 
     def _held_until(self) -> float:
         return max(self._changed_at + self._info.command_spacing_s, self._frozen_until)

@@ -16,7 +16,7 @@ class BudgetError(Exception):
     """A command would leave too few of the day's writes to give control back."""
 
 
-class Custody:
+class SettingsBackup:
     def __init__(self, driver: Driver, journal: Journal, device: str, writes_per_day: int) -> None:
         """`device` names the device, so that one's settings are never written to another."""
         if journal.saved is not None and journal.device != device:
@@ -26,7 +26,7 @@ class Custody:
             )
         self.holding = False
         # A hand-back has begun, and nothing else may happen until it is done.
-        self.returning = journal.saved is not None
+        self.restoring = journal.saved is not None
         self._driver = driver
         self._journal = journal
         self._device = device
@@ -37,7 +37,7 @@ class Custody:
         self._retry_at = -math.inf
 
     @property
-    def owes(self) -> bool:
+    def needs_restore(self) -> bool:
         """Whether the device may be in any state but its owner's."""
         return self._journal.saved is not None
 
@@ -47,35 +47,35 @@ class Custody:
         return max((self._journal.free_at(name, spare) for name in self._driver.persistent), default=-math.inf)
 
     async def drive(self, command: Command, reading: Reading) -> None:
-        if not self.owes:
+        if not self.needs_restore:
             self._present = await self._confirmed(await self._driver.settings())
         elif self._present is None or not self.holding:
             self._present = dict(await self._driver.settings())
         writes = self._driver.plan(command, reading, self._present, taking=not self.holding)
         self._check_budget(writes, self._present)
-        if not self.owes:
+        if not self.needs_restore:
             self._journal.save(self._device, self._present)
         for write in writes:
             await self._write(write)
         self.holding = True
 
-    async def give_back(self, *, insist: bool = False) -> None:
+    async def restore(self, *, insist: bool = False) -> None:
         """Restore the saved settings, and forget them only once the device shows them."""
         self.holding = False
         saved = self._journal.saved
         if saved is None or (_now() < self._retry_at and not insist):
             return
-        self.returning = True
+        self.restoring = True
         self._present = present = dict(await self._driver.settings())
-        owners = {name: self._owner_s(name, words, present) for name, words in saved.items()}
+        owners = {name: self._owner_value(name, words, present) for name, words in saved.items()}
         if owners != saved:
             await self._confirmed(present)
-        writes = self._driver.plan_give_back(owners)
+        writes = self._driver.plan_restore(owners)
         wanted = {name: value for write in writes for name, value in write.values.items()}
         failure: DeviceError | None = None
         for write in writes:
             try:
-                await self._write(write, giving_back=True)
+                await self._write(write, restoring=True)
             except DeviceError as error:  # one setting that will not go back must not keep the others
                 failure = failure or error
                 self._present = dict(await self._driver.settings())
@@ -89,7 +89,7 @@ class Custody:
             raise failure
         self._retry.reset()
         self._replaced.clear()
-        self.returning, self._retry_at = False, -math.inf
+        self.restoring, self._retry_at = False, -math.inf
         self._journal.forget_saved()
 
     async def changed_by_others(self) -> list[str]:
@@ -106,7 +106,7 @@ class Custody:
             await self._confirmed(found)
         return names
 
-    def _owner_s(self, name: str, saved: Words, present: Settings) -> Words:
+    def _owner_value(self, name: str, saved: Words, present: Settings) -> Words:
         """What a setting should go back to. A word that holds nothing of ours was set since, and is left as it is."""
         if name not in self._driver.persistent or len(present.get(name, ())) != len(saved):
             return saved
@@ -143,7 +143,7 @@ class Custody:
         worn = [name for name in write.values if name in self._driver.persistent]
         return None if worn and all(present.get(name) == write.values[name] for name in worn) else worn
 
-    async def _write(self, write: Write, *, giving_back: bool = False) -> None:
+    async def _write(self, write: Write, *, restoring: bool = False) -> None:
         present = self._present
         assert present is not None
         worn = self._wears(write, present)
@@ -153,7 +153,7 @@ class Custody:
             try:
                 self._journal.count_writes({name: write.values[name] for name in worn}, _now())
             except JournalError:
-                if not giving_back:
+                if not restoring:
                     raise
         self._present = None
         await self._driver.write(write.values)

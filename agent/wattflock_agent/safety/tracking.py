@@ -10,7 +10,7 @@ _PATIENCE_S = 20.0
 _TAPER_FROM_SOC = 0.9
 
 
-class Following:
+class TrackingMonitor:
     def __init__(self, info: Info, settle_s: float) -> None:
         self.failing = False
         self.runaway = False  # it goes further than told, or the other way: the guard's sums no longer hold

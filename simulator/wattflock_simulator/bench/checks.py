@@ -172,7 +172,7 @@ class Checks:
         rig = self._rig
         after = await rig.driver.settings()
         # A scratch register in RAM need only be as the profile's hand-back leaves it.
-        expected = {name: words for write in rig.driver.plan_give_back(before) for name, words in write.values.items()}
+        expected = {name: words for write in rig.driver.plan_restore(before) for name, words in write.values.items()}
         expected |= {name: before[name] for name in rig.driver.persistent}
         wrong = [f"{n} is {list(after[n])}, not {list(w)}" for n, w in expected.items() if after.get(n, w) != w]
         detail = f"{len(expected.keys() & after.keys())} settings are back"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from wattflock_agent.config import AgentConfig, UnitConfig
 from wattflock_agent.loop import Agent
-from wattflock_agent.network.broker_access import Membership
+from wattflock_agent.network.broker_access import BrokerAccess
 from wattflock_agent.network.uplink import Uplink
 from wattflock_agent.service import run_agent
 from wattflock_protocols import Interval
@@ -114,7 +114,7 @@ class Fleet(Street):
         durable = row in self.with_watchdog
         await run_agent(self._configs[row], durable=durable, alive=alive, network=partial(self._tapped, row))
 
-    def _tapped(self, row: int, membership: Membership, agent: Agent) -> Uplink:
+    def _tapped(self, row: int, access: BrokerAccess, agent: Agent) -> Uplink:
         """Notes each interval on its way from the meter to the journal."""
         store = agent.journal.add_interval
 
@@ -124,4 +124,4 @@ class Fleet(Street):
 
         agent.journal.add_interval = add_interval  # type: ignore[method-assign]
         self.booted(row)
-        return Uplink(membership, agent)
+        return Uplink(access, agent)

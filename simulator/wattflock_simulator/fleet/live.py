@@ -11,7 +11,7 @@ import aiomqtt
 
 from wattflock_agent.config import AgentConfig
 from wattflock_agent.loop import Agent
-from wattflock_agent.network.broker_access import Membership
+from wattflock_agent.network.broker_access import BrokerAccess
 from wattflock_agent.network.uplink import Uplink
 from wattflock_agent.service import run_agent
 from wattflock_controller.operations.fault_injection import Fault
@@ -60,8 +60,8 @@ class Street:
             for number, device in zip(numbers, self.devices, strict=True):
                 address = await servers.enter_async_context(serve(device))
                 self._groups.append(group_of(number))
-                membership = broker if isinstance(broker, Broker) else broker[len(configs)]
-                config = agent_config(device.home, *address_of(number), membership, address, poll_s)
+                access = broker if isinstance(broker, Broker) else broker[len(configs)]
+                config = agent_config(device.home, *address_of(number), access, address, poll_s)
                 configs.append(config.model_copy(update={"meter_interval_s": self.meter_interval_s}))
             clockwork = asyncio.create_task(self._keep_time(stepped))
             # Over at least one poll, so that the agents' polls are spread as real ones would be.
@@ -100,8 +100,8 @@ class Street:
 
 
 class _FaultyUplink(Uplink):
-    def __init__(self, is_cut: Callable[[], bool], membership: Membership, agent: Agent) -> None:
-        super().__init__(membership, agent)
+    def __init__(self, is_cut: Callable[[], bool], access: BrokerAccess, agent: Agent) -> None:
+        super().__init__(access, agent)
         self._is_cut = is_cut
 
     async def send(self, client: aiomqtt.Client, kind: str, payload: bytes) -> None:

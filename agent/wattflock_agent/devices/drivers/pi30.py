@@ -17,7 +17,7 @@ from wattflock_agent.devices.driver import (
     Settings,
     Write,
 )
-from wattflock_agent.devices.transport.request_queue import Line
+from wattflock_agent.devices.transport.request_queue import RequestQueue
 from wattflock_agent.devices.transport.serial import Port
 from wattflock_protocols.pi30 import decode_frame, encode_frame
 from wattflock_protocols.profile import Profile
@@ -42,7 +42,7 @@ class Pi30Driver:
 
     def __init__(self, port: Port, profile: Profile, efficiency: Efficiency) -> None:
         self._port = port
-        self._line = Line(profile.link.spacing_s, profile.link.timeout_s, port.close)
+        self._queue = RequestQueue(profile.link.spacing_s, profile.link.timeout_s, port.close)
         self._efficiency = efficiency
         self._steps_a: list[int] = []
 
@@ -74,7 +74,7 @@ class Pi30Driver:
             Write({"output_priority": _UTILITY_FIRST}),
         ]
 
-    def plan_give_back(self, saved: Settings) -> list[Write]:
+    def plan_restore(self, saved: Settings) -> list[Write]:
         return [Write({name: saved[name]}) for name in ("output_priority", "charger_priority", "utility_charge_a")]
 
     async def write(self, values: Settings) -> None:
@@ -89,13 +89,13 @@ class Pi30Driver:
         await self._tell(f"MUCHGC0{value:03}")
 
     def reset(self) -> None:
-        self._line.reset()
+        self._queue.reset()
 
     async def _ask(self, query: str, parse: Callable[[list[str]], _T]) -> _T:
-        return await self._line.ask(lambda: self._exchange(query, parse))
+        return await self._queue.ask(lambda: self._exchange(query, parse))
 
     async def _tell(self, command: str) -> None:
-        await self._line.tell(lambda: self._exchange(command, _acknowledgement))
+        await self._queue.tell(lambda: self._exchange(command, _acknowledgement))
 
     async def _exchange(self, request: str, parse: Callable[[list[str]], _T]) -> _T:
         """Replies do not name their request, so one of the wrong shape is the only sign of a late one."""

@@ -103,7 +103,7 @@ class RegisterDriver:
             steps = control.sequence("idle")
         return [_write(step, words) for step in (*(control.take if taking else ()), *steps)]
 
-    def plan_give_back(self, saved: Settings) -> list[Write]:
+    def plan_restore(self, saved: Settings) -> list[Write]:
         if saved.keys() != self._readable.keys():
             raise DeviceError("the profile's settings have changed since the owner's were saved")
 

@@ -118,11 +118,11 @@ class SunSpecDriver:
     def plan(self, command: Command, reading: Reading, present: Settings, *, taking: bool) -> list[Write]:
         return self._controlled().plan(command, reading, self._control_model, present, taking)
 
-    def plan_give_back(self, saved: Settings) -> list[Write]:
+    def plan_restore(self, saved: Settings) -> list[Write]:
         control = self._controlled()
         if saved.keys() != control.points.keys():
             raise DeviceError("the saved settings belong to another SunSpec control model")
-        return control.plan_give_back(saved)
+        return control.plan_restore(saved)
 
     async def write(self, values: Settings) -> None:
         control = self._controlled()

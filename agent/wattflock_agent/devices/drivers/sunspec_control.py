@@ -55,7 +55,7 @@ class FixedPower:
             writes["WSetEna"] = (1,)
         return [Write({name: words}) for name, words in writes.items() if name in self.points]
 
-    def plan_give_back(self, saved: Settings) -> list[Write]:
+    def plan_restore(self, saved: Settings) -> list[Write]:
         rest = [Write({name: words}) for name, words in saved.items() if name != "WSetEna"]
         was_on = [Write({"WSetEna": saved["WSetEna"]})] if saved["WSetEna"] != (0,) else []
         return [Write({"WSetEna": (0,)}), *rest, *was_on]
@@ -99,7 +99,7 @@ class RateWindow:
         writes = [Write({name: words}) for name, words in first.items() if name in self.points]
         return [*writes, Write(rates), Write({"StorCtl_Mod": (3,)})]
 
-    def plan_give_back(self, saved: Settings) -> list[Write]:
+    def plan_restore(self, saved: Settings) -> list[Write]:
         rates = Write({name: saved[name] for name in ("OutWRte", "InWRte")})
         rest = [Write({name: saved[name]}) for name in sorted(self.persistent) if name in saved]
         was_on = [Write({"StorCtl_Mod": saved["StorCtl_Mod"]})] if saved["StorCtl_Mod"] != (0,) else []

@@ -12,7 +12,7 @@ from wattflock_agent.devices.driver import DeviceError, RefusedError
 from wattflock_protocols.profile import Link, Table
 
 from .endpoint import Endpoint
-from .request_queue import Line
+from .request_queue import RequestQueue
 
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # we report each failure ourselves, once
 
@@ -38,7 +38,7 @@ class ModbusBus:
         self._link = link
         self._client: ModbusBaseClient | None = None
         # Only Modbus TCP numbers its replies. On the others, a late one must be waited out.
-        self._line = Line(link.spacing_s, 0.0 if endpoint.transport == "tcp" else link.timeout_s, self._close)
+        self._queue = RequestQueue(link.spacing_s, 0.0 if endpoint.transport == "tcp" else link.timeout_s, self._close)
 
     async def read(self, table: Table, address: int, count: int, unit: int | None = None) -> list[int]:
         what = f"reading {count} from {table} register {address}"
@@ -47,7 +47,7 @@ class ModbusBus:
             request = client.read_input_registers if table == "input" else client.read_holding_registers
             return request(address, count=count, device_id=self._link.unit if unit is None else unit)
 
-        reply = await self._line.ask(lambda: self._exchange(what, send, lambda r: len(r.registers) == count))
+        reply = await self._queue.ask(lambda: self._exchange(what, send, lambda r: len(r.registers) == count))
         return list(reply.registers)
 
     async def write(self, address: int, words: Sequence[int], unit: int | None = None) -> None:
@@ -59,10 +59,10 @@ class ModbusBus:
                 return client.write_register(address, words[0], device_id=device_id)
             return client.write_registers(address, list(words), device_id=device_id)
 
-        await self._line.tell(lambda: self._exchange(what, send, lambda r: r.address == address))
+        await self._queue.tell(lambda: self._exchange(what, send, lambda r: r.address == address))
 
     def reset(self) -> None:
-        self._line.reset()
+        self._queue.reset()
 
     async def _exchange(
         self, what: str, send: Callable[[ModbusBaseClient], Awaitable[ModbusPDU]], matches: Callable[[ModbusPDU], bool]

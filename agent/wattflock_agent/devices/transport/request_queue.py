@@ -10,7 +10,7 @@ from wattflock_agent.devices.driver import DeviceError, RefusedError
 _T = TypeVar("_T")
 
 
-class Line:
+class RequestQueue:
     def __init__(self, spacing_s: float, drain_s: float, disconnect: Callable[[], None]) -> None:
         """`drain_s` is how long a late reply may still arrive, and be taken for the next one."""
         self._spacing_s = spacing_s
