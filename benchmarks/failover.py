@@ -15,9 +15,9 @@ from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from wattflock_simulator.cluster.local_cluster import Rack, Service
+from wattflock_simulator.cluster.local_cluster import LocalCluster, ManagedProcess
 from wattflock_simulator.cluster.postgres import Postgres
-from wattflock_simulator.fleet.live import Street, address_of
+from wattflock_simulator.fleet.live import SimulatedFleet, address_of
 from wattflock_simulator.physics.homes import assigned_w, random_homes
 
 TARGET_S, WATCHED_S = 15, 32
@@ -31,45 +31,47 @@ def wanted_w(at_s: float, swing_w: float) -> float:
     return swing_w * (1.0, 0.2, -1.0, -0.2)[int(at_s // STEP_S) % 4]
 
 
-async def watch(street: Street, start: float, swing_w: float, for_s: float) -> float:
+async def watch(simulated: SimulatedFleet, start: float, swing_w: float, for_s: float) -> float:
     """The time from now until the fleet was last outside what the target had been in the moments before."""
     began = last_off = time.time()
     while (now := time.time()) < began + for_s:
         lately_w = wanted_w(now - start, swing_w), wanted_w(now - start - LAG_S, swing_w)
         slack_w = TOLERANCE * swing_w
-        if not min(lately_w) - slack_w <= street.physics.delivered_w() <= max(lately_w) + slack_w:
+        if not min(lately_w) - slack_w <= simulated.physics.delivered_w() <= max(lately_w) + slack_w:
             last_off = now
         await asyncio.sleep(0.05)
     return round(last_off - began, 1)
 
 
 async def measure(folder: Path, postgres: Postgres, units: int, faults: list[str]) -> dict[str, list[float]]:
-    homes, rack = random_homes(units, 1), Rack(folder, postgres.new_database(), {})
-    identities = rack.enroll({str(address_of(number)): home for number, home in enumerate(homes)})
-    street, swing_w = Street(homes), assigned_w(homes, 0.7)  # more than either seat can give alone
-    async with rack.running(), street.running(identities, range(units)):
-        while (await rack.call("GET", "status"))["units"]["with_owner"] < units:
+    homes, cluster = random_homes(units, 1), LocalCluster(folder, postgres.new_database(), {})
+    identities = cluster.enroll({str(address_of(number)): home for number, home in enumerate(homes)})
+    simulated, swing_w = SimulatedFleet(homes), assigned_w(homes, 0.7)  # more than either seat can give alone
+    async with cluster.running(), simulated.running(identities, range(units)):
+        while (await cluster.call("GET", "status"))["units"]["with_owner"] < units:
             await asyncio.sleep(1)
         start = datetime.now(UTC)
         steps = [{"after_s": at_s, "power_w": wanted_w(at_s, swing_w)} for at_s in range(0, 7200, STEP_S)]
         times = {"start": start.isoformat(), "end": (start + timedelta(hours=2)).isoformat()}
-        await rack.call("POST", "programs", {"name": "steps", "service": {"kind": "schedule", "steps": steps}, **times})
+        await cluster.call(
+            "POST", "programs", {"name": "steps", "service": {"kind": "schedule", "steps": steps}, **times}
+        )
         await asyncio.sleep(10)
-        results = {"nothing": [await watch(street, start.timestamp(), swing_w, WATCHED_S)]}
+        results = {"nothing": [await watch(simulated, start.timestamp(), swing_w, WATCHED_S)]}
         if results["nothing"] != [0]:
             sys.exit("the fleet does not track even with no fault. Is the machine busy?")
         for fault in faults:
-            roles = await rack.until_whole()
+            roles = await cluster.until_whole()
             machine = roles.get(fault.removeprefix("broker of the "))
-            victim: Service | Postgres = postgres
+            victim: ManagedProcess | Postgres = postgres
             if machine:
                 victim = machine.broker if fault.startswith("broker") else machine.controller
             victim.kill()
-            results.setdefault(fault, []).append(await watch(street, start.timestamp(), swing_w, WATCHED_S))
+            results.setdefault(fault, []).append(await watch(simulated, start.timestamp(), swing_w, WATCHED_S))
             print(fault, results[fault][-1], file=sys.stderr)
             victim.start()
             await asyncio.sleep(10)
-        if faulty := (await rack.call("GET", "status"))["units"]["fault"]:
+        if faulty := (await cluster.call("GET", "status"))["units"]["fault"]:
             sys.exit(f"{faulty} units stood down with a fault: {results}")
         return results
 

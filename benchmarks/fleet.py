@@ -37,7 +37,7 @@ from wattflock_controller.store.database import open_database
 from wattflock_protocols.broker import NO_DELAY
 from wattflock_protocols.config import load_toml, toml_text
 from wattflock_protocols.enrolment import trusting
-from wattflock_simulator.cluster.local_cluster import Service, enroll_and_join, own_address
+from wattflock_simulator.cluster.local_cluster import ManagedProcess, enroll_and_join, own_address
 from wattflock_simulator.fleet.live import address_of
 from wattflock_simulator.physics.homes import assigned_w, random_homes
 from wattflock_simulator.physics.signal import synthetic_signal
@@ -95,8 +95,10 @@ class Bench:
 
         binary = nats_binary() if flags.broker == "nats" else shutil.which("mosquitto") or "/usr/sbin/mosquitto"
         broker_config = self.certificates.files.config if self.certificates else self._open_broker(flags.broker, folder)
-        self.broker = Service([binary, "-c", broker_config], folder / "broker.log")
-        self.controller = Service([sys.executable, "-m", "wattflock", "controller", "--config", config], folder / "log")
+        self.broker = ManagedProcess([binary, "-c", broker_config], folder / "broker.log")
+        self.controller = ManagedProcess(
+            [sys.executable, "-m", "wattflock", "controller", "--config", config], folder / "log"
+        )
         for service, port in ((self.broker, self.port), (self.controller, 8080)):
             running.callback(service.kill)
             service.start()
@@ -122,7 +124,7 @@ class Bench:
         )
         return path
 
-    def _wait_for(self, service: Service, port: int) -> None:
+    def _wait_for(self, service: ManagedProcess, port: int) -> None:
         while service.process and service.process.poll() is None:
             with socket.socket() as probe:
                 if probe.connect_ex((self.host, port)) == 0:

@@ -24,7 +24,7 @@ from wattflock_protocols.config import load_toml
 from wattflock_protocols.topics import Address
 
 from .fleet.live import group_of
-from .fleet.processes import Swarm, raise_descriptor_limit, swarm
+from .fleet.processes import FleetProcesses, fleet_processes, raise_descriptor_limit
 from .fleet.scenario import Scenario
 
 _GIVE_UP_WAITING_S = 20  # after the last unit came online
@@ -77,7 +77,7 @@ class Demo:
                 # In the fragment, which a browser never sends, so the key is in no log.
                 self.link = f"{application.url}#key={application.access.make_link_key('demo')}"
                 with (
-                    swarm(scenario.homes, application.broker, poll_s, scenario.seed) as fleet,
+                    fleet_processes(scenario.homes, application.broker, poll_s, scenario.seed) as fleet,
                     _agent(self.join, application.broker),
                 ):
                     drills.inject = fleet.inject
@@ -89,7 +89,7 @@ class Demo:
     def _signal_name(self) -> str:
         return "synthetic" if self.scenario.signal.name == "synthetic" else "recording"
 
-    async def _gather(self, controller: Coordinator, fleet: Swarm, changed: Callable[[], None]) -> None:
+    async def _gather(self, controller: Coordinator, fleet: FleetProcesses, changed: Callable[[], None]) -> None:
         most, grew_at = 0, time.monotonic()
         while self.units_online < self.units and time.monotonic() < grew_at + _GIVE_UP_WAITING_S:
             changed()
@@ -100,7 +100,7 @@ class Demo:
                 most, grew_at = self.units_online, time.monotonic()
 
     async def _regulate(
-        self, controller: Coordinator, fleet: Swarm, real: Address | None, changed: Callable[[], None]
+        self, controller: Coordinator, fleet: FleetProcesses, real: Address | None, changed: Callable[[], None]
     ) -> None:
         begins = datetime.now(UTC) - timedelta(milliseconds=1)
         start = time.monotonic()
@@ -127,7 +127,7 @@ class Demo:
         name = f"Regulation, {self._signal_name} signal" if self._signal_name == "synthetic" else "Regulation, replayed"
         return Plan(name=name, service=service, start=start, end=start + timedelta(seconds=self.scenario.duration_s))
 
-    def _tally(self, controller: Coordinator, fleet: Swarm) -> None:
+    def _tally(self, controller: Coordinator, fleet: FleetProcesses) -> None:
         self.cycles, self.cycles_late = controller.cycles, controller.cycles_late
         self.limit_violations = fleet.limit_violations()
         self.messages_dropped = controller.dropped.total()

@@ -20,7 +20,7 @@ START = datetime(2026, 3, 20, tzinfo=UTC)
 CYCLE_S = 4
 
 
-class Street:
+class SimulatedFleet:
     """Four units of 5 kW."""
 
     def __init__(self, past=(), **service):
@@ -60,65 +60,67 @@ def test_services_stack_by_priority_and_no_power_is_promised_twice(claims, share
 
 @pytest.mark.parametrize("capacity_w", [0, 8000])
 def test_each_window_is_held_just_under_the_threshold(capacity_w):
-    street = Street(capacity_w=capacity_w)
-    means_w = [street.run(900, load_w) for load_w in (15_000, 28_000, 28_000, 19_000)]
+    simulated = SimulatedFleet(capacity_w=capacity_w)
+    means_w = [simulated.run(900, load_w) for load_w in (15_000, 28_000, 28_000, 19_000)]
     assert 19_000 < min(means_w[1:3]) <= max(means_w) <= 20_000
-    assert [window.grid_w for window in street.runner.sites.windows["mill"]][:3] == pytest.approx(means_w[:3], rel=0.01)
+    assert [window.grid_w for window in simulated.runner.sites.windows["mill"]][:3] == pytest.approx(
+        means_w[:3], rel=0.01
+    )
 
 
 def test_lasting_shaving_goes_into_the_base_point_but_never_the_power_on_offer():
-    street = Street(capacity_w=8000)
-    street.run(400, 28_000)
-    assert street.target.base_w == pytest.approx(-8100, abs=10)
-    street.run(600, 36_000)
-    assert street.target.base_w == -12_000
+    simulated = SimulatedFleet(capacity_w=8000)
+    simulated.run(400, 28_000)
+    assert simulated.target.base_w == pytest.approx(-8100, abs=10)
+    simulated.run(600, 36_000)
+    assert simulated.target.base_w == -12_000
 
 
 def test_the_agents_loads_stand_in_for_a_meter():
-    street = Street(site=None)
-    street.run(8, 0, metered=False)
-    assert (street.target.power_w, "cannot be held" in street.runner.peak.meter_problem) == (None, True)
-    assert street.run(892, 24_000, metered=False, by_agents=True) == pytest.approx(19_900, abs=50)
+    simulated = SimulatedFleet(site=None)
+    simulated.run(8, 0, metered=False)
+    assert (simulated.target.power_w, "cannot be held" in simulated.runner.peak.meter_problem) == (None, True)
+    assert simulated.run(892, 24_000, metered=False, by_agents=True) == pytest.approx(19_900, abs=50)
 
 
 @pytest.mark.parametrize(("billing_day", "threshold_w"), [(1, 26_000), (15, 23_000), (25, 30_000)])
 def test_a_peak_set_earlier_in_the_billing_period_is_not_defended_against(billing_day, threshold_w):
     peaks = {22: 30_000, 10: 26_000, 2: 23_000}  # by days ago
     past = [Window("mill", START.timestamp() - 86_400 * ago, 900, 900, 0, peak_w) for ago, peak_w in peaks.items()]
-    street = Street([*past, past[0]._replace(site="other", grid_w=1e9)], billing_day=billing_day)
-    assert street.run(900, 32_000) == pytest.approx(threshold_w, rel=0.01)
+    simulated = SimulatedFleet([*past, past[0]._replace(site="other", grid_w=1e9)], billing_day=billing_day)
+    assert simulated.run(900, 32_000) == pytest.approx(threshold_w, rel=0.01)
 
 
 def test_a_silent_meter_is_reported_and_its_last_load_is_assumed():
-    street = Street()
-    street.run(900, 28_000)
-    assert street.run(1800, 28_000, metered=False) == pytest.approx(20_000, rel=0.01)
-    assert "mill is silent" in street.runner.peak.meter_problem
-    assert street.runner.peak.state.peak_w <= 20_000
+    simulated = SimulatedFleet()
+    simulated.run(900, 28_000)
+    assert simulated.run(1800, 28_000, metered=False) == pytest.approx(20_000, rel=0.01)
+    assert "mill is silent" in simulated.runner.peak.meter_problem
+    assert simulated.runner.peak.state.peak_w <= 20_000
 
 
 def test_a_meter_that_dies_during_regulation_leaves_the_load_that_it_last_saw():
-    street = Street(capacity_w=8000)
-    street.run(1000, 28_000)
-    seen_w = street.runner.peak.state.load_w
-    street.run(100, 28_000, metered=False)
-    assert street.runner.peak.state.load_w == seen_w == pytest.approx(28_000, rel=0.03)
+    simulated = SimulatedFleet(capacity_w=8000)
+    simulated.run(1000, 28_000)
+    seen_w = simulated.runner.peak.state.load_w
+    simulated.run(100, 28_000, metered=False)
+    assert simulated.runner.peak.state.load_w == seen_w == pytest.approx(28_000, rel=0.03)
 
 
 def test_one_wild_reading_sets_no_peak():
-    street = Street()
+    simulated = SimulatedFleet()
     for seconds, load_w in ((400, 28_000), (4, 1e9), (900, 28_000)):
-        street.run(seconds, load_w)
-    assert street.runner.peak.state.threshold_w == 20_000
+        simulated.run(seconds, load_w)
+    assert simulated.runner.peak.state.threshold_w == 20_000
 
 
 def test_the_open_window_outlasts_a_restart_and_part_of_one_is_no_peak():
-    street = Street()
-    before_w = street.run(300, 44_000)  # beyond the fleet
-    resumed = Street(list(street.runner.sites.windows["mill"]))
+    simulated = SimulatedFleet()
+    before_w = simulated.run(300, 44_000)  # beyond the fleet
+    resumed = SimulatedFleet(list(simulated.runner.sites.windows["mill"]))
     resumed.now = 300
     assert (before_w + 2 * resumed.run(600, 28_000)) / 3 == pytest.approx(20_000, rel=0.02)
-    late = Street()
+    late = SimulatedFleet()
     late.now = 400
     late.run(600, 50_000)
     assert late.runner.peak.state.peak_w == pytest.approx(30_000 * 5 / 9, rel=0.02)
@@ -126,23 +128,23 @@ def test_the_open_window_outlasts_a_restart_and_part_of_one_is_no_peak():
 
 def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_failure():
     prices = {"demand_charge_per_kw": 100, "capacity_price_per_mwh": 500, "mismatch_penalty_per_mwh": 300}
-    street = Street(capacity_w=3000, daily_plan={"load": "past", "signals": "wave", **prices})
+    simulated = SimulatedFleet(capacity_w=3000, daily_plan={"load": "past", "signals": "wave", **prices})
 
     def upload(days):
         day_kw = [10] * 18 + [50] + [10] * 5
         load = replace(prices_from(START - timedelta(days), 3600, day_kw * days, "kW"), kind="load")
-        street.runner.catalog.add("past", load, summarise(load))
-        street.run(8, 10_000)
-        return street.runner.peak.state.threshold_w, street.runner.planner_problem
+        simulated.runner.catalog.add("past", load, summarise(load))
+        simulated.run(8, 10_000)
+        return simulated.runner.peak.state.threshold_w, simulated.runner.planner_problem
 
     threshold_w, problem = upload(days=5)
     assert (threshold_w, "too little history" in problem) == (20_000, True)
     planned_w = pytest.approx(30_000, abs=50)  # 50 kW less the fleet's 20
     assert upload(days=30) == (planned_w, None)
     assert upload(days=5) == (planned_w, problem)
-    street.run(400, 10_000)
-    assert street.target.assigned_w == 3000
+    simulated.run(400, 10_000)
+    assert simulated.target.assigned_w == 3000
     upload(days=30)
-    street.fleet.table.in_service[:2] = False
-    street.run(8, 10_000)
-    assert street.runner.peak.state.threshold_w == pytest.approx(40_000, abs=50)
+    simulated.fleet.table.in_service[:2] = False
+    simulated.run(8, 10_000)
+    assert simulated.runner.peak.state.threshold_w == pytest.approx(40_000, abs=50)

@@ -13,7 +13,7 @@ from wattflock_controller.dispatch.target import IDLE, Parts, Target
 from wattflock_controller.dispatch.tree import Tree
 
 
-class Street(Reporting):
+class SimulatedFleet(Reporting):
     """Units of 5 kW. `nodes` are (parent, rating in kW), and are numbered from 1."""
 
     def __init__(self, nodes, node_of_unit, soc=None):
@@ -60,12 +60,12 @@ def test_on_any_tree_ratings_are_held_and_the_target_is_met_whenever_an_lp_can(s
     rng = np.random.default_rng(seed)
     parent, rating_kw = [int(rng.integers(0, node + 1)) for node in range(nodes)], rng.uniform(2, 20, nodes)
     node, load_kw = rng.integers(0, nodes + 1, units), rating_kw * rng.uniform(-1.15, 1.3, nodes)
-    street = Street(list(zip(parent, rating_kw, strict=True)), node, rng.uniform(0.1, 0.9, units).tolist())
+    simulated = SimulatedFleet(list(zip(parent, rating_kw, strict=True)), node, rng.uniform(0.1, 0.9, units).tolist())
     low_kw, high_kw = rng.choice([0, 0.5, 1], (2, units)) * rng.uniform(0, 5, (2, units)) * [[-1], [1]]
-    for report, low, high in zip(street.reports, low_kw, high_kw, strict=True):
+    for report, low, high in zip(simulated.reports, low_kw, high_kw, strict=True):
         report |= {"available_discharge_w": -1000 * float(low), "available_charge_w": 1000 * float(high)}
-    street.run(Target(1000 * target_kw), load_kw)
-    power_kw = street.table.sent_w / 1000
+    simulated.run(Target(1000 * target_kw), load_kw)
+    power_kw = simulated.table.sent_w / 1000
 
     def under(at, top):
         return at == top or (at > 0 and under(parent[at - 1], top))
@@ -83,105 +83,105 @@ def test_on_any_tree_ratings_are_held_and_the_target_is_met_whenever_an_lp_can(s
 
 def test_what_is_blocked_moves_elsewhere_and_soc_is_still_levelled():
     # 10 kWh over a quarter of an hour: 2% of SOC is 0.8 kW.
-    street = Street([(0, 100), (1, 10), (1, 50)], [2, 2, 3, 3], soc=[0.30, 0.32, 0.50, 0.52])
-    assert street.run(Target(10_000), [8, 8, 0]) == pytest.approx([1.4, 0.6, 4.4, 3.6], abs=0.03)
+    simulated = SimulatedFleet([(0, 100), (1, 10), (1, 50)], [2, 2, 3, 3], soc=[0.30, 0.32, 0.50, 0.52])
+    assert simulated.run(Target(10_000), [8, 8, 0]) == pytest.approx([1.4, 0.6, 4.4, 3.6], abs=0.03)
 
 
 def test_an_overload_is_relieved_unasked_and_the_units_are_given_back_after():
-    street = Street([(0, 10), (0, 10)], [1, 1, 2])
-    assert street.run(IDLE, [9.5, 0]) == [None, None, None]
-    assert street.run(IDLE, [14, 0], cycles=2) == [-2, -2, None]
-    assert street.run(IDLE, [-13, 0], cycles=2) == [1.5, 1.5, None]
-    assert street.run(IDLE, [9.5, 0], cycles=2) == [0, 0, None]
-    assert street.run(IDLE, [8, 0], cycles=2) == [None, None, None]
+    simulated = SimulatedFleet([(0, 10), (0, 10)], [1, 1, 2])
+    assert simulated.run(IDLE, [9.5, 0]) == [None, None, None]
+    assert simulated.run(IDLE, [14, 0], cycles=2) == [-2, -2, None]
+    assert simulated.run(IDLE, [-13, 0], cycles=2) == [1.5, 1.5, None]
+    assert simulated.run(IDLE, [9.5, 0], cycles=2) == [0, 0, None]
+    assert simulated.run(IDLE, [8, 0], cycles=2) == [None, None, None]
 
 
 def test_after_an_outage_the_emptiest_recharge_first_within_the_rating():
-    street = Street([(0, 10)], [1, 1, 1], soc=[0.2, 0.5, 0.8])
-    for report in street.reports:
+    simulated = SimulatedFleet([(0, 10)], [1, 1, 1], soc=[0.2, 0.5, 0.8])
+    for report in simulated.reports:
         report["power_w"] = 4000
-    assert street.run(IDLE, [4], cycles=3) == [4, 2, 0]
-    street.reports[0] = {"soc": 1.0, "available_charge_w": 0}
-    assert street.run(IDLE, [4], cycles=2) == [0, 4, 2]
+    assert simulated.run(IDLE, [4], cycles=3) == [4, 2, 0]
+    simulated.reports[0] = {"soc": 1.0, "available_charge_w": 0}
+    assert simulated.run(IDLE, [4], cycles=2) == [0, 4, 2]
 
 
 def test_a_raised_reserve_comes_before_the_target_and_after_a_rating_and_the_owner_s_before_all():
-    street = Street([(0, 10), (0, 50)], [1, 2, 2], soc=[0.5, 0.6, 0.9])
-    street.table.reserve_soc[:] = 0.6
-    assert street.run(Target(-9000), [7, 0]) == [3, 0, -5]
-    assert street.run(Target(-9000), [12, 0]) == [-2, 0, -5]
-    assert street.run(IDLE, [0, 0]) == [5, None, None]
-    street.describe(0, soc_min=0.5)
-    assert street.run(IDLE, [12, 0]) == [0, None, None]
+    simulated = SimulatedFleet([(0, 10), (0, 50)], [1, 2, 2], soc=[0.5, 0.6, 0.9])
+    simulated.table.reserve_soc[:] = 0.6
+    assert simulated.run(Target(-9000), [7, 0]) == [3, 0, -5]
+    assert simulated.run(Target(-9000), [12, 0]) == [-2, 0, -5]
+    assert simulated.run(IDLE, [0, 0]) == [5, None, None]
+    simulated.describe(0, soc_min=0.5)
+    assert simulated.run(IDLE, [12, 0]) == [0, None, None]
 
 
 def test_one_part_charges_while_another_discharges_and_the_rest_stay_with_their_owners():
-    street = Street([(0, 4)], [1, 1, 0, 0, 0])
+    simulated = SimulatedFleet([(0, 4)], [1, 1, 0, 0, 0])
     parts = Parts(np.array([0, 0, 1, 1, 2]), np.array([6000, -8000, np.nan]))
-    assert street.run(Target(-2000, parts=parts), [0], cycles=2) == [2, 2, -4, -4, None]
+    assert simulated.run(Target(-2000, parts=parts), [0], cycles=2) == [2, 2, -4, -4, None]
 
 
-def stepped_street(soc, rating_kw, power_w):
-    street = Street([(0, rating_kw)], [1] * len(soc), soc)
-    for unit, report in enumerate(street.reports):
-        street.describe(unit, device_class="stepped")
+def stepped_fleet(soc, rating_kw, power_w):
+    simulated = SimulatedFleet([(0, rating_kw)], [1] * len(soc), soc)
+    for unit, report in enumerate(simulated.reports):
+        simulated.describe(unit, device_class="stepped")
         report |= {"levels_w": (-1000.0, 0.0, 2000.0), "power_w": power_w}
-    return street
+    return simulated
 
 
 def test_stepped_units_recharge_in_turn_and_carry_their_houses_if_that_is_not_enough():
-    street = stepped_street([0.2, 0.5, 0.8], 6, power_w=2000)
-    assert street.run(IDLE, [3], cycles=5) == [None, 0, 0]
-    street.reports[0] |= {"soc": 1.0, "power_w": 0}
-    assert street.run(IDLE, [3], cycles=5) == [None, None, 0]
-    street.reports[0]["levels_w"] = (-1000.0, 0.0)
-    assert street.run(IDLE, [7.5], cycles=10) == [-1, 0, -1]
-    assert street.run(IDLE, [1], cycles=10) == [None, None, None]
+    simulated = stepped_fleet([0.2, 0.5, 0.8], 6, power_w=2000)
+    assert simulated.run(IDLE, [3], cycles=5) == [None, 0, 0]
+    simulated.reports[0] |= {"soc": 1.0, "power_w": 0}
+    assert simulated.run(IDLE, [3], cycles=5) == [None, None, 0]
+    simulated.reports[0]["levels_w"] = (-1000.0, 0.0)
+    assert simulated.run(IDLE, [7.5], cycles=10) == [-1, 0, -1]
+    assert simulated.run(IDLE, [1], cycles=10) == [None, None, None]
 
 
 def test_stepped_units_use_their_smaller_steps_and_one_that_must_recharge_is_only_slowed():
-    street = stepped_street([0.1, 0.5], 6, power_w=3000)
-    street.reports[0]["levels_w"], street.reports[1]["levels_w"] = (1000.0, 3000.0), (0.0, 500.0, 3000.0)
-    assert street.run(IDLE, [4.5], cycles=10) == [1, 0]
-    assert street.run(IDLE, [4], cycles=10) == [1, 0.5]
+    simulated = stepped_fleet([0.1, 0.5], 6, power_w=3000)
+    simulated.reports[0]["levels_w"], simulated.reports[1]["levels_w"] = (1000.0, 3000.0), (0.0, 500.0, 3000.0)
+    assert simulated.run(IDLE, [4.5], cycles=10) == [1, 0]
+    assert simulated.run(IDLE, [4], cycles=10) == [1, 0.5]
 
 
 def test_stepped_units_that_carried_their_houses_go_back_one_at_a_time_even_after_a_restart():
-    street = stepped_street([0.5, 0.6, 0.7], 5, power_w=0)
-    assert street.run(IDLE, [8], cycles=5) == [-1, -1, -1]
-    street.table.for_grid[:] = False
-    street.reports[0]["power_w"] = 2000
-    assert street.run(IDLE, [3], cycles=10) == [None, 0, -1]
+    simulated = stepped_fleet([0.5, 0.6, 0.7], 5, power_w=0)
+    assert simulated.run(IDLE, [8], cycles=5) == [-1, -1, -1]
+    simulated.table.for_grid[:] = False
+    simulated.reports[0]["power_w"] = 2000
+    assert simulated.run(IDLE, [3], cycles=10) == [None, 0, -1]
 
 
 def test_a_stepped_unit_stops_carrying_before_its_owner_s_reserve_and_does_not_start_again():
-    street = stepped_street([0.5], 5, power_w=0)
-    street.describe(0, device_class="stepped", soc_min=0.2)
-    assert street.run(IDLE, [5.5], cycles=5) == [-1]
-    street.reports[0]["soc"] = 0.24
-    assert [street.run(IDLE, [5.5], cycles=5) for _ in range(2)] == [[0], [0]]
+    simulated = stepped_fleet([0.5], 5, power_w=0)
+    simulated.describe(0, device_class="stepped", soc_min=0.2)
+    assert simulated.run(IDLE, [5.5], cycles=5) == [-1]
+    simulated.reports[0]["soc"] = 0.24
+    assert [simulated.run(IDLE, [5.5], cycles=5) for _ in range(2)] == [[0], [0]]
 
 
 def test_units_under_their_owners_reserves_always_charge_a_little_and_come_before_a_target():
-    street = Street([(0, 10)], [1, 1], soc=[0.1, 0.3])
-    for unit, report in enumerate(street.reports):
-        street.describe(unit, soc_min=0.4)
+    simulated = SimulatedFleet([(0, 10)], [1, 1], soc=[0.1, 0.3])
+    for unit, report in enumerate(simulated.reports):
+        simulated.describe(unit, soc_min=0.4)
         report["power_w"] = 5000
-    assert street.run(IDLE, [6], cycles=3) == [3.9, 0.1]
-    assert street.run(Target(-5000), [6], cycles=3) == [3.9, 0.1]
+    assert simulated.run(IDLE, [6], cycles=3) == [3.9, 0.1]
+    assert simulated.run(Target(-5000), [6], cycles=3) == [3.9, 0.1]
 
 
 def test_an_owner_that_draws_more_than_is_on_offer_is_seen_and_in_time_is_tried_again():
-    street = Street([(0, 10)], [1, 1])
-    for report in street.reports:
+    simulated = SimulatedFleet([(0, 10)], [1, 1])
+    for report in simulated.reports:
         report |= {"power_w": 5000, "available_charge_w": 2500}
-    assert street.run(IDLE, [4], cycles=3) == [2.5, 2.5]
-    assert street.run(IDLE, [4], step_s=1800) == [None, None]
+    assert simulated.run(IDLE, [4], cycles=3) == [2.5, 2.5]
+    assert simulated.run(IDLE, [4], step_s=1800) == [None, None]
 
 
 def test_a_program_starts_only_as_many_stepped_units_as_fit_and_none_that_guards_its_reserve():
-    street = stepped_street([0.2, 0.5, 0.8], 6, power_w=0)
-    assert street.run(Target(6000, sustained_w=6000), [1], cycles=5) == [2, 2, None]
-    street = stepped_street([0.2, 0.6, 0.8], 6, power_w=0)
-    street.table.reserve_soc[:] = 0.6
-    assert street.run(Target(-3000, sustained_w=-3000), [3], cycles=5) == [2, None, -1]
+    simulated = stepped_fleet([0.2, 0.5, 0.8], 6, power_w=0)
+    assert simulated.run(Target(6000, sustained_w=6000), [1], cycles=5) == [2, 2, None]
+    simulated = stepped_fleet([0.2, 0.6, 0.8], 6, power_w=0)
+    simulated.table.reserve_soc[:] = 0.6
+    assert simulated.run(Target(-3000, sustained_w=-3000), [3], cycles=5) == [2, None, -1]

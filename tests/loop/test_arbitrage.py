@@ -11,7 +11,7 @@ import pytest
 from tests.support import command
 from tests.support.application import client, cycling, plan, token_for, until_accepted
 from tests.support.waiting import until
-from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
 
 STEP_S = 5
@@ -21,12 +21,12 @@ HOMES = [
 
 
 async def test_statements_match_the_batteries_true_energy(tmp_path):
-    token, street = token_for(tmp_path), Street(HOMES)
-    street.meter_interval_s, physics = 1.0, street.physics
+    token, simulated = token_for(tmp_path), SimulatedFleet(HOMES)
+    simulated.meter_interval_s, physics = 1.0, simulated.physics
     soc_seen = []
     async with (
         cycling(tmp_path, dispatch={"cycle_s": 0.2}) as application,
-        street.running(application.broker, range(3), 0.2, lambda: soc_seen.append(physics.soc)),
+        simulated.running(application.broker, range(3), 0.2, lambda: soc_seen.append(physics.soc)),
         client(application.url, token) as api,
     ):
         # Cheap until the fleet is seen to charge, however long the planner takes to start. Then dear. Then

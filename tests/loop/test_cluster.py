@@ -15,7 +15,7 @@ from tests.support.waiting import eventually, until
 from wattflock_controller.cluster.seats import rearrange
 from wattflock_controller.store import schema
 from wattflock_controller.store.database import open_database
-from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
 
 # Two homes in feeder-1, and two fuller ones in feeder-2.
@@ -37,7 +37,7 @@ async def member(folder, name, database_url, broker):
 
 @pytest.fixture
 async def cluster(postgres, tmp_path):
-    url, broker, street = postgres.new_database(), Nats(tmp_path), Street(HOMES)
+    url, broker, simulated = postgres.new_database(), Nats(tmp_path), SimulatedFleet(HOMES)
     engine, token = open_database(url, tmp_path), token_for(tmp_path, url=url)
     rearrange(engine, 2, [], "test")
     async with AsyncExitStack() as stack:
@@ -46,7 +46,7 @@ async def cluster(postgres, tmp_path):
         stack.push_async_callback(broker.stop)
         plants = [await stack.enter_async_context(member(tmp_path, name, url, broker.address)) for name in "abc"]
         await until(lambda: {application.controller.assignment.seat for application in plants} == {0, 1, None})
-        await stack.enter_async_context(street.running(broker.address, NUMBERS, 0.2))
+        await stack.enter_async_context(simulated.running(broker.address, NUMBERS, 0.2))
         apis = {
             application.url: await stack.enter_async_context(client(application.url, token)) for application in plants
         }
@@ -58,7 +58,7 @@ async def cluster(postgres, tmp_path):
 
         await until(lambda: holder(0).controller.snapshot.totals.units_online == 4)
         yield SimpleNamespace(
-            physics=street.physics,
+            physics=simulated.physics,
             plants=plants,
             holder=holder,
             apis=apis,

@@ -18,7 +18,7 @@ from wattflock_controller.store.credentials import add_user
 from wattflock_controller.store.database import open_database
 from wattflock_protocols import Interval, Metered
 from wattflock_protocols.topics import Address
-from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
 
 UNITS, PASSWORD = 4, "correct horse"
@@ -29,19 +29,19 @@ expect.set_options(timeout=30_000)
 
 
 @pytest.fixture
-def street():
-    return Street([Home(lag_s=0.05)] * UNITS)
+def simulated():
+    return SimulatedFleet([Home(lag_s=0.05)] * UNITS)
 
 
 @pytest.fixture
-async def application(tmp_path, street):
+async def application(tmp_path, simulated):
     engine = open_database(None, tmp_path)
     for role in ("viewer", "operator"):
         add_user(engine, role, role, PASSWORD, "test")
     engine.dispose()
     async with (
-        cycling(tmp_path, FaultInjection(["feeder-1"], street.inject), dispatch={"cycle_s": 0.5}) as application,
-        street.running(application.broker, range(UNITS), 0.5),
+        cycling(tmp_path, FaultInjection(["feeder-1"], simulated.inject), dispatch={"cycle_s": 0.5}) as application,
+        simulated.running(application.broker, range(UNITS), 0.5),
     ):
         await until(lambda: application.controller.snapshot.totals.units_online == UNITS)
         yield application
@@ -96,7 +96,7 @@ def figure(page, label):
     return page.locator(".figure").filter(has=page.get_by_text(label, exact=True)).locator("strong")
 
 
-async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everything(page, application, street):
+async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everything(page, application, simulated):
     await sign_in(page, application, "operator", "a wrong guess")
     await expect(page.get_by_role("alert")).to_contain_text("password is wrong")
     await sign_in(page, application, "operator")
@@ -114,18 +114,18 @@ async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everythin
     await page.get_by_role("link", name="Overview").click()
     await expect(figure(page, "Target")).to_have_text("\N{MINUS SIGN}12.0 kW")
     await expect(figure(page, "Delivered")).to_have_text(re.compile("\N{MINUS SIGN}" + r"(11\.9|12\.[01])\skW"))
-    assert street.physics.delivered_w() == pytest.approx(-12_000, abs=300)
+    assert simulated.physics.delivered_w() == pytest.approx(-12_000, abs=300)
 
-    before, controller = [device.owner_settings() for device in street.devices], application.controller
+    before, controller = [device.owner_settings() for device in simulated.devices], application.controller
     await page.get_by_role("button", name="Emergency stop").click()
     await until(lambda: controller.operator_state.stopped_by)
     pressed_at = controller.cycles
-    await until(lambda: street.physics.units_forced() == 0)
+    await until(lambda: simulated.physics.units_forced() == 0)
     assert controller.cycles - pressed_at <= 2
-    assert before != [device.owner_settings() for device in street.devices]
+    assert before != [device.owner_settings() for device in simulated.devices]
     await expect(page.get_by_role("alert")).to_contain_text("Emergency stop, by operator")
     await page.get_by_role("button", name="Reset").click()
-    await until(lambda: street.physics.delivered_w() < -11_000)
+    await until(lambda: simulated.physics.delivered_w() < -11_000)
 
 
 async def test_an_operator_starts_peak_shaving_and_sees_the_site(page, application):
@@ -144,22 +144,22 @@ async def test_an_operator_starts_peak_shaving_and_sees_the_site(page, applicati
     await expect(page.get_by_role("img", name="against its threshold")).to_be_visible()
 
 
-async def test_an_operator_announces_load_shedding_and_the_fleet_fills(page, application, street):
+async def test_an_operator_announces_load_shedding_and_the_fleet_fills(page, application, simulated):
     await sign_in(page, application, "operator")
     await page.get_by_role("link", name="Grid").click()
     await page.get_by_label("Name").last.fill("Rota")
     await page.get_by_label("Start").fill(time.strftime("%Y-%m-%dT%H:%M", time.localtime(time.time() + 900)))
     await page.get_by_role("button", name="Add outage").click()
     await expect(figure(page, "Under reserve")).to_have_text(str(UNITS))
-    await until(lambda: street.physics.delivered_w() > 19_000)
+    await until(lambda: simulated.physics.delivered_w() > 19_000)
     await page.get_by_role("button", name="Cancel Rota").click()
-    await until(lambda: street.physics.units_forced() == 0)
+    await until(lambda: simulated.physics.units_forced() == 0)
 
 
-async def test_a_viewer_sees_everything_and_can_change_nothing(page, application, street):
+async def test_a_viewer_sees_everything_and_can_change_nothing(page, application, simulated):
     operator_state = application.controller.operator_state
     operator_state.add_program(Plan.model_validate(plan(fixed(-4000))), "test", None)
-    street.devices[3].set_grid(False)
+    simulated.devices[3].set_grid(False)
     await sign_in(page, application, "viewer")
     for snapshot, name in [
         ("", "Cut power"),
@@ -179,7 +179,7 @@ async def test_a_viewer_sees_everything_and_can_change_nothing(page, application
     assert operator_state.stopped_by is None
 
 
-async def test_a_drill_is_one_alarm_to_acknowledge_and_the_other_views_work(page, application, street):
+async def test_a_drill_is_one_alarm_to_acknowledge_and_the_other_views_work(page, application, simulated):
     await page.goto(f"{application.url}#key={application.access.make_link_key('demo')}")
     await page.get_by_role("button", name="Cut power").click()
     await expect(page.get_by_role("row", name="Power cut")).to_contain_text("4 units without grid power")
@@ -187,7 +187,7 @@ async def test_a_drill_is_one_alarm_to_acknowledge_and_the_other_views_work(page
     await page.get_by_role("row", name="Power cut").get_by_role("button", name="Acknowledge").click()
     await expect(page.get_by_role("row", name="Power cut")).to_contain_text("acknowledged by demo")
     await page.get_by_role("button", name="Cut power").click()
-    await until(lambda: street.physics.grid_present.all())
+    await until(lambda: simulated.physics.grid_present.all())
 
     await page.get_by_role("link", name="Fleet").click()
     await page.get_by_label("Search").fill("home-2")

@@ -15,7 +15,7 @@ from tests.support.application import ControllerProcess, cycling, in_background,
 from tests.support.fleet import info, telemetry
 from tests.support.waiting import until
 from wattflock_controller.services.programs import Plan
-from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
 
 UNITS, CYCLE_S, LEASE_S, ASSIGNED_W = 10, 0.2, 2.0, 30_000
@@ -40,10 +40,10 @@ async def broadcast(broker, value):
 
 
 @pytest.fixture
-async def street(broker):
-    street = Street([HOME] * UNITS)
-    async with street.running(broker.address, range(UNITS), CYCLE_S):
-        yield street
+async def simulated(broker):
+    simulated = SimulatedFleet([HOME] * UNITS)
+    async with simulated.running(broker.address, range(UNITS), CYCLE_S):
+        yield simulated
 
 
 @pytest.fixture
@@ -54,70 +54,70 @@ async def controller(broker, tmp_path):
         yield application.controller
 
 
-def delivers(street, power_w, units=UNITS):
-    physics = street.physics
+def delivers(simulated, power_w, units=UNITS):
+    physics = simulated.physics
     return lambda: abs(physics.delivered_w() - power_w) < 600 and physics.units_forced() == units
 
 
-async def test_the_fleet_follows_a_live_signal_and_idles_when_it_goes_stale(broker, street, controller):
+async def test_the_fleet_follows_a_live_signal_and_idles_when_it_goes_stale(broker, simulated, controller):
     for value, power_w in [(0.5, -15_000), (-1, 30_000)]:
         async with in_background(broadcast(broker, value)):
-            await until(delivers(street, power_w))
-    await until(lambda: 3000 < street.physics.delivered_w() < 27_000)  # a ramp, not a step
-    await until(delivers(street, 0, units=0))
-    assert street.physics.limit_violations == 0
+            await until(delivers(simulated, power_w))
+    await until(lambda: 3000 < simulated.physics.delivered_w() < 27_000)  # a ramp, not a step
+    await until(delivers(simulated, 0, units=0))
+    assert simulated.physics.limit_violations == 0
 
 
-async def test_tracking_returns_within_a_lease_and_two_cycles_of_silencing_a_fifth(broker, street, controller):
+async def test_tracking_returns_within_a_lease_and_two_cycles_of_silencing_a_fifth(broker, simulated, controller):
     async with in_background(broadcast(broker, 1)):
-        await until(delivers(street, -30_000))
-        street.silenced = {0, 1}
+        await until(delivers(simulated, -30_000))
+        simulated.silenced = {0, 1}
         deadline = controller.cycles + round(LEASE_S / CYCLE_S) + 2
         await until(lambda: controller.cycles >= deadline)
         assert controller.table.sent_w[controller.table.online(time.monotonic())].sum() == pytest.approx(
             -30_000, abs=600
         )
-        await until(delivers(street, -30_000, units=8))
+        await until(delivers(simulated, -30_000, units=8))
 
 
-async def test_a_stalled_unit_is_made_up_for(broker, street, controller):
-    street.devices[0].faults.stalled = street.devices[1].faults.stalled = True
+async def test_a_stalled_unit_is_made_up_for(broker, simulated, controller):
+    simulated.devices[0].faults.stalled = simulated.devices[1].faults.stalled = True
     async with in_background(broadcast(broker, 1)):
-        await until(delivers(street, -30_000))
+        await until(delivers(simulated, -30_000))
 
 
-async def test_a_restarted_broker_heals_with_no_help(broker, street, controller):
+async def test_a_restarted_broker_heals_with_no_help(broker, simulated, controller):
     async with in_background(broadcast(broker, 1)):
-        await until(delivers(street, -30_000))
+        await until(delivers(simulated, -30_000))
         await broker.stop()
-        await until(delivers(street, 0, units=0))
+        await until(delivers(simulated, 0, units=0))
         await broker.start()
-        await until(delivers(street, -30_000))
+        await until(delivers(simulated, -30_000))
 
 
-async def test_killing_the_controller_returns_every_device_within_one_lease(broker, street, tmp_path):
-    before = [device.owner_settings() for device in street.devices]
+async def test_killing_the_controller_returns_every_device_within_one_lease(broker, simulated, tmp_path):
+    before = [device.owner_settings() for device in simulated.devices]
     process = ControllerProcess(
         tmp_path, f"broker.url = '{broker.address}'\ndispatch = {{ cycle_s = {CYCLE_S}, lease_s = {LEASE_S} }}"
     )
-    for device in street.devices:
+    for device in simulated.devices:
         device.faults.dead_watchdog = True  # so that it is the agents' doing
     async with in_background(broadcast(broker, 1)):
         async with process.running() as api:
             await until_accepted(api, plan(REGULATION))
-            await until(delivers(street, -30_000))
+            await until(delivers(simulated, -30_000))
         await asyncio.sleep(LEASE_S)  # a timer on the agents' own loop, so theirs fire first
         # What is left is a few Modbus requests, which take turns of the loop rather than time.
         for _ in range(5000):
             await asyncio.sleep(0)
-    assert [device.owner_settings() for device in street.devices] == before
+    assert [device.owner_settings() for device in simulated.devices] == before
 
 
-async def test_bad_messages_are_counted_and_touch_no_other_unit(broker, street, controller):
+async def test_bad_messages_are_counted_and_touch_no_other_unit(broker, simulated, controller):
     root = "wattflock/v1/elsewhere/rogue"
     good = telemetry(seq=5, unavailable="opted out").encode()
     async with in_background(broadcast(broker, 1)), client(broker) as rogue:
-        await until(delivers(street, -30_000))
+        await until(delivers(simulated, -30_000))
         before = controller.dropped.copy()
         for topic, payload in [
             (f"{root}/telemetry", good),  # before any info
@@ -139,7 +139,7 @@ async def test_bad_messages_are_counted_and_touch_no_other_unit(broker, street, 
         await until(lambda: controller.dropped - before == expected)
         later = controller.cycles + 3
         await until(lambda: controller.cycles > later)
-        await until(delivers(street, -30_000))
+        await until(delivers(simulated, -30_000))
 
 
 async def test_an_agent_written_from_the_protocol_page_gets_setpoints(broker, controller):

@@ -11,7 +11,7 @@ import pytest
 from tests.support.application import client, cycling, in_background, plan, token_for, until_accepted
 from tests.support.waiting import until
 from wattflock_protocols import Signal, SiteMeter
-from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
 
 WINDOW_S, LOAD_W, THRESHOLD_W, CAPACITY_W = 10, 46_000, 40_000, 5000
@@ -22,13 +22,13 @@ def signal(wall_s):
 
 
 async def test_the_peak_is_held_while_the_signal_is_followed_and_is_remembered_through_a_restart(tmp_path):
-    token, street, truth = token_for(tmp_path), Street([Home(lag_s=0.05)] * 4), []
+    token, simulated, truth = token_for(tmp_path), SimulatedFleet([Home(lag_s=0.05)] * 4), []
 
     async def meter_and_market(broker):
         async with aiomqtt.Client(broker.host, broker.port) as mqtt:
             while True:
                 await mqtt.publish(
-                    "wattflock/v1/meter/mill", SiteMeter(power_w=LOAD_W + street.physics.delivered_w()).encode()
+                    "wattflock/v1/meter/mill", SiteMeter(power_w=LOAD_W + simulated.physics.delivered_w()).encode()
                 )
                 await mqtt.publish("wattflock/v1/signal", Signal(value=signal(time.time())).encode())
                 await asyncio.sleep(0.05)
@@ -42,8 +42,8 @@ async def test_the_peak_is_held_while_the_signal_is_followed_and_is_remembered_t
     }
     async with (
         cycling(tmp_path, dispatch={"cycle_s": 0.1}) as application,
-        street.running(
-            application.broker, range(4), 0.1, lambda: truth.append((time.time(), street.physics.delivered_w()))
+        simulated.running(
+            application.broker, range(4), 0.1, lambda: truth.append((time.time(), simulated.physics.delivered_w()))
         ),
         in_background(meter_and_market(application.broker)),
         client(application.url, token) as api,

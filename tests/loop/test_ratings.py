@@ -9,7 +9,7 @@ import pytest
 from tests.support.application import client, cycling, fixed, in_background, plan, token_for, until_accepted
 from tests.support.waiting import until
 from wattflock_protocols import SiteMeter
-from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
 
 GRID = {
@@ -22,8 +22,8 @@ GRID = {
 
 
 async def test_an_evening_s_car_charging_is_relieved_while_the_target_is_followed(tmp_path):
-    token, street, cars_w = token_for(tmp_path), Street([Home(lag_s=0.05)] * 6), [0]
-    physics = street.physics
+    token, simulated, cars_w = token_for(tmp_path), SimulatedFleet([Home(lag_s=0.05)] * 6), [0]
+    physics = simulated.physics
 
     def flow_w():
         return float(physics.load_w[:2].sum() + physics.power_w[:2].sum() + 10_000 + cars_w[0])
@@ -43,7 +43,7 @@ async def test_an_evening_s_car_charging_is_relieved_while_the_target_is_followe
 
     async with (
         cycling(tmp_path, dispatch={"cycle_s": 0.2}, grid=GRID) as application,
-        street.running(application.broker, range(6), 0.2),
+        simulated.running(application.broker, range(6), 0.2),
         in_background(meter(application.broker)),
         client(application.url, token) as api,
     ):
@@ -66,18 +66,18 @@ async def test_an_evening_s_car_charging_is_relieved_while_the_target_is_followe
 
 
 async def test_one_group_charges_while_another_discharges_and_then_each_transformer_has_a_plan(tmp_path):
-    token, street = token_for(tmp_path), Street([Home(lag_s=0.05)] * 4)
+    token, simulated = token_for(tmp_path), SimulatedFleet([Home(lag_s=0.05)] * 4)
     nodes = {
         "tight": {"rating_kw": 10, "other_load_kw": 6, "units": ["feeder-1/*"]},
         "roomy": {"rating_kw": 50, "units": ["feeder-2/*"]},
     }
 
     def by_group_w():
-        return list(street.physics.power_w.reshape(2, 2).sum(axis=1))
+        return list(simulated.physics.power_w.reshape(2, 2).sum(axis=1))
 
     async with (
         cycling(tmp_path, dispatch={"cycle_s": 0.2}, grid={"nodes": nodes, "margin": 0}) as application,
-        street.running(application.broker, (0, 1, 50, 51), 0.2),
+        simulated.running(application.broker, (0, 1, 50, 51), 0.2),
         client(application.url, token) as api,
     ):
         steps = [{"after_s": 0, "power_w": {"feeder-1": 3000, "feeder-2": -7000}}]

@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.application import ControllerProcess, fixed, in_background, plan, until_accepted
 from tests.support.waiting import until
-from wattflock_simulator.fleet.live import Street
+from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
 
 UNITS, DOWN_FOR_INTERVALS = 3, 4
@@ -30,9 +30,12 @@ async def test_a_restart_resumes_the_program_keeps_the_stop_and_loses_no_energy(
     process = ControllerProcess(
         tmp_path, f"broker.url = '{broker.address}'\ndispatch = {{ cycle_s = 0.2, lease_s = 3 }}"
     )
-    street, readings = Street([Home(lag_s=0.02)] * UNITS), defaultdict(list)
-    street.meter_interval_s, physics = 1.0, street.physics
-    async with in_background(read_meters(broker.address, readings)), street.running(broker.address, range(UNITS), 0.2):
+    simulated, readings = SimulatedFleet([Home(lag_s=0.02)] * UNITS), defaultdict(list)
+    simulated.meter_interval_s, physics = 1.0, simulated.physics
+    async with (
+        in_background(read_meters(broker.address, readings)),
+        simulated.running(broker.address, range(UNITS), 0.2),
+    ):
         async with process.running() as api:
             await until_accepted(api, plan(fixed(-9000)))
             await until(lambda: physics.delivered_w() < -8500)

@@ -17,14 +17,14 @@ from tests.support.waiting import until
 from wattflock_agent.safety.guard import Guard
 from wattflock_controller.foundation.processes import in_task
 from wattflock_protocols import InForce, Interval, Setpoint, Telemetry
-from wattflock_simulator.cluster.local_cluster import Service
+from wattflock_simulator.cluster.local_cluster import ManagedProcess
 from wattflock_simulator.cluster.postgres import pg_ctl
 from wattflock_simulator.faults import campaign
-from wattflock_simulator.faults import run as trial
-from wattflock_simulator.faults.energy import Books
+from wattflock_simulator.faults import run as campaign_run
+from wattflock_simulator.faults.energy import EnergyRecords
 from wattflock_simulator.faults.findings import Findings
 from wattflock_simulator.faults.leases import Leases
-from wattflock_simulator.faults.limits import Limits
+from wattflock_simulator.faults.limits import LimitChecks
 from wattflock_simulator.faults.load import Wave
 from wattflock_simulator.faults.proxy import Packet
 from wattflock_simulator.faults.schedule import Fault, Kind, draw
@@ -56,7 +56,7 @@ def test_the_short_campaign_passes_and_leaves_no_process():
 
 async def test_it_fails_without_the_guard_s_lease_check_and_cleans_up_when_stopped(monkeypatch):
     """On SQLite, as after a plain install. It is stopped at the violation, with its controller frozen."""
-    decision, trials, said = Guard._decision, [], []
+    decision, campaign_runs, said = Guard._decision, [], []
 
     def without_the_check(guard, now):
         lease = guard._newest
@@ -70,8 +70,8 @@ async def test_it_fails_without_the_guard_s_lease_check_and_cleans_up_when_stopp
         )
 
     def noted(*arguments):
-        trials.append(trial.Trial(*arguments))
-        return trials[0]
+        campaign_runs.append(campaign_run.CampaignRun(*arguments))
+        return campaign_runs[0]
 
     monkeypatch.setattr(Guard, "_decision", without_the_check)
     monkeypatch.setattr(campaign, "pg_ctl", lambda: None)
@@ -80,14 +80,14 @@ async def test_it_fails_without_the_guard_s_lease_check_and_cleans_up_when_stopp
     before = set(psutil.Process().children())
     running = asyncio.create_task(campaign.Campaign(range(1), 7, 12).run(said.append))
     try:
-        await until(lambda: running.done() or (trials and trials[0].findings.violations), 100)
+        await until(lambda: running.done() or (campaign_runs and campaign_runs[0].findings.violations), 100)
         ours = set(psutil.Process().children()) - before
         assert psutil.STATUS_STOPPED in [process.status() for process in ours]
     finally:
         running.cancel()
         await asyncio.wait([running])
     assert running.cancelled()
-    assert set(checks(trials[0].findings)) == {"lease"}
+    assert set(checks(campaign_runs[0].findings)) == {"lease"}
     assert "SQLite" in said[0]
     assert not any(process.is_running() for process in ours)
 
@@ -167,7 +167,7 @@ def driven(power_w, **home):
 def test_a_reserve_a_ceiling_and_a_rating_are_each_checked(power_w, soc, found):
     physics = driven(power_w, soc=soc)
     physics.advance(20)
-    Limits(["home"], physics, findings := Findings()).step()
+    LimitChecks(["home"], physics, findings := Findings()).step()
     assert checks(findings) == found
 
 
@@ -186,15 +186,15 @@ def test_a_reserve_a_ceiling_and_a_rating_are_each_checked(power_w, soc, found):
 )
 def test_energy_is_stored_once_and_agrees_with_the_physics(metered_wh, to_database, found):
     physics = driven(3600)  # for 100 s, which is 100 Wh
-    books = Books(["home"], physics, findings := Findings())
-    books.booted(0)
+    records = EnergyRecords(["home"], physics, findings := Findings())
+    records.booted(0)
     for second in range(1, 101):
         physics.advance(second)
-        books.step()
+        records.step()
     zeros = dict.fromkeys(("discharged_wh", "leased_charged_wh", "leased_discharged_wh"), 0)
     when = {"start": datetime.fromtimestamp(0, UTC), "duration_s": 100, "clock_trusted": True}
-    books.metered(0, "j", Interval(counter=1, charged_wh=metered_wh, soc=None, **zeros, **when))
-    books.audit(books.entries, to_database(books.entries[0]))
+    records.metered(0, "j", Interval(counter=1, charged_wh=metered_wh, soc=None, **zeros, **when))
+    records.audit(records.entries, to_database(records.entries[0]))
     assert checks(findings) == found
 
 
@@ -208,11 +208,11 @@ def test_only_a_fleet_that_follows_both_ways_tracks(low_w, high_w, tracks):
 
 @pytest.mark.parametrize(("last_words", "found"), [("cannot open the database", []), ("Server is ready", ["crash"])])
 async def test_only_a_process_that_had_started_can_crash(tmp_path, last_words, found):
-    run = trial.Trial(tmp_path, None, 1, 7)
-    broker = run._rack.machines[0].broker = Service(["echo", last_words], tmp_path / "nats.log")
+    run = campaign_run.CampaignRun(tmp_path, None, 1, 7)
+    broker = run._cluster.machines[0].broker = ManagedProcess(["echo", last_words], tmp_path / "nats.log")
     broker.start()
     async with in_task(run._supervise()):
         await until(lambda: run.findings.counts["restarts"])
     broker.kill()
-    run._rack.engine.dispose()
+    run._cluster.engine.dispose()
     assert checks(run.findings) == found

@@ -12,7 +12,7 @@ from wattflock_controller.accounts.trace import open_trace
 from wattflock_protocols import InputError
 from wattflock_protocols.broker import Broker
 from wattflock_simulator.demo import Demo
-from wattflock_simulator.fleet.processes import SwarmError
+from wattflock_simulator.fleet.processes import FleetProcessError
 from wattflock_simulator.physics.homes import random_homes
 
 
@@ -57,7 +57,7 @@ def demo(
         try:
             with demo_view(run) as show:
                 run_until_stopped(run.run(show))
-        except SwarmError as error:
+        except FleetProcessError as error:
             sys.exit(f"wattflock: {error}")
     result = {
         "signal": scenario.signal.name,

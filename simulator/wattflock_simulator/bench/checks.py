@@ -12,7 +12,7 @@ from wattflock_controller.feeds.signals import Recording
 from wattflock_protocols import Telemetry
 from wattflock_protocols.profile import Mode
 
-from .rig import AbortError, Rig, Sample
+from .rig import AbortError, BenchSample, Rig
 
 # Passes once through each of the six changes between modes.
 _CIRCUIT: tuple[Mode, ...] = ("idle", "charge", "discharge", "idle", "discharge", "charge", "idle")
@@ -33,7 +33,7 @@ class Move(NamedTuple):
     from_w: float
     asked_w: float
     measured_w: float
-    samples: list[Sample]
+    samples: list[BenchSample]
 
     def time_to_s(self, share: float) -> float | None:
         """When a reading first showed that share of the change that was asked for."""

@@ -18,7 +18,7 @@ class AbortError(Exception):
     """It is not safe, or not possible, to go on."""
 
 
-class Sample(NamedTuple):
+class BenchSample(NamedTuple):
     time_s: float
     asked_w: float | None
     measured_w: float
@@ -31,7 +31,7 @@ class Rig:
         self.nameplate = nameplate
         self.timing = config.device.profile.timing
         self.info = config.info(nameplate)
-        self.samples: list[Sample] = []
+        self.samples: list[BenchSample] = []
         self._journal = journal
         self._clock = asyncio.get_running_loop().time
         self._began = self._clock()
@@ -91,7 +91,7 @@ class Rig:
 
     async def watch(
         self, seconds: float, check: Callable[[Telemetry], None], good: Callable[[float], bool], steady_s: float = 1.0
-    ) -> list[Sample]:
+    ) -> list[BenchSample]:
         """Samples until the power has stayed `good` for `steady_s`, or for `seconds` at most."""
         first, end, good_since = len(self.samples), self.now() + seconds, math.inf
         while self.now() < end:
@@ -110,7 +110,7 @@ class Rig:
 
     def _record(self, measured_w: float | None) -> float | None:
         if measured_w is not None:
-            self.samples.append(Sample(self.now(), self._asked[0], measured_w))
+            self.samples.append(BenchSample(self.now(), self._asked[0], measured_w))
         return measured_w
 
     def _hear(self, report: Telemetry) -> None:

@@ -15,7 +15,7 @@ from wattflock_controller.feeds.signals import Recording
 from wattflock_protocols import InputError
 
 from .checks import Check, Checks, Move
-from .rig import AbortError, Rig, Sample
+from .rig import AbortError, BenchSample, Rig
 
 _FASTEST_POLL_S = 0.25
 
@@ -34,7 +34,7 @@ class Bench:
     started: datetime = field(default_factory=lambda: datetime.now(UTC))
     nameplate: Nameplate = Nameplate()
     checks: list[Check] = field(default_factory=list)
-    samples: list[Sample] = field(default_factory=list)
+    samples: list[BenchSample] = field(default_factory=list)
     moves: list[Move] = field(default_factory=list)
 
     @property

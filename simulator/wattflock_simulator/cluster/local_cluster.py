@@ -46,7 +46,7 @@ def own_address() -> str:
     return f"127.{1 + os.getpid() // 256 % 250}.{os.getpid() % 256}.{2 + number % 250}"
 
 
-class Service:
+class ManagedProcess:
     """A process to be killed and frozen. Its output is kept in `log`."""
 
     def __init__(self, arguments: Sequence[str | Path], log: Path) -> None:
@@ -87,11 +87,11 @@ class Machine:
         assert settings.fleet
         self.mqtt_port = settings.fleet.mqtt_port
         self.certificates = CertificateService(engine, settings.fleet, folder, found=True)
-        self.broker = Service([nats_binary(), "--config", self.certificates.files.config], folder / "nats.log")
-        self.controller = Service([*program, "controller", "--config", self.config], folder / "controller.log")
+        self.broker = ManagedProcess([nats_binary(), "--config", self.certificates.files.config], folder / "nats.log")
+        self.controller = ManagedProcess([*program, "controller", "--config", self.config], folder / "controller.log")
 
 
-class Rack:
+class LocalCluster:
     def __init__(
         self,
         folder: Path,

@@ -12,7 +12,7 @@ from typing import Any
 
 from wattflock_simulator.cluster.postgres import Postgres, pg_ctl
 
-from .run import Trial
+from .run import CampaignRun
 from .schedule import draw
 
 _CLUSTER = "three NATS nodes, two seats and a standby, on PostgreSQL"
@@ -61,9 +61,9 @@ class Campaign:
         began, schedule = time.monotonic(), draw(seed, self._duration_s)
         with tempfile.TemporaryDirectory(prefix="wattflock-faults-") as temporary:
             with _agents_logging_to(Path(temporary, "agents.log")):
-                trial = Trial(Path(temporary), postgres, seed, self._units)
-                await trial.run(schedule)
-            findings = trial.findings
+                campaign_run = CampaignRun(Path(temporary), postgres, seed, self._units)
+                await campaign_run.run(schedule)
+            findings = campaign_run.findings
             logs = _keep_logs(Path(temporary), seed) if findings.violations else None
         self.violations += [{"seed": seed, **violation._asdict()} for violation in findings.violations]
         self._runs.append(

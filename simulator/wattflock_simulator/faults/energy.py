@@ -33,7 +33,7 @@ def stored(engine: Engine) -> list[Entry]:
         return [Entry(*row) for row in connection.execute(select(*(schema.intervals.c[f] for f in Entry._fields)))]
 
 
-class Books:
+class EnergyRecords:
     """What a killed agent had not yet closed as an interval is left out, on both sides."""
 
     def __init__(self, names: Sequence[str], physics: Physics, findings: Findings) -> None:

@@ -14,7 +14,7 @@ from wattflock_agent.network.uplink import Uplink
 from wattflock_agent.service import run_agent
 from wattflock_protocols import Interval
 from wattflock_protocols.broker import Broker, BrokerSettings
-from wattflock_simulator.fleet.live import Street, address_of
+from wattflock_simulator.fleet.live import SimulatedFleet, address_of
 from wattflock_simulator.physics.homes import Home
 
 CYCLE_S, LEASE_S, STEPPED_LEASE_S = 0.5, 2.0, 5.0
@@ -59,7 +59,7 @@ def _home(row: int, rng: random.Random) -> Home:
     return Home(100, rating_w, rating_w, close_soc or 0.5, soc_min, soc_max, usual_load_w=300, device=device)
 
 
-class Fleet(Street):
+class CampaignFleet(SimulatedFleet):
     def __init__(self, units: int, seed: int, folder: Path) -> None:
         rng = random.Random(seed)
         self.homes = [_home(row, rng) for row in range(units)]

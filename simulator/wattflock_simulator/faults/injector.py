@@ -8,12 +8,12 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, closing
 
-from wattflock_simulator.cluster.local_cluster import Machine, Rack
+from wattflock_simulator.cluster.local_cluster import LocalCluster, Machine
 from wattflock_simulator.cluster.postgres import Postgres
 
 from .clocks import set_offset
 from .findings import Findings
-from .fleet import LEASE_S, STEPPED_LEASE_S, Fleet
+from .fleet import LEASE_S, STEPPED_LEASE_S, CampaignFleet
 from .leases import allowance_s
 from .proxy import Proxy
 from .schedule import Fault
@@ -22,19 +22,31 @@ _OVERRUN_S = 1.0  # beyond the allowance, so that a lease that nothing ends is s
 _WAIT_S = 5.0
 
 
-class Saboteur:
+class FaultInjector:
     """If it is cancelled it undoes nothing: the rack and the server kill their processes, frozen or not."""
 
     def __init__(
-        self, rack: Rack, postgres: Postgres | None, fleet: Fleet, proxy: Proxy, findings: Findings, seed: int
+        self,
+        cluster: LocalCluster,
+        postgres: Postgres | None,
+        fleet: CampaignFleet,
+        proxy: Proxy,
+        findings: Findings,
+        seed: int,
     ) -> None:
-        self._rack, self._postgres, self._fleet, self._proxy, self._findings = rack, postgres, fleet, proxy, findings
+        self._cluster, self._postgres, self._fleet, self._proxy, self._findings = (
+            cluster,
+            postgres,
+            fleet,
+            proxy,
+            findings,
+        )
         self._rng = random.Random(seed)
         self._roles: dict[str, Machine] = {}  # as last known
         self._lanes = defaultdict[str, asyncio.Lock](asyncio.Lock)  # undoing a fault can outlast its turn
 
     async def run(self, schedule: Sequence[Fault]) -> None:
-        self._roles = await self._rack.until_whole()
+        self._roles = await self._cluster.until_whole()
         async with asyncio.TaskGroup() as tasks:
             for fault in schedule:
                 tasks.create_task(self._in_its_time(fault))
@@ -63,7 +75,7 @@ class Saboteur:
                 yield
                 await asyncio.to_thread(postgres.start if killed else postgres.thaw)
             case "kill_database" | "freeze_database":
-                path = str(self._rack.engine.url.database)
+                path = str(self._cluster.engine.url.database)
                 with closing(sqlite3.connect(path, timeout=30, check_same_thread=False)) as connection:
                     await asyncio.to_thread(connection.execute, "BEGIN IMMEDIATE")
                     yield
@@ -72,7 +84,9 @@ class Saboteur:
                 yield
                 proxy.active.remove(kind)
             case "agent_clock" | "controller_clock":
-                folder = self._rack.folder if kind == "agent_clock" else (await self._machine(fault.role)).config.parent
+                folder = (
+                    self._cluster.folder if kind == "agent_clock" else (await self._machine(fault.role)).config.parent
+                )
                 set_offset(folder, 3600 * fault.hours)
                 yield
                 set_offset(folder, 0)
@@ -89,8 +103,8 @@ class Saboteur:
                 yield
 
     async def _machine(self, role: str) -> Machine:
-        self._roles |= await self._rack.roles()
-        return self._roles.get(role, self._rack.machines[0])
+        self._roles |= await self._cluster.roles()
+        return self._roles.get(role, self._cluster.machines[0])
 
     async def _starve(self, row: int) -> None:
         home = self._fleet.homes[row]

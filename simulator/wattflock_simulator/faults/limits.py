@@ -11,7 +11,7 @@ from .findings import Findings
 _NEAR_SOC = 0.005  # in whole percent, a device then shows that it is at the limit
 
 
-class Limits:
+class LimitChecks:
     """Every home starts within its limits, and only a command can take it out of them."""
 
     def __init__(self, names: Sequence[str], physics: Physics, findings: Findings) -> None:

@@ -4,26 +4,26 @@ import time
 
 from wattflock_protocols import Setpoint, Telemetry
 
-from .energy import Books
+from .energy import EnergyRecords
 from .findings import Findings
-from .fleet import Fleet
+from .fleet import CampaignFleet
 from .leases import Leases
-from .limits import Limits
+from .limits import LimitChecks
 
 # The agents share our event loop. A step that takes longer than this is time that a busy machine took from them.
 _LONGEST_STEP_S = 0.1
 _STALL_S = 0.25
 
 
-class Witness:
-    def __init__(self, fleet: Fleet, findings: Findings) -> None:
-        self.books = Books(fleet.names, fleet.physics, findings)
+class Observer:
+    def __init__(self, fleet: CampaignFleet, findings: Findings) -> None:
+        self.records = EnergyRecords(fleet.names, fleet.physics, findings)
         self.began: float | None = None  # the faults
         self._fleet, self._findings = fleet, findings
-        self._limits = Limits(fleet.names, fleet.physics, findings)
+        self._limits = LimitChecks(fleet.names, fleet.physics, findings)
         self._leases = [Leases(name, home, findings) for name, home in zip(fleet.names, fleet.homes, strict=True)]
         self._stepped_at: float | None = None
-        fleet.booted, fleet.metered = self.books.booted, self.books.metered
+        fleet.booted, fleet.metered = self.records.booted, self.records.metered
 
     def saw(self, row: int, kind: str, payload: bytes) -> None:
         if kind == "telemetry":
@@ -37,7 +37,7 @@ class Witness:
         self._findings.at_s = now - (self.began or now)
         self._findings.measure("longest_stall_s", step_s)
         self._limits.step()
-        self.books.step(step_s if step_s > _STALL_S else 0.0)
+        self.records.step(step_s if step_s > _STALL_S else 0.0)
         for row, (leases, device) in enumerate(zip(self._leases, fleet.devices, strict=True)):
             if step_s > _STALL_S:
                 leases.stalled(now)

@@ -12,16 +12,16 @@ from wattflock_agent.network.identity import Identity
 from wattflock_controller.foundation.processes import in_task
 from wattflock_controller.store import schema
 from wattflock_protocols.broker import Broker
-from wattflock_simulator.cluster.local_cluster import Rack
+from wattflock_simulator.cluster.local_cluster import LocalCluster
 from wattflock_simulator.cluster.postgres import Postgres
 
 from .clocks import PROGRAM, clock_of, set_offset, true_time
 from .energy import Entry, stored
 from .findings import Findings
-from .fleet import CYCLE_S, LEASE_S, STEPPED_LEASE_S, Fleet
-from .injector import Saboteur
+from .fleet import CYCLE_S, LEASE_S, STEPPED_LEASE_S, CampaignFleet
+from .injector import FaultInjector
 from .load import Wave
-from .observer import Witness
+from .observer import Observer
 from .proxy import Proxy
 from .schedule import Fault
 
@@ -31,34 +31,34 @@ _PATIENCE_S = 45.0  # for each wait. An agent's longest pause between connection
 _STARTED = "the control room is at", "Server is ready"
 
 
-class Trial:
+class CampaignRun:
     def __init__(self, folder: Path, postgres: Postgres | None, seed: int, units: int) -> None:
         self.findings = Findings()
         tables = {"dispatch": {"cycle_s": CYCLE_S, "lease_s": LEASE_S, "stepped_lease_s": STEPPED_LEASE_S}}
         tables |= {"cluster": {"lease_s": _SEAT_LEASE_S}} if postgres else {}
-        self._rack = Rack(folder, postgres.new_database() if postgres else None, tables, PROGRAM)
-        self._fleet = Fleet(units, seed, folder / "pis")
-        self._witness = Witness(self._fleet, self.findings)
+        self._cluster = LocalCluster(folder, postgres.new_database() if postgres else None, tables, PROGRAM)
+        self._fleet = CampaignFleet(units, seed, folder / "pis")
+        self._observer = Observer(self._fleet, self.findings)
         self._postgres, self._seed = postgres, seed
 
     async def run(self, schedule: Sequence[Fault]) -> None:
-        rack, fleet, findings = self._rack, self._fleet, self.findings
-        identities = rack.enroll(dict(zip(fleet.names, fleet.homes, strict=True)))
+        cluster, fleet, findings = self._cluster, self._fleet, self.findings
+        identities = cluster.enroll(dict(zip(fleet.names, fleet.homes, strict=True)))
         tls = {":".join(at): Identity.load(path).tls() for at, path in zip(fleet.addresses, identities, strict=True)}
-        proxy = Proxy(tls, self._seed, self._witness.saw)
-        for folder in (rack.folder, *(machine.config.parent for machine in rack.machines)):
+        proxy = Proxy(tls, self._seed, self._observer.saw)
+        for folder in (cluster.folder, *(machine.config.parent for machine in cluster.machines)):
             set_offset(folder, 0)
         async with AsyncExitStack() as stack:
-            stack.enter_context(clock_of(rack.folder))
-            await stack.enter_async_context(rack.running())
-            brokers = [Broker(machine.host, machine.mqtt_port) for machine in rack.machines]
+            stack.enter_context(clock_of(cluster.folder))
+            await stack.enter_async_context(cluster.running())
+            brokers = [Broker(machine.host, machine.mqtt_port) for machine in cluster.machines]
             fleet.brokers = await stack.enter_async_context(proxy.serving(brokers))
-            await stack.enter_async_context(fleet.running(identities, fleet.numbers, stepped=self._witness.step))
+            await stack.enter_async_context(fleet.running(identities, fleet.numbers, stepped=self._observer.step))
             await stack.enter_async_context(in_task(self._supervise()))
             if wave := await self._load(schedule):
                 seats_taken = await asyncio.to_thread(self._seats_taken)
-                self._witness.began = time.monotonic()
-                await Saboteur(rack, self._postgres, fleet, proxy, findings, self._seed).run(schedule)
+                self._observer.began = time.monotonic()
+                await FaultInjector(cluster, self._postgres, fleet, proxy, findings, self._seed).run(schedule)
                 await self._recover(wave)
                 await self._drain()
                 findings.counts["takeovers"] += await asyncio.to_thread(self._seats_taken) - seats_taken
@@ -73,10 +73,10 @@ class Trial:
         async def begun() -> bool:
             nonlocal refusal
             try:
-                units = (await self._rack.call("GET", "status"))["units"]
+                units = (await self._cluster.call("GET", "status"))["units"]
                 if not waves and units["with_owner"] + units["monitor"] == len(fleet.homes):
                     wave = Wave(swing_w, true_time())
-                    await self._rack.call("POST", "programs", wave.program(duration_s, (f.hours for f in schedule)))
+                    await self._cluster.call("POST", "programs", wave.program(duration_s, (f.hours for f in schedule)))
                     waves.append(wave)
                     refusal = "it took no setpoints"
             except OSError as error:
@@ -104,26 +104,26 @@ class Trial:
             self.findings.violate("tracking", "the fleet", detail)
         self.findings.measure("tracking_shown_after_s", time.monotonic() - healed_at)
         try:
-            await self._rack.until_whole(_PATIENCE_S)
+            await self._cluster.until_whole(_PATIENCE_S)
         except TimeoutError as error:
             self.findings.violate("tracking", "the cluster", str(error).splitlines()[0])
 
     async def _drain(self) -> None:
-        books = self._witness.books
-        due, rows = set(books.entries), list[Entry]()
+        records = self._observer.records
+        due, rows = set(records.entries), list[Entry]()
 
         async def drained() -> bool:
-            rows[:] = await asyncio.to_thread(stored, self._rack.engine)
+            rows[:] = await asyncio.to_thread(stored, self._cluster.engine)
             return {entry[:3] for entry in due} <= {row[:3] for row in rows}
 
         await _within_patience(drained, 0.3)
-        books.audit(due, rows)
+        records.audit(due, rows)
 
     async def _supervise(self) -> None:
         """As systemd does. A controller may fail to start while the database is away, but none may die by itself."""
         while True:
             await asyncio.sleep(0.5)
-            for machine in self._rack.machines:
+            for machine in self._cluster.machines:
                 for service in (machine.controller, machine.broker):
                     if service.process and (code := service.process.poll()) is not None:
                         if any(line in (output := service.output()) for line in _STARTED):
@@ -142,7 +142,7 @@ class Trial:
         return all(self._fleet.devices[row].forced for row in self._fleet.roomy)
 
     def _seats_taken(self) -> int:
-        with self._rack.engine.connect() as connection:
+        with self._cluster.engine.connect() as connection:
             return connection.scalar(select(func.count()).where(schema.audit.c.action.startswith("took seat"))) or 0
 
 

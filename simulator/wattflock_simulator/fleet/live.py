@@ -37,7 +37,7 @@ def address_of(number: int) -> Address:
     return Address(group_of(number), f"home-{number + 1}")
 
 
-class Street:
+class SimulatedFleet:
     def __init__(self, homes: Sequence[Home], seed: int = 0) -> None:
         self.physics = Physics(homes, time.monotonic(), seed)
         self.devices = [DEVICES[home.device](self.physics, row, lambda: None) for row, home in enumerate(homes)]

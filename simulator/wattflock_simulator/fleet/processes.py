@@ -18,18 +18,18 @@ from wattflock_protocols import InputError
 from wattflock_protocols.broker import Broker
 from wattflock_simulator.physics.homes import Home
 
-from .live import Street
+from .live import SimulatedFleet
 
 _HOMES_PER_WORKER = 250
 _DESCRIPTORS_PER_HOME = 4  # MQTT, a Modbus listener, and both ends of a Modbus connection
 _STOP_TIMEOUT_S = 10
 
 
-class SwarmError(RuntimeError):
+class FleetProcessError(RuntimeError):
     """A simulator process has died."""
 
 
-class Swarm:
+class FleetProcesses:
     """The simulator's truth, read from shared memory with no round trip."""
 
     def __init__(self) -> None:
@@ -48,7 +48,7 @@ class Swarm:
     def check(self) -> None:
         for process, _, _ in self._workers:
             if process.exitcode is not None:
-                raise SwarmError(f"a simulator process exited with {process.exitcode}")
+                raise FleetProcessError(f"a simulator process exited with {process.exitcode}")
 
     def _start(self, homes: list[Home], numbers: range, broker: Broker, poll_s: float | None, seed: int) -> None:
         context = multiprocessing.get_context("spawn")
@@ -74,9 +74,9 @@ class Swarm:
 
 
 @contextmanager
-def swarm(homes: list[Home], broker: Broker, poll_s: float | None, seed: int) -> Iterator[Swarm]:
+def fleet_processes(homes: list[Home], broker: Broker, poll_s: float | None, seed: int) -> Iterator[FleetProcesses]:
     workers = min(math.ceil(len(homes) / _HOMES_PER_WORKER), os.cpu_count() or 1)
-    running = Swarm()
+    running = FleetProcesses()
     try:
         for index in range(workers):
             running._start(homes[index::workers], range(index, len(homes), workers), broker, poll_s, seed + index)
@@ -111,25 +111,25 @@ def _work(
     logging.disable(logging.WARNING)  # hundreds of agents would each report the same thing
 
     async def run() -> None:
-        street = Street(homes, seed)
+        simulated = SimulatedFleet(homes, seed)
 
         def share_truth() -> None:
-            truth[0], truth[1] = street.physics.delivered_w(), street.physics.limit_violations
+            truth[0], truth[1] = simulated.physics.delivered_w(), simulated.physics.limit_violations
 
         # The pipe closes when the parent says so, or dies in any way at all.
         parent_gone = asyncio.Event()
 
         def hear_parent() -> None:
             try:
-                street.inject(*lifeline.recv())
+                simulated.inject(*lifeline.recv())
             except EOFError:
                 parent_gone.set()
 
         asyncio.get_running_loop().add_reader(lifeline, hear_parent)
-        async with street.running(broker, numbers, poll_s, share_truth):
+        async with simulated.running(broker, numbers, poll_s, share_truth):
             gc.freeze()  # a full collection would stall every agent at once
             ended, _ = await asyncio.wait(
-                [asyncio.create_task(parent_gone.wait()), *street.agents], return_when=asyncio.FIRST_COMPLETED
+                [asyncio.create_task(parent_gone.wait()), *simulated.agents], return_when=asyncio.FIRST_COMPLETED
             )
             asyncio.get_running_loop().remove_reader(lifeline)
             ended.pop().result()  # an agent that ends has crashed
