@@ -69,7 +69,7 @@ class Application:
         return self.context.access
 
     async def run(self) -> None:
-        """Until cancelled. In a cluster, each term gets a new controller."""
+        """Until cancelled. In a cluster, each seat assignment gets a new controller."""
         while cluster := self.resources.cluster:
             with self.controller.active():
                 async with in_task(self.controller.run()) as task:

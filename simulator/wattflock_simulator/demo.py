@@ -69,8 +69,8 @@ class Demo:
             async with open_application(config, {self._signal_name: scenario.signal}, drills) as application:
                 controller, self.broker = application.controller, application.broker
                 assert isinstance(controller, Coordinator)
-                if not controller.link.subscribed.is_set():
-                    problem = controller.link.problem
+                if not controller.mqtt.subscribed.is_set():
+                    problem = controller.mqtt.problem
                     raise InputError(
                         f"cannot use the broker {application.broker}: {problem}. Start it, or leave out --broker"
                     )

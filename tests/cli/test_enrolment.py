@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.application import opened
 from wattflock.commands.enroll import enroll
-from wattflock.credentials import database, registry
+from wattflock.credentials import database, open_registry
 from wattflock_agent.config import AgentConfig
 from wattflock_agent.network.identity import Identity
 from wattflock_controller import app
@@ -111,7 +111,7 @@ async def test_a_control_room_with_no_user_or_an_open_key_is_refused_before_it_l
 )
 def test_only_the_fleet_s_own_private_key_is_used_and_none_is_made_in_its_place(config, tmp_path, spoil, message):
     spoil(tmp_path / "authority.pem")
-    with pytest.raises(InputError, match=message), registry(config):
+    with pytest.raises(InputError, match=message), open_registry(config):
         pass
     with pytest.raises(InputError, match=message), database(config) as engine:
         CertificateService(engine, FleetSettings(host="localhost"), tmp_path, found=True)

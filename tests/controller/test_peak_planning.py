@@ -157,7 +157,7 @@ def test_doing_both_is_never_worse_and_a_market_that_does_not_pay_is_left():
 
 
 def test_a_solver_that_runs_out_of_time_says_so(monkeypatch):
-    monkeypatch.setattr(joint, "Program", lambda: LinearProgram(time_limit_s=0))
+    monkeypatch.setattr(joint, "LinearProgram", lambda: LinearProgram(time_limit_s=0))
     with pytest.raises(InputError, match="ran out of time"):
         site().plan(np.full(4, 1e6), [np.sin(np.arange(900) / 3)])
 

@@ -110,7 +110,7 @@ class Efficiency(NamedTuple):
 
 
 class Driver(Protocol):
-    """A driver says what to write. Whether it is written, and that it is undone, is up to Custody."""
+    """A driver says what to write. Whether it is written, and that it is undone, is up to SettingsBackup."""
 
     @property
     def persistent(self) -> Mapping[str, int]:

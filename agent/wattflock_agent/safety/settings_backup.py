@@ -1,4 +1,4 @@
-"""Custody of the owner's settings: saved before the first write, worn as little as can be, and given back."""
+"""The owner's settings: saved before the first write, worn as little as can be, and restored."""
 
 import asyncio
 import math

@@ -31,7 +31,7 @@ class Heard(NamedTuple):
 
 
 class Peers:
-    """It outlasts a term, so a standby that takes over already knows the others. It belongs to the cycle's thread."""
+    """It outlasts a change of seat, so a new coordinator already knows the others. Only the main thread uses it."""
 
     def __init__(self, mqtt: MqttClient, name: str, settings: Dispatch) -> None:
         self.name = name

@@ -1,4 +1,4 @@
-"""What the wires and the reserves leave to a program, and what they need whether or not one runs.
+"""What the ratings and the reserves leave to a program, and what they need whether or not one runs.
 
 When not all can be met, the program's target goes first, then a raised reserve, then a feeder's rating, and then a
 transformer's. An owner's reserve and a unit's own limits never go.

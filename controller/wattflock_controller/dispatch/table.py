@@ -99,7 +99,7 @@ class FleetTable:
     step_w: Floats = _column(0.0)  # the widest gap between its levels
     hold_until: Floats = _column(-np.inf)
 
-    # How well the unit follows: see _following.
+    # How well the unit follows: see the tracking module.
     commanded_w: Floats = _column(0.0)
     last_error_w: Floats = _column(0.0)
     lasting_error_w: Floats = _column(0.0)

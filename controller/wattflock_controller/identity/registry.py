@@ -109,7 +109,7 @@ def current_certificate(
 
 
 def revision(connection: Connection) -> object:
-    """It changes whenever the roster may have."""
+    """It changes whenever the members may have."""
     return read_state(connection, _REVISION)
 
 

@@ -45,7 +45,7 @@ class Cluster:
 
 @dataclass(frozen=True)
 class SharedResources:
-    """What a process keeps from one term to the next."""
+    """What a process keeps when its seat changes."""
 
     config: ControllerConfig
     recordings: dict[str, Recording]
@@ -58,7 +58,10 @@ class SharedResources:
 
 
 class Controller:
-    """For one term. A subclass says where the target comes from. Other threads read `snapshot`, and act through `operator_state`."""
+    """The controller of one seat assignment. A subclass says where the target comes from.
+
+    Other threads read `snapshot`, and act through `operator_state`.
+    """
 
     def __init__(self, resources: SharedResources, assignment: SeatAssignment) -> None:
         config, stored, writer = resources.config, assignment.stored, resources.writer

@@ -28,7 +28,7 @@ class MessageRouter:
     def __init__(
         self, inbox: Inbox, runner: Runner, writer: Writer, certificates: CertificateService | None, peers: Peers | None
     ) -> None:
-        """With no warden there is no registry, and each sender is taken at its word."""
+        """With no certificate service there is no registry, and each sender is taken at its word."""
         self.dropped = Counter[DropReason]()
         self.enrolled: Members | None = None
         self.known_groups = frozenset[str]()  # ours or not, so that the coordinator can give each a seat

@@ -22,7 +22,7 @@ _STORE_WAIT_S = 2
 
 @dataclass
 class WebContext:
-    controller: Controller  # in a cluster, another with each term
+    controller: Controller  # in a cluster, a new one with each change of seat
     engine: Engine
     access: Access
     config: WebConfig

@@ -1,1 +1,1 @@
-"""The fault campaign: break a running plant, and hold it to its promises by the simulator's truth."""
+"""The fault campaign: break a running cluster, and hold it to its promises by the simulator's truth."""

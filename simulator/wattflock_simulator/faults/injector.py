@@ -23,7 +23,7 @@ _WAIT_S = 5.0
 
 
 class FaultInjector:
-    """If it is cancelled it undoes nothing: the rack and the server kill their processes, frozen or not."""
+    """If it is cancelled it undoes nothing: the cluster and PostgreSQL kill their processes, frozen or not."""
 
     def __init__(
         self,

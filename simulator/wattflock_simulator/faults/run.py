@@ -1,4 +1,4 @@
-"""One seed: start a plant, load it, break it, heal it, and audit it."""
+"""One seed: start a cluster, load it, break it, heal it, and audit it."""
 
 import asyncio
 import time

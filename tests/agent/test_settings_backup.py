@@ -144,17 +144,17 @@ async def test_the_last_of_a_day_s_writes_is_kept_for_giving_back():
     before = dict(device.owner_settings())
     driver, wire = connect(device)
     await driver.identify()
-    custody = SettingsBackup(driver, Journal(None, now()), "growatt", writes_per_day=4)
+    backup = SettingsBackup(driver, Journal(None, now()), "growatt", writes_per_day=4)
 
     async def drive(power_w):
         command = Command(power_w, lease_s=1800, reserve_soc=0.3, max_soc=0.9, max_discharge_w=5000)
-        await custody.drive(command, await driver.read())
+        await backup.drive(command, await driver.read())
 
     for power_w in (-600, 0, -600):
         await drive(power_w)
     with pytest.raises(BudgetError, match="output_priority has used its 4 writes a day"):
         await drive(0)
-    await custody.give_back()
+    await backup.restore()
     # Register 1 is the output priority: 0 is battery first, and 2 is utility first, as the owner had it.
     assert [words for address, words in wire.writes if address == 1] == [[0], [2], [0], [2]]
     assert device.owner_settings() == before
