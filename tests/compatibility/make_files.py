@@ -21,19 +21,19 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from tests.support import command
+from tests.support.application import client, opened
 from tests.support.fleet import info, telemetry
 from tests.support.household import Household, now
-from tests.support.plant import client, opened
 from tests.support.waiting import eventually, run_in_virtual_time
-from wattflock_agent._identity import Identity
-from wattflock_controller.identity._registry import enrolling, revoke
-from wattflock_controller.identity._roster import Ratings
-from wattflock_controller.identity._settings import FleetSettings
-from wattflock_controller.identity._warden import Warden
-from wattflock_controller.store._credentials import add_token, add_user
-from wattflock_controller.store._database import open_database
+from wattflock_agent.network.identity import Identity
+from wattflock_controller.identity.certificate_service import CertificateService
+from wattflock_controller.identity.members import Ratings
+from wattflock_controller.identity.registry import enrolling, revoke
+from wattflock_controller.identity.settings import FleetSettings
+from wattflock_controller.store.credentials import add_token, add_user
+from wattflock_controller.store.database import open_database
 from wattflock_protocols import InForce, Interval, Metered, __version__
-from wattflock_protocols._enrolment import Request
+from wattflock_protocols.enrolment import Request
 
 STORED = Path(__file__).with_name("stored")
 PASSWORD = "a throwaway password"
@@ -94,13 +94,15 @@ def _set_up_a_fleet(folder):
     add_user(engine, "admin", "operator", PASSWORD, "setup")
     add_user(engine, "guest", "viewer", PASSWORD, "setup")
     api_token = add_token(engine, "market-feed", "operator", "setup")
-    warden = Warden(engine, FleetSettings(host="localhost", listen="127.0.0.1"), folder / "data", found=True)
+    certificates = CertificateService(
+        engine, FleetSettings(host="localhost", listen="127.0.0.1"), folder / "data", found=True
+    )
     ratings = Ratings(capacity_wh=10_000, max_charge_w=4000, max_discharge_w=5000, max_load_w=30_000)
     members = {"lane/home-1": ratings, "lane/home-2": ratings, "lane/home-3": ratings, "meter:shop": None}
     with enrolling(engine, members, at("09:00") + timedelta(days=3), "admin") as secrets:
         pass
-    _join(warden, secrets["lane/home-1"], folder / "identity.pem")
-    _join(warden, secrets["lane/home-3"], folder / "revoked.pem")
+    _join(certificates, secrets["lane/home-1"], folder / "identity.pem")
+    _join(certificates, secrets["lane/home-3"], folder / "revoked.pem")
     revoke(engine, ["lane/home-3"], "admin")
     engine.dispose()
     return {"api_token": api_token, "unused_enrolment_secret": secrets["lane/home-2"]}
@@ -114,17 +116,17 @@ def new_key_and_request():
     return key_pem.decode(), request.sign(key, hashes.SHA256()).public_bytes(Encoding.PEM).decode()
 
 
-def _join(warden, secret, path):
+def _join(certificates, secret, path):
     """Not over HTTPS, since TLS would judge the certificates by the real clock."""
     key, csr = new_key_and_request()
-    Identity(path, key, csr, warden.authority_pem, warden.grant(Request(csr=csr, secret=secret))).save()
+    Identity(path, key, csr, certificates.authority_pem, certificates.grant(Request(csr=csr, secret=secret))).save()
 
 
 async def _run_a_morning(data_dir, token):
     async with (
-        opened(data_dir) as plant,
-        client(plant.url, token) as api,
-        aiomqtt.Client(plant.broker.host, plant.broker.port) as mqtt,
+        opened(data_dir) as application,
+        client(application.url, token) as api,
+        aiomqtt.Client(application.broker.host, application.broker.port) as mqtt,
     ):
 
         async def send(method, path, **options):
@@ -134,7 +136,7 @@ async def _run_a_morning(data_dir, token):
         async def cycles(*times_of_day):
             for time_of_day in times_of_day:
                 with clock_at(at(time_of_day)):
-                    plant.controller.cycle(time.monotonic())
+                    application.controller.cycle(time.monotonic())
                     await asyncio.sleep(0.1)
 
         async def all_is_stored():

@@ -14,15 +14,15 @@ from sqlalchemy import text
 
 from tests.compatibility.make_files import PASSWORD, STORED, at, clock_at, new_key_and_request
 from tests.support import command
+from tests.support.application import client, opened
 from tests.support.household import Household
-from tests.support.plant import client, opened
 from tests.support.waiting import virtual_time
-from wattflock_agent._identity import Identity
-from wattflock_agent._journal import Journal
-from wattflock_controller.identity._settings import FleetSettings
-from wattflock_controller.identity._warden import Warden
-from wattflock_controller.store._database import open_database
-from wattflock_protocols._enrolment import Request
+from wattflock_agent.network.identity import Identity
+from wattflock_agent.storage.journal import Journal
+from wattflock_controller.identity.certificate_service import CertificateService
+from wattflock_controller.identity.settings import FleetSettings
+from wattflock_controller.store.database import open_database
+from wattflock_protocols.enrolment import Request
 
 FILES = STORED / "0.1.0"
 SECRETS = json.loads((FILES / "throwaway-secrets.json").read_text())
@@ -61,17 +61,20 @@ def stored(request, tmp_path):
 
 async def test_a_controller_goes_on_where_the_released_one_stopped(stored):
     data_dir, url = stored
-    async with opened(data_dir, database={"url": url}) as plant, client(plant.url, SECRETS["api_token"]) as api:
+    async with (
+        opened(data_dir, database={"url": url}) as application,
+        client(application.url, SECRETS["api_token"]) as api,
+    ):
 
         async def get(path, **parameters):
             response = (await api.get(path, params=parameters)).raise_for_status()
             is_csv = path.endswith(".csv")
             return list(csv.DictReader(response.text.splitlines())) if is_csv else response.json()
 
-        plant.controller.cycle(time.monotonic())
+        application.controller.cycle(time.monotonic())
         for check in (check_programs, check_decisions, check_uploads, check_measurements, check_settlements):
             await check(get)
-        async with client(plant.url) as browser:
+        async with client(application.url) as browser:
             for name, role in (("admin", "operator"), ("guest", "viewer")):
                 signed_in = await browser.post("session", json={"name": name, "password": PASSWORD})
                 assert signed_in.json()["role"] == role
@@ -171,18 +174,18 @@ def test_the_fleet_keeps_its_authority_and_its_members(stored, tmp_path):
     data_dir, url = stored
     identity = Identity.load(copied("identity.pem", tmp_path))
     engine = open_database(url, data_dir)
-    warden = Warden(engine, FleetSettings(host="localhost", listen="127.0.0.1"), data_dir)
-    assert warden.authority_pem == identity.authority
-    [(name, member)] = warden.roster.members.items()
+    certificates = CertificateService(engine, FleetSettings(host="localhost", listen="127.0.0.1"), data_dir)
+    assert certificates.authority_pem == identity.authority
+    [(name, member)] = certificates.enrolled.members.items()
     assert (name, member.ratings.capacity_wh, member.ratings.max_charge_w) == ("lane/home-1", 10_000, 4000)
-    assert warden.roster.revoked_serials == {0x5266CCEFCB873FE1F020CEBB4A261ADB97E554DF}
-    assert warden.grant(Request(csr=identity.csr)).certificate == identity.grant.certificate
+    assert certificates.enrolled.revoked_serials == {0x5266CCEFCB873FE1F020CEBB4A261ADB97E554DF}
+    assert certificates.grant(Request(csr=identity.csr)).certificate == identity.grant.certificate
 
     _, csr = new_key_and_request()
-    assert warden.grant(Request(csr=csr, secret=SECRETS["unused_enrolment_secret"])).name == "lane/home-2"
+    assert certificates.grant(Request(csr=csr, secret=SECRETS["unused_enrolment_secret"])).name == "lane/home-2"
 
     with clock_at(at("10:50") + timedelta(days=100)):  # when the unit's certificate has expired
-        renewed = x509.load_pem_x509_certificate(warden.grant(Request(csr=identity.csr)).certificate.encode())
+        renewed = x509.load_pem_x509_certificate(certificates.grant(Request(csr=identity.csr)).certificate.encode())
     renewed.verify_directly_issued_by(x509.load_pem_x509_certificate(identity.authority.encode()))
     assert f"{renewed.not_valid_after_utc:%Y-%m-%d}" == "2025-12-08"
     engine.dispose()
