@@ -1,10 +1,12 @@
-"""Finding and reading SunSpec models. Offsets count from a model's ID register."""
+"""Finding and reading SunSpec models."""
 
 from typing import NamedTuple
 
 from wattflock_agent.devices.driver import DeviceError, RefusedError, Words
 from wattflock_agent.devices.transport.modbus import Bus
-from wattflock_protocols.registers import NumberType, decode_number, decode_string, width
+from wattflock_protocols.registers import decode_number, decode_string, width
+
+from .sunspec_points import Point, TextPoint
 
 _BASES = (40000, 0, 50000)
 _MARKER = [0x5375, 0x6E53]  # "SunS"
@@ -26,24 +28,31 @@ class Model(NamedTuple):
 
     words: list[int]
 
-    def raw(self, offset: int, kind: NumberType = "u16") -> float | None:
-        words = self.slice(offset, kind)
-        value = decode_number(words, kind) if len(words) == width(kind) else None
-        return None if value == _UNIMPLEMENTED.get(kind) else value
+    def value(self, point: Point) -> float | None:
+        """The point's value, multiplied by its scale factor if it has one. None if either is unknown."""
+        raw = self.raw(point)
+        if raw is None or point.scale_factor_at is None:
+            return raw
+        factor = self.factor(point)
+        return None if factor is None else round(raw * factor, 10)
 
-    def factor(self, offset: int) -> float | None:
-        exponent = self.raw(offset, "s16")
+    def raw(self, point: Point) -> float | None:
+        """The point's number before scaling. None if the device does not implement the point."""
+        words = self.slice(point)
+        value = decode_number(words, point.kind) if len(words) == width(point.kind) else None
+        return None if value == _UNIMPLEMENTED.get(point.kind) else value
+
+    def factor(self, point: Point) -> float | None:
+        """What one count of a scaled point is worth. None if the device states no valid scale factor."""
+        assert point.scale_factor_at is not None
+        exponent = self.raw(Point(point.scale_factor_at, "s16"))
         return None if exponent is None or abs(exponent) > 10 else 10.0**exponent
 
-    def scaled(self, offset: int, factor_at: int, kind: NumberType = "u16") -> float | None:
-        raw, factor = self.raw(offset, kind), self.factor(factor_at)
-        return None if raw is None or factor is None else round(raw * factor, 10)
+    def text(self, point: TextPoint) -> str:
+        return decode_string(self.words[point.offset : point.offset + point.size])
 
-    def text(self, offset: int, count: int) -> str:
-        return decode_string(self.words[offset : offset + count])
-
-    def slice(self, offset: int, kind: NumberType = "u16") -> Words:
-        return tuple(self.words[offset : offset + width(kind)])
+    def slice(self, point: Point) -> Words:
+        return tuple(self.words[point.offset : point.offset + width(point.kind)])
 
 
 async def discover(bus: Bus) -> dict[int, Location]:
