@@ -53,7 +53,7 @@ def _parse(arguments: list[str]) -> _Flags:
         epilog="Example: wattflock agent --config /etc/wattflock/agent.toml",
         allow_abbrev=False,
     )
-    parser.add_argument("--config", type=Path, required=True, help="a TOML file, described in docs/guides/agent.md")
+    parser.add_argument("--config", type=Path, required=True, help="a TOML file, described in docs/reference/config.md")
     parser.add_argument(
         "--broker", metavar="mqtt://HOST:PORT", help="use this broker, in place of the config's or the fleet's"
     )

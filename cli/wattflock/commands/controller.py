@@ -16,7 +16,7 @@ def controller(*, config: Path, port: Annotated[int | None, within(0, 65_535)] =
     Parameters
     ----------
     config
-        A TOML file, described in docs/guides/controller.md.
+        A TOML file, described in docs/reference/config.md.
     port
         The control room's port, in place of the config's.
     """

@@ -15,7 +15,7 @@ from wattflock_protocols.broker import authority, is_loopback
 from wattflock_protocols.config import checked, toml_text
 from wattflock_protocols.secret_files import write_private
 
-_HEADING = "# The controller's settings. docs/guides/controller.md explains each one.\n\n"
+_HEADING = "# The controller's settings. docs/reference/config.md explains each one.\n\n"
 
 
 def setup(
