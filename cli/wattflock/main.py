@@ -11,6 +11,7 @@ from wattflock_protocols import InputError, __version__
 _COMMANDS = {
     "demo": ("wattflock_simulator", "Run a broker, the controller and a simulated fleet, live."),
     "simulate": ("wattflock_simulator", "Run the same fleet on a virtual clock, with no sockets."),
+    "samples": ("wattflock_simulator", "Write small synthetic files, for the examples of the other commands."),
     "allocate": ("wattflock_controller", "Split one amount of energy among a fleet."),
     "inspect": ("wattflock_controller", "Show what is understood of a file of prices, loads or signals."),
     "score": ("wattflock_controller", "Score a regulation trace."),

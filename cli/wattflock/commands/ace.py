@@ -22,7 +22,9 @@ def ace(
 ) -> None:
     """Scale an area control error, such as NYISO's, into a signal. A negative error asks for discharge.
 
-    Example: `wattflock ace ace.csv --full-scale 200 --out signal.csv`
+    Example: `wattflock ace samples/ace.csv --full-scale 200 --out ace-signal.csv`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

@@ -19,7 +19,9 @@ def allocate(
 ) -> None:
     """Split one amount of energy among a fleet by Weighted Batteries Scheduling.
 
-    Example: `wattflock allocate fleet.csv --kwh 2 --hours 1 --scheme wbs1`
+    Example: `wattflock allocate samples/fleet.csv --kwh 4 --hours 1 --scheme wbs1`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

@@ -27,7 +27,9 @@ def credits(
 ) -> None:
     """Work out what regulation would earn, hour by hour, at a file's prices.
 
-    Example: `wattflock credits regulation_market_results.xlsx --kw 1000 --score 0.95 --mileage 3 --csv hours.csv`
+    Example: `wattflock credits samples/regulation-prices.csv --kw 1000 --score 0.95 --mileage 3 --csv hours.csv`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

@@ -30,7 +30,7 @@ def demo(
 
     Every home has the real agent, its own MQTT connection and a simulated device behind a real socket.
 
-    Example: `wattflock demo --units 1000 --signal reg-d.CSV --duration 300 --json`
+    Example: `wattflock demo --units 20 --duration 6`
 
     Parameters
     ----------

@@ -24,7 +24,9 @@ def forecast(
 
     Errors are mean absolute percentage errors, as fractions.
 
-    Example: `wattflock forecast load.csv --temperature OAT --csv tomorrow.csv`
+    Example: `wattflock forecast samples/load.csv --csv tomorrow.csv`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

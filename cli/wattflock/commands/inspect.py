@@ -9,7 +9,9 @@ from wattflock_controller.feeds.summary import summarise
 def inspect(file: Path, /, *, flags: SeriesFlags | None = None, as_json: Json = False) -> None:
     """Show what is understood of a file of prices, loads, signals or a trace. Values are in the file's own unit.
 
-    Example: `wattflock inspect 20171105damlbmp_zone.csv --select LONGIL`
+    Example: `wattflock inspect samples/homes.csv --select solar_kw`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

@@ -29,7 +29,9 @@ def owners(
 ) -> None:
     """Work out each owner's net present value, and the share of revenue at which none of them loses.
 
-    Example: `wattflock owners fleet.csv --revenue 221411.48 --share 0.3`
+    Example: `wattflock owners samples/fleet.csv --revenue 9000 --share 0.5`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

@@ -24,7 +24,8 @@ _OFFER_STEP_KW = 100
 plan = App(
     name="plan",
     help="Plan arbitrage, a bid, peak shaving, a feeder or a network.\n\n"
-    "Example: `wattflock plan arbitrage prices.csv --kwh 2000 --kw 1000`",
+    "Example: `wattflock plan arbitrage samples/prices.csv --kwh 2000 --kw 1000`\n\n"
+    "Run `wattflock samples` first, to write the example's synthetic input.",
 )
 plan.command(peak)
 plan.command(joint)
@@ -49,7 +50,9 @@ def arbitrage(
 ) -> None:
     """Find the most profitable schedule for a file of energy prices. In a gap, the battery rests.
 
-    Example: `wattflock plan arbitrage prices.csv --kwh 2000 --kw 1000 --from 2024-01-01 --plot plan.png`
+    Example: `wattflock plan arbitrage samples/prices.csv --kwh 2000 --kw 1000 --csv schedule.csv --plot plan.png`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------
@@ -114,7 +117,9 @@ def bid(
 ) -> None:
     """Find the most regulation capacity that a fleet could have offered on past signals, at a required score.
 
-    Example: `wattflock plan bid regd.csv --fleet fleet.csv --score 0.9`
+    Example: `wattflock plan bid samples/signal.csv --kwh 500 --kw 1000 --score 0.9 --plot bid.png`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

@@ -139,8 +139,10 @@ def feeder(
     Limits that conflict are given up in this order, and reported: profit, the reserve, the feeder, the transformer.
     A unit's own limits and --soc-min never are.
 
-    Example: `wattflock plan feeder prices.csv load.csv --kwh 50 --kw 25 --transformer-kva 50 --reserve-hours 2
-    --network case33bw --bus 17`
+    Example: `wattflock plan feeder samples/prices.csv samples/homes.csv --load-select net_kw --kwh 50 --kw 25
+    --transformer-kva 50 --reserve-hours 2 --plot plan.png`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

@@ -43,7 +43,10 @@ def joint(
     It plans the day after the load ends. With --from or --to it goes through past days instead: each is planned
     without its own load or signal, and then run on them. Every figure is a mean for one day.
 
-    Example: `wattflock plan joint load.csv --signal regd.csv --kwh 200 --kw 100 --demand-charge 12 --energy-price 47`
+    Example: `wattflock plan joint samples/load.csv --signal samples/signal.csv --kwh 200 --kw 100 --demand-charge 12
+    --energy-price 47 --wear-cost 41.7`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

@@ -49,7 +49,10 @@ def network(
 
     Each schedule is checked against every constraint, and with an AC power flow.
 
-    Example: `wattflock plan network --example ieee30 --plot plan.png`
+    Example: `wattflock plan network samples/network.m --generators samples/generators.csv
+    --batteries samples/batteries.csv --load samples/demand.csv --to 2025-06-01 --csv plan.csv --program plan.json`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

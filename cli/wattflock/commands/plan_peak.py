@@ -45,7 +45,10 @@ def peak(
 
     A site is billed by calendar month, and a utility is planned by the day. The battery ends each as it began.
 
-    Example: `wattflock plan peak load.csv --kwh 200 --kw 100 --demand-charge 12 --energy-price 47 --wear-cost 41.7`
+    Example: `wattflock plan peak samples/load.csv --kwh 200 --kw 100 --demand-charge 12 --energy-price 47
+    --wear-cost 41.7 --plot plan.png`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

@@ -21,7 +21,9 @@ def score(
 ) -> None:
     """Score a regulation trace, over its whole length.
 
-    Example: `wattflock score trace.csv --rules pjm-classic --kw 500`
+    Example: `wattflock score samples/trace.csv --rules pjm-classic`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
 
     Parameters
     ----------

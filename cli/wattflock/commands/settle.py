@@ -36,6 +36,8 @@ def settle(
 
     Example: `wattflock settle --config controller.toml --prices lmp.csv --from 2026-11-01 --to 2026-11-30 --share 0.5`
 
+    The example needs a controller that has stored measurements for the period, and your own file of prices.
+
     Parameters
     ----------
     config

@@ -14,7 +14,9 @@ def simulate(*, flags: ScenarioFlags | None = None, as_json: Json = False) -> No
 
     Every unit is a continuous one. The same flags give the same result.
 
-    Example: `wattflock simulate --units 1000 --signal regd_2020-07-22.csv.gz --scheme wbs1`
+    Example: `wattflock simulate --units 100 --signal samples/signal.csv --duration 1800 --trace run.csv`
+
+    Run `wattflock samples` first, to write the example's synthetic input.
     """
     flags = flags or ScenarioFlags()
     scenario = flags.scenario(random_homes(flags.units, flags.seed))

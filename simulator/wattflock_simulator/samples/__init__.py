@@ -1,0 +1,1 @@
+"""Small synthetic input files, so that the manual's examples run without any real data."""
