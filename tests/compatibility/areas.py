@@ -8,8 +8,6 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
-from types import NoneType, UnionType
-from typing import Annotated, Literal, Union, get_args, get_origin
 
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
@@ -48,7 +46,7 @@ def commands():
 
 
 def _argument(subject, argument):
-    for kind in _value_types(argument.hint):
+    for kind in argument.types:
         yield line(subject, f"type {kind}")
     if argument.required:
         yield line(subject, "required")
@@ -58,19 +56,6 @@ def _argument(subject, argument):
         yield line(subject, f"choice {choice}")
     for variable in argument.variables:
         yield line(subject, f"environment variable {variable}")
-
-
-def _value_types(hint):
-    origin, inner = get_origin(hint), get_args(hint)
-    if origin is Annotated:
-        return _value_types(inner[0])
-    if origin is Literal:
-        return ["choice"]
-    if origin in (Union, UnionType):
-        return [kind for alternative in inner if alternative is not NoneType for kind in _value_types(alternative)]
-    if origin in (list, tuple):
-        return [f"list of {kind}" for kind in _value_types(inner[0])]
-    return [hint.__name__]
 
 
 def config():

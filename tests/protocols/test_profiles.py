@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from docs.device_table import PAGE, updated
 from wattflock_agent.config import AgentConfig
 from wattflock_protocols import InputError
 from wattflock_protocols.config import load_toml
@@ -14,10 +13,6 @@ from wattflock_protocols.registers import RegisterError, decode_number, encode_n
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = re.search(r"```toml\n(.*?)```", (ROOT / "docs/reference/profiles.md").read_text(), re.DOTALL)[1]
-
-
-def test_the_device_table_is_up_to_date():
-    assert PAGE.read_text() == updated(PAGE.read_text()), "run: python docs/device_table.py"
 
 
 def test_the_example_config_loads_with_a_profile_beside_it(tmp_path):

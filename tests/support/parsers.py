@@ -5,6 +5,8 @@ import inspect
 import sys
 from dataclasses import dataclass
 from importlib.metadata import entry_points
+from types import NoneType, UnionType
+from typing import Annotated, Literal, Union, get_args, get_origin
 from unittest import mock
 
 import cyclopts
@@ -14,7 +16,7 @@ import cyclopts
 class Argument:
     names: tuple[str, ...]  # a flag's spellings, or the placeholder of a positional argument
     position: int | None
-    hint: object  # the type of its value, which is bool for a switch
+    types: list[str]  # of its value, such as "float", "choice" or "list of date". A switch has "bool"
     required: bool
     default: object
     choices: tuple[str, ...]
@@ -67,7 +69,7 @@ def _walk(root, words):
         with app.app_stack(apps):
             collection = app.assemble_argument_collection(parse_docstring=True)
         arguments = tuple(_from_cyclopts(argument) for argument in collection if not argument.children)
-        yield Command(name, inspect.getdoc(app.default_command), arguments)
+        yield Command(name, inspect.getdoc(app.default_command) or app.help, arguments)
     else:
         yield Command(name, app.help, ())
     for word in app:
@@ -80,13 +82,26 @@ def _from_cyclopts(argument):
     return Argument(
         names=argument.names,
         position=argument.index,
-        hint=argument.hint,
+        types=_value_types(argument.hint),
         required=argument.required,
         default=None if default is inspect.Parameter.empty else default,
         choices=argument.get_choices() or (),
         variables=tuple(argument.parameter.env_var or ()),
         help=argument.parameter.help or "",
     )
+
+
+def _value_types(hint):
+    origin, inner = get_origin(hint), get_args(hint)
+    if origin is Annotated:
+        return _value_types(inner[0])
+    if origin is Literal:
+        return ["choice"]
+    if origin in (Union, UnionType):
+        return [kind for alternative in inner if alternative is not NoneType for kind in _value_types(alternative)]
+    if origin in (list, tuple):
+        return [f"list of {kind}" for kind in _value_types(inner[0])]
+    return [hint.__name__]
 
 
 def _agent():
@@ -101,7 +116,7 @@ def _from_argparse(action):
     return Argument(
         names=tuple(action.option_strings),
         position=None,
-        hint=bool if action.nargs == 0 else action.type or str,
+        types=_value_types(bool if action.nargs == 0 else action.type or str),
         required=action.required,
         default=action.default,
         choices=tuple(action.choices or ()),
