@@ -18,7 +18,7 @@ from wattflock_controller.store.database import open_database, reason, shown
 from wattflock_protocols import InputError
 from wattflock_protocols.config import load_toml
 
-from .flags.options import Json
+from .flags.options import ConfigFile, Json
 from .output import print_result
 
 
@@ -62,7 +62,7 @@ def add_listing_and_removal(app: App, kind: Kind) -> None:
     @app.command(
         name="list", help=f"Show each {kind}'s role.\n\nExample: `wattflock {kind} list --config controller.toml`"
     )
-    def _list(*, config: Path, as_json: Json = False) -> None:
+    def _list(*, config: ConfigFile, as_json: Json = False) -> None:
         with database(config) as engine:
             roles = {
                 credential.name: credential.role for credential in load_credentials(engine) if credential.kind == kind
@@ -74,6 +74,6 @@ def add_listing_and_removal(app: App, kind: Kind) -> None:
         help=f"Remove a {kind}. A running controller notices within a second or two.\n\n"
         f"Example: `wattflock {kind} remove NAME --config controller.toml`",
     )
-    def _remove(name: str, /, *, config: Path) -> None:
+    def _remove(name: str, /, *, config: ConfigFile) -> None:
         with database(config) as engine:
             remove(engine, kind, name, actor())

@@ -33,7 +33,7 @@ def allocate(
     hours
         How long the fleet has for it.
     scheme
-        How it is split.
+        How the energy is split among the units.
     """
     ids, units = read_fleet(fleet)
     allocation = dispatch.allocate(units, 1000 * kwh, hours, scheme)

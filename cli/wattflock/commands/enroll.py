@@ -48,11 +48,11 @@ def enroll(
     capacity_kwh
         The most that is believed of the unit's capacity.
     charge_kw
-        The same for its charge power.
+        The most that is believed of the unit's charge power.
     discharge_kw
-        The same for its discharge power.
+        The most that is believed of the unit's discharge power.
     load_kw
-        The same for its house's load. 30 if left out.
+        The most that is believed of the house's load. Without it, 30.
     many
         Many units: a table of group, id, capacity_kwh, charge_kw, discharge_kw and perhaps load_kw.
     out

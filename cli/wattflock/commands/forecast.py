@@ -33,7 +33,7 @@ def forecast(
     load
         The site's past load: three weeks at least.
     csv
-        Write the forecast for the day after it ends.
+        Write the forecast for the day after the load ends.
     """
     flags = flags or SeriesFlags()
     loads = (model or ForecastFlags()).forecaster(load, flags.read(load), flags, _WINDOW_S)

@@ -38,15 +38,15 @@ def owners(
     fleet
         A fleet file, as for `allocate`.
     revenue
-        The fleet's, in a year.
+        The fleet's revenue in a year.
     share
-        The fraction of it that goes to the owners.
+        The fraction of the revenue that goes to the owners.
     cost_per_kwh
         What a battery costs, installed.
     years
-        How long it lasts. Without it, 5.
+        How many years a battery lasts. Without it, 5.
     discount
-        The yearly rate, as a fraction.
+        The yearly discount rate, as a fraction.
     by
         What the owners' part is shared by.
     life_from

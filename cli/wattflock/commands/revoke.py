@@ -16,7 +16,7 @@ def revoke(*names: str, config: Path, as_json: Json = False) -> None:
     Parameters
     ----------
     names
-        Each as it was enrolled.
+        The names under which the units were enrolled, such as GROUP/ID.
     config
         The controller's config.
     """

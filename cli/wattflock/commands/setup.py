@@ -44,7 +44,7 @@ def setup(
     config
         The config to write. One that exists is never replaced.
     data_dir
-        For the keys, the broker's files and SQLite.
+        The folder for the keys, the broker's files and SQLite.
     broker
         The embedded one, which is the default, runs inside the controller. The others are services of their own.
     peer
@@ -52,9 +52,9 @@ def setup(
     listen
         The address to listen on. Every one, unless the host is on loopback.
     port
-        The control room's.
+        The control room's port.
     database_url
-        For PostgreSQL. Give it in the environment if it holds a password.
+        The URL of a PostgreSQL database. Give it in the environment if it holds a password.
     """
     if config.exists():
         raise InputError(f"{config} exists, so this server is set up. Edit it, or give --config another name")

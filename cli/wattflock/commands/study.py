@@ -55,7 +55,7 @@ def study(
     runs
         Random fleets for each size, for which the paper used 100; and hours or days of signal.
     seed
-        Picks them. For `faults`, the first seed.
+        The seed for the random choices. For `faults`, the first seed.
     out
         The report.
     seeds

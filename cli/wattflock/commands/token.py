@@ -1,10 +1,9 @@
 import json
-from pathlib import Path
 
 from cyclopts import App
 
 from wattflock.credentials import actor, add_listing_and_removal, database
-from wattflock.flags.options import Json
+from wattflock.flags.options import ConfigFile, Json
 from wattflock_controller.store.credentials import Role, add_token
 
 token = App(
@@ -16,7 +15,7 @@ add_listing_and_removal(token, "token")
 
 
 @token.command
-def add(name: str, /, *, role: Role, config: Path, as_json: Json = False) -> None:
+def add(name: str, /, *, role: Role, config: ConfigFile, as_json: Json = False) -> None:
     """Make a token, in place of any of that name, and print it. It cannot be shown again.
 
     Example: `wattflock token add market-feed --role operator --config controller.toml`

@@ -1,8 +1,7 @@
-from pathlib import Path
-
 from cyclopts import App
 
 from wattflock.credentials import actor, add_listing_and_removal, ask_password, database
+from wattflock.flags.options import ConfigFile
 from wattflock_controller.store.credentials import Role, add_user
 
 user = App(
@@ -14,7 +13,7 @@ add_listing_and_removal(user, "user")
 
 
 @user.command
-def add(name: str, /, *, role: Role, config: Path) -> None:
+def add(name: str, /, *, role: Role, config: ConfigFile) -> None:
     """Add a user, or change one's password and role. The password is asked for, or read from a pipe.
 
     Example: `wattflock user add night-shift --role operator --config controller.toml`

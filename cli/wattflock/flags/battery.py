@@ -20,7 +20,7 @@ class BatteryFlags:
     kwh: Annotated[float | None, within(0, 1e12, above=True)] = None
     """The battery's capacity."""
     kw: Annotated[float | None, within(0, 1e12)] = None
-    """Its power, either way."""
+    """The battery's power, for both charge and discharge."""
     fleet: Path | None = None
     """A fleet file, taken as one battery, in place of --kwh and --kw. Any other flag overrides it."""
     round_trip: Annotated[float | None, within(0, 1, above=True)] = None
@@ -28,9 +28,9 @@ class BatteryFlags:
     soc: Annotated[float | None, within(0, 1)] = None
     """The SOC at the start. Without it, 0.5."""
     soc_min: Annotated[float | None, within(0, 1)] = None
-    """Without it, 0."""
+    """The lowest SOC allowed. Without it, 0."""
     soc_max: Annotated[float | None, within(0, 1)] = None
-    """Without it, 1."""
+    """The highest SOC allowed. Without it, 1."""
 
     def battery(self) -> Battery:
         if not self.fleet and (self.kwh is None or self.kw is None):

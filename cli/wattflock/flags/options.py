@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import math
+from pathlib import Path
 from typing import Annotated, TypeAlias
 
 from cyclopts import Parameter
@@ -19,3 +20,4 @@ def within(low: float, high: float = math.inf, *, above: bool = False) -> Parame
 
 
 Json: TypeAlias = Annotated[bool, Parameter(name="--json", help="Print one JSON object on stdout.")]
+ConfigFile: TypeAlias = Annotated[Path, Parameter(help="The controller's config.")]

@@ -24,15 +24,15 @@ _log = logging.getLogger(__name__)
 @dataclass(frozen=True, kw_only=True)
 class TariffFlags:
     demand_charge: Annotated[float | None, within(0, 1e9)] = None
-    """Per kW of a month's highest window."""
+    """The charge per kW of a month's highest demand window."""
     energy_price: Annotated[float, within(0, 1e9)] = 0.0
-    """Per MWh."""
+    """The price of energy, per MWh."""
     wear_cost: Annotated[float | None, within(0, 1e9)] = None
-    """Per MWh, each way. Without it, 0."""
+    """The cost of battery wear, per MWh charged or discharged. Without it, 0."""
     cell_price: Annotated[float | None, within(0, 1e9)] = None
-    """Per kWh. With --cycles and the SOC limits, it gives the wear cost."""
+    """The price of the cells, per kWh. With --cycles and the SOC limits, it gives the wear cost."""
     cycles: Annotated[float, within(1)] = 10_000
-    """How many the cells last, between the SOC limits."""
+    """How many cycles the cells last, between the SOC limits."""
     window: Literal[5, 15, 30, 60] = 15
     """The minutes over which demand is averaged."""
 

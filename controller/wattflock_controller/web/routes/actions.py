@@ -32,7 +32,7 @@ class DrillGroup(BaseModel):
 
 @router.get("/programs")
 async def list_programs(context: Context, limit: Limit = 100, offset: Offset = 0) -> list[ProgramOut]:
-    """Those that run or are to come, soonest first. Then recent past ones, latest first."""
+    """The running and scheduled programs, soonest first. Recent past programs follow, latest first."""
     programs = list(map(ProgramOut.of, context.controller.operator_state.programs()))
     ahead = [program for program in programs if program.status in ("running", "scheduled")]
     past = [program for program in reversed(programs) if program.status in ("finished", "stopped")]
@@ -41,7 +41,7 @@ async def list_programs(context: Context, limit: Limit = 100, offset: Offset = 0
 
 @router.post("/programs", status_code=201)
 async def add_program(plan: Plan, context: Context, operator: Operator) -> ProgramOut:
-    """Refused with 409, and the numbers, if it overlaps another or the fleet cannot give it."""
+    """Adds a program. It is refused with 409 if it overlaps another program, or if the fleet cannot give its power."""
     groups = await group_ratings(context) if isinstance(plan.service, GroupsService) else {}
     program = context.controller.operator_state.add_program(plan, operator, context.controller.snapshot, groups)
     await context.stored()
@@ -61,21 +61,21 @@ async def stop_program(program_id: int, context: Context, operator: Operator) ->
 
 @router.post("/emergency-stop", status_code=204)
 async def emergency_stop(context: Context, operator: Operator) -> None:
-    """Gives every unit back to its owner at once, and keeps it so until it is reset, even through a restart."""
+    """Gives every unit back to its owner at once. The stop holds until it is reset, even through a restart."""
     context.controller.operator_state.emergency_stop(operator)
     await context.stored()
 
 
 @router.delete("/emergency-stop", status_code=204)
 async def reset_emergency_stop(context: Context, operator: Operator) -> None:
-    """A program that is within its time then goes on."""
+    """Resets the emergency stop. A program that has not reached its end then continues."""
     context.controller.operator_state.resume(operator)
     await context.stored()
 
 
 @router.post("/signal", status_code=204)
 async def push_signal(signal: PushedSignal, context: Context, _: Operator) -> None:
-    """The live regulation signal, as on the MQTT topic."""
+    """Sends one value of the live regulation signal, as the MQTT topic does. +1 asks for full discharge."""
     try:
         context.controller.runner.live.hear(signal, time.monotonic())
     except BadMessageError as error:
@@ -84,6 +84,7 @@ async def push_signal(signal: PushedSignal, context: Context, _: Operator) -> No
 
 @router.post("/alarms/{alarm_id}/acknowledge")
 async def acknowledge_alarm(alarm_id: int, context: Context, operator: Operator) -> AlarmOut:
+    """Records that an operator has seen an open alarm."""
     try:
         alarm = context.controller.operator_state.acknowledge(alarm_id, operator)
     except KeyError:
@@ -94,6 +95,7 @@ async def acknowledge_alarm(alarm_id: int, context: Context, operator: Operator)
 
 @router.get("/demo/faults")
 async def list_drills(context: Context) -> list[DrillGroup]:
+    """The groups of simulated homes, with the faults that are active in each. Only the demo has this route."""
     drills = _drills(context)
     return [DrillGroup(group=name, faults=[f for group, f in drills.active if group == name]) for name in drills.groups]
 

@@ -80,6 +80,7 @@ class Service(Strict):
 
 @router.get("/units")
 async def list_units(context: Context, query: Annotated[UnitQuery, Query()]) -> UnitPage:
+    """One page of the units that match the filters."""
     if not other_seats(context):
         return (await _units.ask(context, (query, query.offset)))[0]
     if query.offset + query.limit > _DEEPEST_IN_A_CLUSTER:
@@ -95,6 +96,7 @@ async def list_units(context: Context, query: Annotated[UnitQuery, Query()]) -> 
 
 @router.get("/units/{group}/{unit}")
 async def unit_detail(group: str, unit: str, context: Context) -> UnitDetail:
+    """All that is known of one unit, with the reason for its setpoint."""
     if (found := next(filter(None, await _unit.ask(context, Address(group, unit))), None)) is None:
         raise problem(404, "unit", "There is no such unit")
     out = context.controller.operator_state.out_of_service  # a seat hears of a change only at the next cycle
@@ -106,6 +108,7 @@ TheUnit: TypeAlias = Annotated[UnitDetail, Depends(unit_detail)]
 
 @router.put("/units/{group}/{unit}/service")
 async def set_unit_service(operator: Operator, found: TheUnit, service: Service, context: Context) -> Service:
+    """Takes one unit out of service, or puts it back in service."""
     context.controller.operator_state.set_in_service(f"{found.group}/{found.id}", service.in_service, operator)
     await context.stored()
     return service
@@ -113,6 +116,7 @@ async def set_unit_service(operator: Operator, found: TheUnit, service: Service,
 
 @router.get("/groups")
 async def list_groups(context: Context) -> list[Group]:
+    """Every group, with the number of its units in each state."""
     groups = {name: states for seat in await _groups.ask(context, None) for name, states in seat.items()}
     out, names = context.controller.operator_state.out_of_service, sorted(groups, key=_in_natural_order)
     return [Group(name=name, in_service=name not in out, units=groups[name]) for name in names]
@@ -120,6 +124,7 @@ async def list_groups(context: Context) -> list[Group]:
 
 @router.put("/groups/{group}/service")
 async def set_group_service(group: str, service: Service, context: Context, operator: Operator) -> Service:
+    """Takes a whole group out of service, or puts it back in service."""
     if group not in await group_ratings(context):
         raise problem(404, "group", "There is no such group")
     context.controller.operator_state.set_in_service(group, service.in_service, operator)

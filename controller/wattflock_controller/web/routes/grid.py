@@ -46,7 +46,10 @@ class GridOut(BaseModel):
 async def grid(
     context: Context, limit: Limit = 500, offset: Offset = 0, above: Annotated[float, Query(ge=0, le=10)] = 0.0
 ) -> GridOut:
-    """`above` leaves out nodes that, with all beneath them, carry less than that share of their rating."""
+    """The loading and the backup time of each node of the topology.
+
+    A node is left out if it, and every node beneath it, carries less than the share `above` of its rating.
+    """
     seats = await _grid.ask(context, above)
     nodes = {node.name: node for seat in seats for node in seat.nodes}  # the coordinator's only if nobody else has it
     assert context.controller.snapshot.loading is not None
@@ -116,12 +119,13 @@ def _grid(controller: Controller, query: float) -> GridOut:
 
 @router.get("/outages")
 async def list_outages(context: Context) -> dict[int, Outage]:
-    """Those that are not over, by their numbers."""
+    """The outages that are not over, each under its number."""
     return context.controller.operator_state.outages_ahead()
 
 
 @router.post("/outages", status_code=201)
 async def add_outage(outage: Outage, context: Context, operator: Operator) -> dict[int, Outage]:
+    """Prepares the fleet, or one group, for a storm or for load shedding. The response has the outage's number."""
     controller = context.controller
     if outage.group and outage.group not in await group_ratings(context):
         raise problem(409, "group", "There is no such group")
@@ -132,6 +136,7 @@ async def add_outage(outage: Outage, context: Context, operator: Operator) -> di
 
 @router.delete("/outages/{number}", status_code=204)
 async def cancel_outage(number: Annotated[int, Path(ge=1)], context: Context, operator: Operator) -> None:
+    """Stops preparing for an outage."""
     if not context.controller.operator_state.cancel_outage(number, operator):
         raise problem(404, "number", "There is no such outage")
     await context.stored()

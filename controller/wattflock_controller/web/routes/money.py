@@ -61,6 +61,7 @@ class UnitAgeing(BaseModel):
 
 @router.get("/series")
 async def list_uploads(context: Context) -> dict[str, Summary]:
+    """A summary of each uploaded file, under its name."""
     return context.controller.runner.catalog.uploads
 
 
@@ -74,7 +75,10 @@ async def upload_series(
     timezone: Annotated[str | None, Query(max_length=64)] = None,
     day_first: bool | None = None,
 ) -> Summary:
-    """Prices, a load or a signal, in any form that `wattflock inspect` reads. It replaces one of that name."""
+    """Uploads prices, a load or a signal, in any form that `wattflock inspect` reads.
+
+    It replaces any upload of the same name. The parameters work as the flags of `wattflock inspect` do.
+    """
     runner = context.controller.runner
     catalog = runner.catalog
     if name == LIVE or (name in catalog.recordings and name not in catalog.uploads):
@@ -98,7 +102,7 @@ async def upload_series(
 
 @router.get("/settlements")
 def list_settlements(context: Context, limit: Limit = 100, offset: Offset = 0) -> list[SettlementRow]:
-    """Every revision: the latest period first, and its latest revision first."""
+    """Every revision of every settlement: the latest period first, and its latest revision first."""
     table = schema.settlements
     query = select(*(column for column in table.c if column.name != "settlement"))
     rows = context.rows(query.order_by(table.c.start_ms.desc(), table.c.revision.desc()).limit(limit).offset(offset))
@@ -109,14 +113,14 @@ def list_settlements(context: Context, limit: Limit = 100, offset: Offset = 0) -
 
 @router.get("/settlements/{settlement_id}/index.{form}", response_class=Response)
 def settlement(settlement_id: _Number, form: _Format, context: Context) -> Response:
-    """Every owner's pay."""
+    """The index of a settlement, which lists every owner's pay."""
     revision = _revision(context, settlement_id)
     return _document(revision.html() if form == "html" else revision.csv(), form)
 
 
 @router.get("/settlements/{settlement_id}/statement-{number}.{form}", response_class=Response)
 def statement(settlement_id: _Number, number: _Number, form: _Format, context: Context) -> Response:
-    """One owner's, by their place in the index."""
+    """One owner's statement. `number` is the owner's place in the index, counted from 1."""
     revision = _revision(context, settlement_id)
     if number > len(revision.statements):
         raise problem(404, "number", "There is no such statement")
@@ -126,7 +130,7 @@ def statement(settlement_id: _Number, number: _Number, form: _Format, context: C
 
 @router.get("/units/{group}/{unit}/ageing")
 def unit_ageing(found: TheUnit, context: Context) -> UnitAgeing:
-    """From the SOC of its metered intervals in the last 30 days."""
+    """The wear of a unit's battery, estimated from the SOC in its metered intervals of the last 30 days."""
     now_ms = schema.to_ms(time.time())
     with context.engine.connect() as connection:
         intervals = unit_intervals(

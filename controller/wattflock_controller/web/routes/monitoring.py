@@ -29,7 +29,11 @@ class Healthz(BaseModel):
 
 @router.get("/healthz")
 async def healthz(context: Context, response: Response) -> Healthz:
-    """503 only if the cycle has stopped: a restart would cure neither a lost broker nor a lost database."""
+    """Whether the controller works. It needs no token.
+
+    The status is 503 only if the cycle has stopped, since a restart would cure neither a lost broker nor a lost
+    database.
+    """
     controller = context.controller
     cycling, role = controller.cycling, role_of(controller.assignment.seat)
     response.status_code = 200 if cycling else 503
@@ -40,7 +44,7 @@ async def healthz(context: Context, response: Response) -> Healthz:
 
 @router.get("/metrics", response_class=Response)
 async def metrics(request: Request, context: Context, bearer: Bearer) -> Response:
-    """For Prometheus. It needs a viewer's token unless the control room is for this machine alone."""
+    """Metrics for Prometheus. It needs a viewer's token unless the control room is for this machine alone."""
     if context.config.public_hosts or not is_loopback(context.config.host):
         await viewer(request, context, bearer)
     registry = CollectorRegistry()

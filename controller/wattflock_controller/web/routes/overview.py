@@ -94,6 +94,7 @@ class Recent(BaseModel):
 
 @router.get("/status")
 async def status(context: Context) -> Status:
+    """The state of the whole fleet at the last cycle."""
     controller, wall = context.controller, utc_now()
     snapshot, operator_state = controller.snapshot, controller.operator_state
     table, totals = snapshot.whole, snapshot.totals
@@ -148,7 +149,7 @@ def _controllers(peers: Peers) -> list[ControllerOut]:
 
 @router.get("/recent")
 async def recent(context: Context, cycles: Annotated[int, Query(ge=1, le=900)] = 300) -> Recent:
-    """The last cycles, from memory."""
+    """The target and the delivered power of the last cycles. They come from memory, so they need no database."""
     snapshot = context.controller.snapshot
     rows, sites = snapshot.recent[-cycles:], snapshot.recent_site[-cycles:]
     return Recent(

@@ -83,6 +83,7 @@ async def _range(
 def history(
     context: Context, span: Annotated[Range, Depends(_range)], points: Annotated[int, Query(ge=1, le=2000)] = 900
 ) -> History:
+    """The fleet's stored history in a range of time, averaged into about `points` steps."""
     step_ms = max(-((span.start_ms - span.end_ms) // points), schema.to_ms(context.controller.settings.cycle_s))
     rows = context.rows(averaged_history(*span, step_ms))
     columns = {name: [known(row[name]) for row in rows] for name in History.model_fields.keys() - {"step_s", "time_s"}}
@@ -91,7 +92,7 @@ def history(
 
 @router.get("/units/{group}/{unit}/intervals")
 def unit_intervals(found: TheUnit, context: Context, limit: Limit = 288, offset: Offset = 0) -> list[MeteredInterval]:
-    """Latest first."""
+    """The metered intervals of one unit, latest first."""
     table, name = schema.intervals, f"{found.group}/{found.id}"
     query = select(table).where(table.c.unit == name).order_by(table.c.start_ms.desc()).limit(limit).offset(offset)
     return [MeteredInterval(start=moment(row["start_ms"]), **row) for row in context.rows(query)]
@@ -106,7 +107,7 @@ def past_alarms(context: Context, limit: Limit = 100, offset: Offset = 0) -> lis
 
 @router.get("/audit")
 def audit_log(context: Context, limit: Limit = 100, offset: Offset = 0) -> list[AuditEntry]:
-    """Latest first."""
+    """The audit log, which says who did what. The latest entry comes first."""
     query = select(schema.audit).order_by(schema.audit.c.id.desc()).limit(limit).offset(offset)
     return [AuditEntry(time=moment(row["time_ms"]), **row) for row in context.rows(query)]
 

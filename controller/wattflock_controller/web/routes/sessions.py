@@ -28,6 +28,7 @@ class Caller(BaseModel):
 
 @router.post("/session")
 async def sign_in(form: SignIn, request: Request, response: Response, context: Context) -> Caller:
+    """Signs a user in, and sets the session's cookie. It needs no token."""
     access, name = context.access, (form.name or "").strip().lower()
     address = request.client.host if request.client else "unknown"
     try:
@@ -53,11 +54,13 @@ async def sign_in(form: SignIn, request: Request, response: Response, context: C
 
 @router.get("/session")
 async def who_am_i(caller: Annotated[Credential, Depends(viewer)], request: Request, context: Context) -> Caller:
+    """The name and the role of the caller."""
     session = context.access.session(request.cookies.get(cookie_name(request), ""))
     return Caller(name=caller.name, role=caller.role, csrf_token=session.csrf_token if session else None)
 
 
 @router.delete("/session", status_code=204, dependencies=[Depends(viewer)])
 async def sign_out(request: Request, response: Response, context: Context) -> None:
+    """Ends the session, and removes its cookie."""
     context.access.close_session(request.cookies.get(cookie_name(request), ""))
     response.delete_cookie(cookie_name(request))
