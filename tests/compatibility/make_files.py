@@ -148,6 +148,7 @@ async def _run_a_morning(data_dir, token):
 
         await _report(mqtt)
         await eventually(all_is_stored)
+        await cycles("09:59:00")  # the last message may have arrived after the last cycle
         for name, text in _UPLOADS.items():
             await send("PUT", f"series/{name}", content=text)
         for start, end, service in _PROGRAMS:
