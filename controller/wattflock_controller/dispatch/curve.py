@@ -25,15 +25,30 @@ class Branch(NamedTuple):
 
     @classmethod
     def of(cls, height: Floats, w_per_soc: Floats, most_w: Floats) -> "Branch":
-        """sum(clip(w_per_soc * (level - height), 0, most_w)), in one pass: each unit adds a slope and takes it away."""
-        if not (able := most_w > 0).any():
+        """The branch sum(clip(w_per_soc * (level - height), 0, most_w)).
+
+        It takes one pass: each unit adds its slope at the level where it starts, and removes it at `most_w`.
+        """
+        able = most_w > 0
+        if not able.any():
             return cls(0, np.zeros(1))
-        height, slope = height[able], w_per_soc[able]
-        bends, change = np.concatenate((height, height + most_w[able] / slope)), np.concatenate((slope, -slope))
+        height = height[able]
+        slope = w_per_soc[able]
+        bends = np.concatenate((height, height + most_w[able] / slope))
+        change = np.concatenate((slope, -slope))
         steps = LEVELS.searchsorted(bends).clip(max=len(LEVELS) - 1)
         first = max(int(steps.min()) - 1, 0)
-        slopes, offsets = (np.bincount(steps - first, weights).cumsum() for weights in (change, change * bends))
-        return cls(first, np.maximum.accumulate(slopes * LEVELS[first : first + len(slopes)] - offsets).clip(min=0))
+        bins = steps - first
+        slopes = np.bincount(bins, change).cumsum()
+        offsets = np.bincount(bins, change * bends).cumsum()
+        power_w = slopes * LEVELS[first : first + len(slopes)] - offsets
+        return cls(first, np.maximum.accumulate(power_w).clip(min=0))
+
+    def at(self, step: int) -> float:
+        """The power at LEVELS[step]."""
+        if step < self.first:
+            return 0.0
+        return float(self.power_w[min(step - self.first, len(self.power_w) - 1)])
 
 
 class Curve(NamedTuple):
@@ -50,7 +65,7 @@ class Part(NamedTuple):
 
 
 def share(curves: Sequence[Curve], power_w: float, sustained_w: float) -> list[Part]:
-    """The parts add up to the target, even where it cannot be met."""
+    """Each controller's part of the target. The parts add up to the target, even where it cannot be met."""
     fixed_w = np.array([curve.fixed_w for curve in curves])
     way = 1 if power_w >= fixed_w.sum() else -1
     branches = [curve.charge if way > 0 else curve.discharge for curve in curves]
@@ -65,19 +80,18 @@ def _at_one_level(branches: Sequence[Branch], wanted_w: float) -> Floats:
         rises_w[first : first + len(power_w)] += np.diff(power_w, prepend=0.0)
     total_w = rises_w.cumsum()
     over = min(int(total_w.searchsorted(wanted_w)), len(LEVELS) - 1)
-    under_w, over_w = (
-        np.array(
-            [power_w[min(step - first, len(power_w) - 1)] if step >= first else 0.0 for first, power_w in branches]
-        )
-        for step in (over - 1, over)
-    )
+    under_w = np.array([branch.at(over - 1) for branch in branches])
+    over_w = np.array([branch.at(over) for branch in branches])
     part = min((wanted_w - under_w.sum()) / rises_w[over], 1.0) if rises_w[over] > 0 else 1.0
     parts_w: Floats = under_w + part * (over_w - under_w)
     return parts_w
 
 
 def _sustained_w(curves: Sequence[Curve], sustained_w: float) -> Floats:
-    """Each controller keeps what its stepped units give, and takes a share of the change: a reshuffle costs flash."""
+    """Each controller's part of the sustained target.
+
+    A controller keeps what its stepped units give and takes a share of the change, since each change writes to flash.
+    """
     way = 1 if sustained_w >= 0 else -1
     given_w = np.array([max(way * curve.stepped_w, 0.0) for curve in curves])
     gap_w = abs(sustained_w) - given_w.sum()

@@ -34,94 +34,119 @@ class Dispatch(Section):
 def decide(
     table: FleetTable, target: Target, now: float, settings: Dispatch, constraints: GridConstraints | None = None
 ) -> Setpoints:
-    """Stepped units take the sustained part of the target, and continuous units all that remains.
+    """The setpoints for one cycle.
 
+    Stepped units take the sustained part of the target, and continuous units take all that remains.
     With `constraints`, ratings and raised reserves come first, and are held even if there is no target.
     """
-    online, ttl_s = table.online(now), _ttl_s(table, settings)
+    online = table.online(now)
+    ttl_s = _ttl_s(table, settings)
     holding = table.leased(now) | (online & ~np.isnan(table.in_force_w))
     if target.power_w is None and constraints is None:
         rows = np.flatnonzero(holding)  # even the silent, which may still be listening
         return Setpoints(rows, np.full(len(rows), np.nan), ttl_s[rows])
 
-    directed, hours = _directed(table, target), settings.cycle_s / 3600
+    directed = _directed(table, target)
     ready, silent, held, free, limits = _classify_units(table, directed, target.sustained_w, now, settings, constraints)
-    power_w, sent = np.where(silent | held, table.sent_w, 0.0), ready & (directed | held)
+    power_w = np.where(silent | held, table.sent_w, 0.0)
+    for_program = ready & (directed | held)
     if target.parts:
-        units = limits.units if limits else free_range(table, free, hours)
-        _share_parts(table, target.parts, power_w, free & directed, (ready | silent) & directed, units)
+        units = limits.units if limits else free_range(table, free, settings.cycle_s / 3600)
+        counted = (ready | silent) & directed
+        _share_parts(table, target.parts, power_w, free & directed, counted, units)
     elif target.power_w is not None:
         overrides = limits.overrides if limits else None
         stepped = decide_stepped(table, target.sustained_w, now, ttl_s, overrides, alone=not ready.any())
+        remaining_w = target.power_w - stepped.expected_w
         split = partial(_split, table, settings, limits.units if limits else None)
-        _share(table, target.power_w - stepped.expected_w, power_w, free, ready | silent, split)
-        power_w[stepped.rows], sent[stepped.rows] = stepped.setpoint_w, True
+        _share(table, remaining_w, power_w, free, ready | silent, split)
+        power_w[stepped.rows] = stepped.setpoint_w
+        for_program[stepped.rows] = True
 
     for_grid = held & ~directed
     if limits:
-        needed, (kept, turn_w, *_) = ~np.isnan(limits.needed_w), limits.overrides
+        # Continuous units that a rating or a raised reserve needs, though no program uses them.
+        needed = ~np.isnan(limits.needed_w)
         power_w[needed] = limits.needed_w[needed]
-        kept = kept & (holding | ~np.isnan(turn_w))
-        power_w[kept], for_grid = turn_w[kept], for_grid | needed | kept
-    given_back = holding & ~(table.in_service & (directed | for_grid | (table.for_grid & table.stepped & ~online)))
-    power_w[given_back] = np.nan
-    rows = np.flatnonzero(sent | for_grid | given_back)
+
+        # Stepped units that the grid limits keep from the program. NaN means "stay with the owner",
+        # which needs a message only if we hold the unit now.
+        override_w = limits.overrides.setpoint_w
+        overridden = limits.overrides.kept & (holding | ~np.isnan(override_w))
+        power_w[overridden] = override_w[overridden]
+        for_grid = for_grid | needed | overridden
+
+    silent_but_serving_grid = table.for_grid & table.stepped & ~online
+    still_wanted = table.in_service & (directed | for_grid | silent_but_serving_grid)
+    released = holding & ~still_wanted
+    power_w[released] = np.nan
+    rows = np.flatnonzero(for_program | for_grid | released)
     return Setpoints(rows, power_w[rows], ttl_s[rows], for_grid[rows])
 
 
 def allowing_for_awaited(table: FleetTable, power_w: float, sustained_w: float, now: float) -> Part:
-    """Units that are yet to report may still run on the last controller's leases, so they count for their share.
+    """The target, less the share of the units that are yet to report.
 
-    Meanwhile stepped units stay as they are, since starting more of them could not soon be undone.
+    Those units may still run on the last controller's leases. Until the stepped ones among them report, the other
+    stepped units stay as they are, since starting more of them could not soon be undone.
     """
-    expected, rating_w = table.awaited | table.usable(now), np.maximum(table.max_charge_w, table.max_discharge_w)
-    stepped_w, continuous_w = (rating_w.sum(where=table.awaited & kind) for kind in (table.stepped, table.continuous))
-    if stepped_w:
-        power_w -= sustained_w * stepped_w / rating_w.sum(where=expected & (table.stepped | table.continuous))
+    expected = table.awaited | table.usable(now)
+    rating_w = np.maximum(table.max_charge_w, table.max_discharge_w)
+    awaited_stepped_w = rating_w.sum(where=table.awaited & table.stepped)
+    awaited_continuous_w = rating_w.sum(where=table.awaited & table.continuous)
+    if awaited_stepped_w:
+        controllable_w = rating_w.sum(where=expected & (table.stepped | table.continuous))
+        power_w -= sustained_w * awaited_stepped_w / controllable_w
         sustained_w = float(np.nansum(table.in_force_w[table.stepped & table.online(now)]))
-    if continuous_w:
-        power_w *= 1 - continuous_w / rating_w.sum(where=expected & table.continuous)
+    if awaited_continuous_w:
+        power_w *= 1 - awaited_continuous_w / rating_w.sum(where=expected & table.continuous)
     return Part(power_w, sustained_w)
 
 
 def curve(
     table: FleetTable, target: Target, now: float, settings: Dispatch, constraints: GridConstraints | None = None
 ) -> Curve:
-    """What `decide` would give at each level, with a target like this one."""
-    ready, silent, held, free, limits = _classify_units(
-        table, np.ones(len(table), bool), target.sustained_w, now, settings, constraints
-    )
-    units = (limits.units if limits else free_range(table, free, settings.cycle_s / 3600)).of(free)
-    fleet, rest_w, stepped = table.fleet(free), units.rest_w, table.stepped & table.in_service
-    up, down = (
-        effective_capacity_wh(fleet, charging) / max(LEVELLING_HORIZON_H, settings.cycle_s / 3600)
-        for charging in (True, False)
-    )
-    ours = stepped & (table.leased(now) | (table.online(now) & ~np.isnan(table.in_force_w)))
-    stepped_w, offered = float(table.grid_draw_w(now).sum(where=ours)), stepped & table.usable(now)
-    fixed_w = table.sent_w.sum(where=silent | held) + rest_w.sum() + table.lasting_error_w.sum(where=ready | silent)
+    """The power that `decide` would give at each SOC level, with a target like this one."""
+    hours = settings.cycle_s / 3600
+    directed = np.ones(len(table), bool)
+    ready, silent, held, free, limits = _classify_units(table, directed, target.sustained_w, now, settings, constraints)
+    units = (limits.units if limits else free_range(table, free, hours)).of(free)
+    rest_w = units.rest_w
+
+    fleet = table.fleet(free)
+    horizon_h = max(LEVELLING_HORIZON_H, hours)
+    charge_w_per_soc = effective_capacity_wh(fleet, charging=True) / horizon_h
+    discharge_w_per_soc = effective_capacity_wh(fleet, charging=False) / horizon_h
+
+    stepped = table.stepped & table.in_service
+    holding = table.leased(now) | (table.online(now) & ~np.isnan(table.in_force_w))
+    stepped_w = float(table.grid_draw_w(now).sum(where=stepped & holding))
+    offered = stepped & table.usable(now)
+
+    unchangeable_w = table.sent_w.sum(where=silent | held)
+    error_w = table.lasting_error_w.sum(where=ready | silent)
     return Curve(
-        float(fixed_w) + stepped_w,
-        Branch.of(units.soc, up, units.high_w - rest_w),
-        Branch.of(1 - units.soc, down, rest_w - units.low_w),
-        stepped_w,
-        (float(table.lowest_w.sum(where=offered)), float(table.highest_w.sum(where=offered))),
+        fixed_w=float(unchangeable_w + rest_w.sum() + error_w) + stepped_w,
+        charge=Branch.of(units.soc, charge_w_per_soc, units.high_w - rest_w),
+        discharge=Branch.of(1 - units.soc, discharge_w_per_soc, rest_w - units.low_w),
+        stepped_w=stepped_w,
+        stepped_range_w=(float(table.lowest_w.sum(where=offered)), float(table.highest_w.sum(where=offered))),
     )
 
 
 def worth_sending(table: FleetTable, setpoints: Setpoints, now: float, settings: Dispatch) -> Setpoints:
-    """Without those that change nothing, for units that confirm them and whose leases can wait another cycle.
+    """The setpoints that need a message in this cycle.
 
-    A lease can wait if it would still outlast one lost setpoint. Stepped units have a rule of their own.
+    A setpoint is left out if it changes nothing, the unit has confirmed it, and the unit's lease would still outlast
+    one lost setpoint after waiting another cycle. Stepped units have a rule of their own.
     """
     rows, power_w, _, for_grid = setpoints
     sent_w = table.sent_w[rows]
-    unchanged = (np.abs(power_w - sent_w) < _NO_CHANGE_W) & (np.abs(table.in_force_w[rows] - sent_w) < _NO_CHANGE_W)
-    unchanged &= (np.sign(power_w) == np.sign(sent_w)) & (
-        table.for_grid[rows] == (False if for_grid is None else for_grid)
-    )
-    lasts = table.lease_until[rows] > now + 2.5 * settings.cycle_s
-    wanted = ~(unchanged & lasts & table.continuous[rows])
+    same_power = (np.abs(power_w - sent_w) < _NO_CHANGE_W) & (np.sign(power_w) == np.sign(sent_w))
+    same_purpose = table.for_grid[rows] == (False if for_grid is None else for_grid)
+    confirmed = np.abs(table.in_force_w[rows] - sent_w) < _NO_CHANGE_W
+    lease_can_wait = table.lease_until[rows] > now + 2.5 * settings.cycle_s
+    wanted = ~(same_power & same_purpose & confirmed & lease_can_wait & table.continuous[rows])
     return Setpoints(
         rows[wanted], power_w[wanted], setpoints.ttl_s[wanted], None if for_grid is None else for_grid[wanted]
     )
@@ -133,7 +158,7 @@ class _UnitClasses(NamedTuple):
     ready: Flags
     silent: Flags  # which may well still be running
     held: Flags  # ready, but they take commands slowly and must keep their last
-    free: Flags
+    free: Flags  # ready, and able to take a new setpoint
     limits: Limits | None
 
 
@@ -147,13 +172,17 @@ def _classify_units(
 ) -> _UnitClasses:
     ready = table.usable(now) & table.continuous
     leased = table.leased(now + settings.cycle_s / 2) & table.continuous
-    held = leased & ready & (now - table.changed_at < table.command_spacing_s - 1e-6) & (directed | table.for_grid)
-    free, hours = ready & ~held, settings.cycle_s / 3600
+    changed_recently = now - table.changed_at < table.command_spacing_s - 1e-6
+    held = leased & ready & changed_recently & (directed | table.for_grid)
+    silent = leased & ~table.online(now) & directed
+    free = ready & ~held
+    hours = settings.cycle_s / 3600
     limits = constraints and find_limits(table, constraints, free, directed, now, hours, charging=sustained_w > 0)
-    return _UnitClasses(ready, leased & ~table.online(now) & directed, held, free, limits)
+    return _UnitClasses(ready, silent, held, free, limits)
 
 
 def _directed(table: FleetTable, target: Target) -> Flags:
+    """The units that the target applies to."""
     if target.parts is None:
         return np.full(len(table), target.power_w is not None)
     return table.continuous & ~np.isnan(target.parts.power_w[target.parts.of_unit])
@@ -167,7 +196,7 @@ def _share(
     counted: Flags,
     split: Callable[[Flags, float], Floats],
 ) -> None:
-    """In place, and making up for those that do not follow."""
+    """Share the target among the `free` units, in `power_w`, and make up for `counted` units that do not follow."""
     power_w[free] = split(free, target_w - power_w.sum())
     error_w = expected_error_w(power_w, table.commanded_w, table.lasting_error_w).sum(where=counted)
     if abs(error_w) > _WORTH_CORRECTING * table.rating_w.sum(where=counted):
@@ -179,7 +208,7 @@ def _share(
 def _share_parts(
     table: FleetTable, parts: Parts, power_w: Floats, free: Flags, counted: Flags, units: PowerRange
 ) -> None:
-    """The same for each part at once, by `level`."""
+    """Do what `_share` does, for every part of a target at once. The scheme is always `level`."""
 
     def by_part(values: Floats, among: Flags) -> Floats:
         return np.bincount(parts.of_unit[among], values[among], len(parts.power_w)).astype(np.float64)
@@ -192,19 +221,24 @@ def _share_parts(
 
 
 def _split(table: FleetTable, settings: Dispatch, units: PowerRange | None, among: Flags, power_w: float) -> Floats:
-    hours, fleet, rest_w = settings.cycle_s / 3600, table.fleet(among), np.zeros(1)
+    """The power of each unit in `among`, when the configured scheme splits `power_w` between them."""
+    hours = settings.cycle_s / 3600
+    fleet = table.fleet(among)
+    rest_w = np.zeros(1)
     if units:  # what the limits force, and then the scheme within what they leave
         units = units.of(among)
         rest_w = units.rest_w
-        fleet.charge_w, fleet.discharge_w = units.high_w - rest_w, rest_w - units.low_w
-        fleet.soc_min, fleet.soc_max = np.full(len(fleet), -np.inf), np.full(len(fleet), np.inf)
-    shares = allocate(
-        fleet, (power_w - rest_w.sum()) * hours, hours, settings.scheme, horizon_hours=LEVELLING_HORIZON_H
-    )
+        fleet.charge_w = units.high_w - rest_w
+        fleet.discharge_w = rest_w - units.low_w
+        # The ranges already allow for the SOC limits.
+        fleet.soc_min = np.full(len(fleet), -np.inf)
+        fleet.soc_max = np.full(len(fleet), np.inf)
+    energy_wh = (power_w - rest_w.sum()) * hours
+    shares = allocate(fleet, energy_wh, hours, settings.scheme, horizon_hours=LEVELLING_HORIZON_H)
     return rest_w + shares.energy_wh / hours
 
 
 def _ttl_s(table: FleetTable, settings: Dispatch) -> Floats:
-    """Long enough to outlast a lost report and a lost setpoint, if the unit allows it."""
+    """The length of each unit's lease. It outlasts a lost report and a lost setpoint, if the unit allows that."""
     lease_s = np.where(table.stepped, settings.stepped_lease_s, settings.lease_s)
     return np.minimum(np.maximum(lease_s, 2 * (table.poll_s + settings.cycle_s)), table.max_lease_s)

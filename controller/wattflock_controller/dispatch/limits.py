@@ -1,7 +1,7 @@
 """What the ratings and the reserves leave to a program, and what they need whether or not one runs.
 
-When not all can be met, the program's target goes first, then a raised reserve, then a feeder's rating, and then a
-transformer's. An owner's reserve and a unit's own limits never go.
+When not all can be met, the program's target is given up first, then a raised reserve, then a feeder's rating, and then
+a transformer's rating. An owner's reserve and a unit's own limits are never given up.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class GridConstraints(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """With a row for every unit."""
+    """What the ratings and the reserves allow and require in one cycle, with a row for every unit."""
 
     units: PowerRange  # of the free continuous ones
     needed_w: Floats  # for those that must be taken from their owners though no program directs them, or else NaN
@@ -37,8 +37,11 @@ class Limits(NamedTuple):
 
 
 def free_range(table: FleetTable, free: Flags, hours: float) -> PowerRange:
-    fleet, (low_w, high_w) = table.fleet(free), np.zeros((2, len(table)))
-    low_w[free], high_w[free] = -cap_wh(fleet, False, hours) / hours, cap_wh(fleet, True, hours) / hours
+    """The powers that each free unit's own limits allow for `hours`. The range of any other unit is 0."""
+    fleet = table.fleet(free)
+    low_w, high_w = np.zeros((2, len(table)))
+    low_w[free] = -cap_wh(fleet, charging=False, hours=hours) / hours
+    high_w[free] = cap_wh(fleet, charging=True, hours=hours) / hours
     return PowerRange(low_w, high_w, np.nan_to_num(table.soc), table.capacity_wh / LEVELLING_HORIZON_H)
 
 
@@ -52,34 +55,50 @@ def find_limits(
     *,
     charging: bool,
 ) -> Limits:
-    """`free` are the continuous units that can take a new setpoint, and `directed` those that a program wants."""
-    tree, node, units = constraints.tree, table.node, free_range(table, free, hours)
-    room_w = tree.rating_w - constraints.load_w - tree.add_up(node, np.where(free, 0.0, table.grid_draw_w(now)))
-    overrides = override_stepped(table, tree, room_w, -tree.add_up(node, units.low_w), directed, now, charging=charging)
+    """The limits that the ratings and the reserves set in this cycle.
+
+    `free` are the continuous units that can take a new setpoint, and `directed` are the units that a program wants.
+    """
+    tree = constraints.tree
+    node = table.node
+    units = free_range(table, free, hours)
+    not_free_w = tree.add_up(node, np.where(free, 0.0, table.grid_draw_w(now)))
+    room_w = tree.rating_w - constraints.load_w - not_free_w
+    relief_w = -tree.add_up(node, units.low_w)
+    overrides = override_stepped(table, tree, room_w, relief_w, directed, now, charging=charging)
+    # Each node's flow without the free units. Node 0 has no rating to work it out from.
     other_w = np.append(0.0, tree.rating_w[1:] - overrides.room_w[1:])
 
     # The least power that keeps a unit at its raised reserve, or brings it there.
     missing_wh = (table.reserve_soc - units.soc) * table.capacity_wh
-    floor_w = np.where(free & (table.reserve_soc > table.soc_min), missing_wh / _REFILL_H, -np.inf).clip(
-        max=units.high_w
-    )
+    raised = free & (table.reserve_soc > table.soc_min)
+    floor_w = np.where(raised, missing_wh / _REFILL_H, -np.inf).clip(max=units.high_w)
 
     # Left to their owners, would the rest overload a node? Then they may draw no more than they would have.
     # What an owner did long ago is forgotten, so that the unit is given back and shows what it does now.
-    owner_w = np.where(free & (now - table.owner_at < _OWNER_KNOWN_S), table.owner_w, 0.0)
+    owner_known = free & (now - table.owner_at < _OWNER_KNOWN_S)
+    owner_w = np.where(owner_known, table.owner_w, 0.0)
     wish_w = np.maximum(owner_w, floor_w)
     flow_w = other_w + tree.add_up(node, np.where(directed, 0.0, wish_w))
-    limit_w = tree.rating_w * np.where(tree.add_up(node, table.for_grid & free) > 0, _LET_GO_BELOW, 1.0)
-    importing, exporting = (tree.least_above(limit_w - way * flow_w)[node] < 0 for way in (1, -1))
-    needed = free & ~directed & (importing | exporting | (floor_w > owner_w))
+    already_limited = tree.add_up(node, table.for_grid & free) > 0
+    limit_w = tree.rating_w * np.where(already_limited, _LET_GO_BELOW, 1.0)
+    over_import = tree.least_above(limit_w - flow_w)[node] < 0
+    over_export = tree.least_above(limit_w + flow_w)[node] < 0
+    needs_refill = floor_w > owner_w
+    needed = free & ~directed & (over_import | over_export | needs_refill)
 
     # Under its owner's reserve, an agent lets go of any setpoint that does not charge. So it always gets a little.
     must_charge = free & (units.soc < table.soc_min)
     low_w = np.where(must_charge, _TRICKLE * units.high_w, units.low_w)
     floor_w = np.where(must_charge, np.inf, floor_w)
-    high_w = np.where(directed | exporting, units.high_w, np.clip(wish_w, low_w, units.high_w))
-    low_w, high_w = (np.where(directed | needed, bound_w, owner_w) for bound_w in (low_w, high_w))
+    high_w = np.where(directed | over_export, units.high_w, np.clip(wish_w, low_w, units.high_w))
+
+    # A unit that stays with its owner counts at the owner's power.
+    commanded = directed | needed
+    low_w = np.where(commanded, low_w, owner_w)
+    high_w = np.where(commanded, high_w, owner_w)
 
     units = hold_ratings(tree, node, other_w, units._replace(low_w=low_w, high_w=high_w))
     units = units._replace(low_w=np.clip(floor_w, units.low_w, units.high_w))
-    return Limits(units, np.where(needed, np.clip(owner_w, units.low_w, units.high_w), np.nan), overrides)
+    needed_w = np.where(needed, np.clip(owner_w, units.low_w, units.high_w), np.nan)
+    return Limits(units, needed_w, overrides)

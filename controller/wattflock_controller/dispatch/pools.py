@@ -58,9 +58,11 @@ def with_pools(table: FleetTable, heard: Sequence[Floats], silent: Sequence[Floa
     if not (heard or silent):
         return table
     online, *columns = np.vstack([*heard, *silent]).T
-    whole, added = table.grown(len(online)), slice(len(table), None)
+    whole = table.grown(len(online))
+    added = slice(len(table), None)
     for name, column in zip(COLUMNS[1:], columns, strict=True):
         getattr(whole, name)[added] = column
-    whole.heard_at[added] = np.where(online * (np.arange(len(online)) < sum(map(len, heard))), now, -np.inf)
+    controller_heard = np.arange(len(online)) < sum(map(len, heard))
+    whole.heard_at[added] = np.where(online * controller_heard, now, -np.inf)
     whole.poll_s[added] = 1.0
     return whole

@@ -11,7 +11,7 @@ from .table import FleetTable
 
 _TOLERATED_STEPS = 0.9  # over a half, so that a change is never undone by the next cycle's noise
 _WANDER = 0.05
-_PARKED_S = 3600.0
+_LONGEST_IDLE_S = 3600.0
 _RENEW_AT = 0.95  # of a lease left, so that nearly all of it is there to ride out a network fault
 
 
@@ -30,53 +30,73 @@ def decide_stepped(
     *,
     alone: bool,
 ) -> Stepped:
-    """`alone` says that no continuous unit can take the remainder."""
+    """The setpoints that bring the stepped units near to `sustained_w`, or that renew their leases.
+
+    `alone` says that no continuous unit can take the remainder.
+    """
     if not table.stepped.any():
         return Stepped(np.zeros(0, np.intp), np.zeros(0), 0.0)
     online = table.online(now) & table.stepped & table.in_service
-    # Until a report can show a change, go by what was sent. After that, go by the unit: its guard has the last word.
+    # Until a report can show a change, go by what was sent. After that, go by the unit: its guard may have refused.
     settling = table.settling()
     setpoint_w = np.where(settling, table.sent_w, table.in_force_w)
-    setpoint_w[~(online | (table.stepped & table.in_service & (table.lease_until > now)))] = np.nan
+    lease_running = table.stepped & table.in_service & (table.lease_until > now)
+    setpoint_w[~(online | lease_running)] = np.nan
     measured = ~settling & ~np.isnan(setpoint_w) & ~np.isnan(table.power_w)
     power_w = np.nan_to_num(np.where(measured, table.power_w, setpoint_w))
 
-    ours = online & ~overrides.kept if overrides else online
-    free = ours & table.offered & ~settling & (table.hold_until <= now)
+    for_program = online & ~overrides.kept if overrides else online
+    free = for_program & table.offered & ~settling & (table.hold_until <= now)
     steps_w = table.step_w[online & (table.step_w > 0)]
-    step_w = float(np.median(steps_w)) if len(steps_w) else 0.0  # not the largest: one big house would still them all
+    # The median, since with the largest step one big house would keep every unit from changing.
+    step_w = float(np.median(steps_w)) if len(steps_w) else 0.0
     # The houses' loads wander. Where continuous units can take that up, it is not worth any flash.
     tolerance_w = _TOLERATED_STEPS * step_w + (0.0 if alone else _WANDER * np.abs(power_w).sum())
 
     # Units that work against the target stop, unless they are needed to cancel others that must hold.
     wrong_way = free & (np.abs(setpoint_w) > 0) & (setpoint_w * sustained_w <= 0)
     held_w = power_w.sum(where=~free)
-    if not alone or abs(held_w) <= tolerance_w + max(sustained_w * np.sign(held_w), 0.0):
+    needed_to_cancel = alone and abs(held_w) > tolerance_w + max(sustained_w * np.sign(held_w), 0.0)
+    if not needed_to_cancel:
         for row in np.flatnonzero(wrong_way).tolist():
-            power_w[row], setpoint_w[row] = 0.0, 0.0 if 0.0 in table.levels_w[row] else np.nan
+            power_w[row] = 0.0
+            setpoint_w[row] = 0.0 if 0.0 in table.levels_w[row] else np.nan
 
-    if abs(gap_w := sustained_w - power_w.sum()) > tolerance_w:
+    gap_w = sustained_w - power_w.sum()
+    if abs(gap_w) > tolerance_w:
         way = np.sign(gap_w)
-        gap_w = _close_gap(table, free & (setpoint_w * way < 0), setpoint_w, power_w, gap_w, step_w, starting=False)
+        opposing = free & (setpoint_w * way < 0)
+        gap_w = _close_gap(table, opposing, setpoint_w, power_w, gap_w, step_w, starting=False)
         # To start one unit against others that must hold is waste, and only worth it if nothing else can help.
         # Nor is it for one unit's worth, or the two would hand the error back and forth for ever.
         cancelling = alone and gap_w * way > 1.1 * table.step_w.max(where=power_w != 0, initial=0.0)
-        if gap_w * way > step_w / 2 and (sustained_w * way > 0 or cancelling):
-            level_w = np.nan_to_num(setpoint_w)
-            # A charge level drifts a little with the voltage, and "carry the house" goes no further.
-            further = (
-                (table.highest_w > 1.1 * level_w) & (level_w >= 0) if way > 0 else (table.lowest_w < 0) & (level_w == 0)
-            )
-            further = further & overrides.may_rise if overrides and way > 0 else further
+        gap_remains = gap_w * way > step_w / 2
+        towards_target = sustained_w * way > 0
+        if gap_remains and (towards_target or cancelling):
+            further = _can_go_further(table, setpoint_w, overrides, charging=way > 0)
             _close_gap(table, free & further, setpoint_w, power_w, gap_w, step_w, starting=True)
 
     # Held still, a UPS does not recharge. One that is no longer needed goes back to its owner.
-    setpoint_w[(setpoint_w == 0) & (table.sent_w == 0) & (now - table.changed_at > _PARKED_S)] = np.nan
+    long_idle = (setpoint_w == 0) & (table.sent_w == 0) & (now - table.changed_at > _LONGEST_IDLE_S)
+    setpoint_w[long_idle] = np.nan
 
     unconfirmed = ~np.isclose(setpoint_w, table.in_force_w, atol=0.2, equal_nan=True)
     ageing = ~np.isnan(setpoint_w) & (table.lease_until - now < _RENEW_AT * ttl_s)
-    rows = np.flatnonzero(ours & (unconfirmed | ageing))
+    rows = np.flatnonzero(for_program & (unconfirmed | ageing))
     return Stepped(rows, setpoint_w[rows], float(power_w.sum()))
+
+
+def _can_go_further(
+    table: FleetTable, setpoint_w: Floats, overrides: SteppedOverrides | None, *, charging: bool
+) -> Flags:
+    """The units that have a further level in this direction, and are allowed to take it."""
+    level_w = np.nan_to_num(setpoint_w)
+    if not charging:  # a unit that already carries its house can give no more
+        can_carry: Flags = (table.lowest_w < 0) & (level_w == 0)
+        return can_carry
+    # A charge level drifts a little with the voltage, so a higher level must be clearly higher.
+    can_rise = (table.highest_w > 1.1 * level_w) & (level_w >= 0)
+    return can_rise & overrides.may_rise if overrides else can_rise
 
 
 def _close_gap(
@@ -86,14 +106,20 @@ def _close_gap(
 
     Unless `starting`, they only stop or step down. Returns the gap that is left.
     """
-    way, rows = np.sign(gap_w), np.flatnonzero(among)
+    way = np.sign(gap_w)
+    rows = np.flatnonzero(among)
     for row in rows[np.argsort(way * table.soc[rows], kind="stable")].tolist():
         levels_w = [w for w in table.levels_w[row] if starting or w * way <= 0]
         ideal_w = power_w[row] + gap_w
         level_w = min((0.0, *levels_w), key=lambda w: abs(ideal_w - w))
-        if abs(ideal_w - level_w) < abs(gap_w) and level_w * way > np.nan_to_num(setpoint_w[row]) * way:
+        narrows_gap = abs(ideal_w - level_w) < abs(gap_w)
+        if not narrows_gap:
+            continue
+        beyond_setpoint = level_w * way > np.nan_to_num(setpoint_w[row]) * way
+        if beyond_setpoint:
             gap_w = ideal_w - level_w
-            power_w[row], setpoint_w[row] = level_w, level_w if level_w in levels_w else np.nan
+            power_w[row] = level_w
+            setpoint_w[row] = level_w if level_w in levels_w else np.nan
             if gap_w * way <= step_w / 2:
                 break
     return gap_w

@@ -146,7 +146,8 @@ class FleetTable:
             getattr(self, name)[rows] = [getattr(info, name) for info in infos.values()]
         self.rating_w = np.maximum(self.max_charge_w, self.max_discharge_w)
         for name in ("continuous", "stepped"):
-            of_class, now_is = getattr(self, name), [info.device_class == name for info in infos.values()]
+            of_class = getattr(self, name)
+            now_is = [info.device_class == name for info in infos.values()]
             # What a unit reported as one class says nothing of it as another.
             self.heard_at[rows] = np.where(of_class[rows] == now_is, self.heard_at[rows], -np.inf)
             of_class[rows] = now_is
@@ -154,19 +155,23 @@ class FleetTable:
     def record_levels(self, row: int, levels_w: tuple[float, ...], hold_until: float) -> None:
         reachable = sorted({0.0, *levels_w})  # a unit that is given back counts as 0
         self.levels_w[row] = tuple(sorted(levels_w))
-        self.lowest_w[row], self.highest_w[row] = reachable[0], reachable[-1]
+        self.lowest_w[row] = reachable[0]
+        self.highest_w[row] = reachable[-1]
         self.step_w[row] = max((high - low for low, high in pairwise(reachable)), default=0.0)
         self.hold_until[row] = hold_until
 
     def record(self, rows: Rows | slice, reports: Reports) -> None:
-        before_w, rating_w = self.derated_limit_w[rows], self.rating_w[rows]
-        # A known laggard gets no benefit of the doubt for being on its way.
+        before_w = self.derated_limit_w[rows]
+        rating_w = self.rating_w[rows]
+        # A unit that is already derated is judged against its setpoint alone, even while its power is changing.
         coming_from_w = np.where(before_w < rating_w, reports.in_force_w, self.in_force_w[rows])
         commanded_w = nearest_commanded_w(reports.power_w, reports.in_force_w, coming_from_w)
         judged = ~np.isnan(commanded_w)
         error_w = np.where(judged, reports.power_w - commanded_w, 0.0)
-        self.commanded_w[rows] = commanded_w = np.where(judged, commanded_w, 0.0)
-        self.lasting_error_w[rows] = lasting_w = lasting_error_w(error_w, self.last_error_w[rows])
+        commanded_w = np.where(judged, commanded_w, 0.0)
+        lasting_w = lasting_error_w(error_w, self.last_error_w[rows])
+        self.commanded_w[rows] = commanded_w
+        self.lasting_error_w[rows] = lasting_w
         self.derated_limit_w[rows] = derated_limit_w(before_w, reports.power_w, commanded_w, lasting_w, rating_w)
         self.last_error_w[rows] = error_w
         with_owner = np.isnan(reports.in_force_w) & np.isnan(self.sent_w[rows])
@@ -178,7 +183,8 @@ class FleetTable:
     def commit(self, setpoints: Setpoints, now: float) -> None:
         """Note what was sent. A lease runs from the report that it answers."""
         rows = setpoints.rows
-        self.changed_at[rows[setpoints.power_w != self.sent_w[rows]]] = now
+        changed = setpoints.power_w != self.sent_w[rows]
+        self.changed_at[rows[changed]] = now
         self.sent_w[rows] = setpoints.power_w
         self.for_grid[rows] = False if setpoints.for_grid is None else setpoints.for_grid & ~np.isnan(setpoints.power_w)
         self.lease_until[rows] = self.heard_at[rows] + setpoints.ttl_s
@@ -197,7 +203,10 @@ class FleetTable:
         return (self.lease_until > now) & ~np.isnan(self.sent_w)
 
     def mostly_leased_above(self, epoch: int, now: float) -> bool:
-        """Of the units that hold a lease. One alone is not believed, since its owner can make it say anything."""
+        """Whether most of the units that hold a lease report a higher epoch than this one.
+
+        One unit alone is not believed, since its owner can make it say anything.
+        """
         epochs = self.lease_epoch[self.online(now) & ~np.isnan(self.lease_epoch)]
         return bool((epochs > epoch).sum() > max(len(epochs) / 2, 1))
 
@@ -207,10 +216,13 @@ class FleetTable:
 
     def grid_draw_w(self, now: float) -> Floats:
         """What each battery takes from the grid, or is about to."""
-        online, leased = self.online(now), self.leased(now)
-        told = np.where(online, self.settling() | (self.continuous & leased & ~np.isnan(self.in_force_w)), leased)
+        online = self.online(now)
+        leased = self.leased(now)
+        following = self.continuous & leased & ~np.isnan(self.in_force_w)
+        use_expected = np.where(online, self.settling() | following, leased)
         expected_w = np.where(leased, self.sent_w, self.owner_w)
-        return np.where(told, expected_w, np.nan_to_num(self.power_w) * online) * ~self.power_cut
+        reported_w = np.nan_to_num(self.power_w) * online
+        return np.where(use_expected, expected_w, reported_w) * ~self.power_cut
 
     @property
     def floor_soc(self) -> Floats:

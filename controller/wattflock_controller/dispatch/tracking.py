@@ -18,7 +18,8 @@ def nearest_commanded_w(measured_w: Floats, setpoint_w: Floats, previous_setpoin
 
     A poll can catch a unit at any point on its way from one setpoint to the next.
     """
-    low, high = np.minimum(setpoint_w, previous_setpoint_w), np.maximum(setpoint_w, previous_setpoint_w)
+    low = np.minimum(setpoint_w, previous_setpoint_w)
+    high = np.maximum(setpoint_w, previous_setpoint_w)
     return np.minimum(np.maximum(measured_w, low), high)
 
 

@@ -13,14 +13,17 @@ _HALVINGS = 14  # a ten-thousandth of SOC. The total is exact however many there
 
 @dataclass(frozen=True)
 class Tree:
-    """Node 0 is the grid at large, with no rating. A parent comes before its children."""
+    """The rated nodes of the grid, such as feeders and transformers.
+
+    Node 0 is the grid at large, with no rating. A parent comes before its children.
+    """
 
     parent: Rows
     rating_w: Floats
 
     @cached_property
     def paths(self) -> list[list[int]]:
-        """From the top down to each node, without node 0."""
+        """The path from the top down to each node, without node 0."""
         paths: list[list[int]] = [[]]
         for node, parent in enumerate(self.parent.tolist()[1:], 1):
             paths.append([*paths[parent], node])
@@ -61,6 +64,7 @@ class PowerRange(NamedTuple):
 
     @property
     def rest_w(self) -> Floats:
+        """The power in each unit's range that is nearest to 0."""
         return np.minimum(np.maximum(self.low_w, 0.0), self.high_w)
 
 
@@ -75,7 +79,9 @@ def hold_ratings(tree: Tree, node: Rows, other_w: Floats, units: PowerRange) -> 
         group = layer[node]
         for bound_w, way in ((units.high_w, 1), (units.low_w, -1)):
             room_w = way * tree.rating_w - other_w
-            if (blocked := (way * (np.bincount(group, bound_w, len(room_w)) - room_w) > 0)[group]).any():
+            excess_w = way * (np.bincount(group, bound_w, len(room_w)) - room_w)
+            blocked = (excess_w > 0)[group]
+            if blocked.any():
                 bound_w[blocked] = level_each(group[blocked], room_w, units.of(blocked))
     return units
 
@@ -91,14 +97,16 @@ def level_each(group: Rows, wanted_w: Floats, units: PowerRange) -> Floats:
 
     rest_w = units.rest_w
     charging = (wanted_w >= totals_w(rest_w))[group]
-    low_w, high_w = np.where(charging, rest_w, units.low_w), np.where(charging, units.high_w, rest_w)
+    low_w = np.where(charging, rest_w, units.low_w)
+    high_w = np.where(charging, units.high_w, rest_w)
     lowest = (units.soc + low_w / units.w_per_soc).min(initial=0.0)
     width = (units.soc + high_w / units.w_per_soc).max(initial=1.0) - lowest
     level = np.full(len(wanted_w), lowest)
     for _ in range(_HALVINGS):
         width /= 2
         level += width * (totals_w(at(level + width)) < wanted_w)
-    under_w, over_w = at(level), at(level + width)
+    under_w = at(level)
+    over_w = at(level + width)
     span_w = totals_w(over_w - under_w)
     part = np.divide(wanted_w - totals_w(under_w), span_w, out=np.zeros(len(span_w)), where=span_w > 0)
     power_w: Floats = np.clip(under_w + np.clip(part, 0, 1)[group] * (over_w - under_w), low_w, high_w)

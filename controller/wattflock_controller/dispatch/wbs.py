@@ -45,7 +45,8 @@ def allocate(
     if energy_wh == 0:
         return Allocation(np.zeros(len(fleet)), 0.0)
 
-    charging, wanted = energy_wh > 0, abs(energy_wh)
+    charging = energy_wh > 0
+    wanted = abs(energy_wh)
     caps = cap_wh(fleet, charging, hours)
     possible = float(caps.sum())
     if wanted >= possible:
@@ -76,7 +77,8 @@ def _weighted(fleet: Fleet, charging: bool, wanted: float, scheme: Scheme) -> Fl
 def _priority(height: Floats, capacity: Floats, wanted: float) -> Floats:
     """Raise the lowest units to one common level (Eq. 16 to 22, in closed form)."""
     order = height.argsort()
-    heights, filling = height[order], capacity[order].cumsum()
+    heights = height[order]
+    filling = capacity[order].cumsum()
     needed = np.concatenate(([0.0], (filling[:-1] * np.diff(heights)).cumsum()))  # E(k), Eq. 16
     last = int(needed.searchsorted(wanted)) - 1  # k', Eq. 17, counted from 0
     shares: Floats = capacity * np.maximum(heights[last] + (wanted - needed[last]) / filling[last] - height, 0.0)
@@ -98,7 +100,8 @@ def _level(height: Floats, slope: Floats, caps: Floats, wanted: float) -> Floats
     The sum is piecewise linear in S, so Newton's method is exact once it lands on the right piece. That takes one
     step for a fleet that is already level. Bisection takes over wherever Newton gains too little.
     """
-    low, high = height.min(), (height + caps / slope).max()
+    low = height.min()
+    high = (height + caps / slope).max()
     level = (wanted + (slope * height).sum()) / slope.sum()  # as if no unit were idle or at its cap
     missed_by = math.inf
     while True:
@@ -107,7 +110,10 @@ def _level(height: Floats, slope: Floats, caps: Floats, wanted: float) -> Floats
         missing = wanted - shares.sum()
         if abs(missing) <= 1e-11 * wanted:
             return shares
-        low, high = (level, high) if missing > 0 else (low, level)
+        if missing > 0:
+            low = level
+        else:
+            high = level
         steepness = (slope * (shares == unclipped)).sum()
         if steepness and abs(missing) < missed_by / 2:
             level += missing / steepness
