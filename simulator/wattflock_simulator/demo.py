@@ -17,7 +17,8 @@ from wattflock_controller.foundation.processes import start_child, stop_child
 from wattflock_controller.operations.fault_injection import FaultInjection
 from wattflock_controller.runtime.config import BrokerConfig, ControllerConfig, WebConfig
 from wattflock_controller.runtime.coordinator import Coordinator
-from wattflock_controller.services.programs import Plan, RegulationService, Service
+from wattflock_controller.services.kinds.regulation import RegulationService
+from wattflock_controller.services.programs import Plan
 from wattflock_protocols import InputError
 from wattflock_protocols.broker import Broker
 from wattflock_protocols.config import load_toml
@@ -121,9 +122,7 @@ class Demo:
 
     def _plan(self, start: datetime) -> Plan:
         assigned_w = self.scenario.assigned_w
-        service: Service = RegulationService(
-            kind="regulation", up_w=assigned_w, down_w=assigned_w, signal=self._signal_name
-        )
+        service = RegulationService(kind="regulation", up_w=assigned_w, down_w=assigned_w, signal=self._signal_name)
         name = f"Regulation, {self._signal_name} signal" if self._signal_name == "synthetic" else "Regulation, replayed"
         return Plan(name=name, service=service, start=start, end=start + timedelta(seconds=self.scenario.duration_s))
 

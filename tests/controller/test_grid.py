@@ -13,7 +13,7 @@ from wattflock_controller.grid.reserve import Outage, ReserveSettings
 from wattflock_controller.grid.state import GridState
 from wattflock_controller.grid.topology import GridSettings, load_topology
 from wattflock_controller.runtime.config import ControllerConfig
-from wattflock_controller.services.commitment import NotGrantedError, check_commitment, rate_groups
+from wattflock_controller.services.checks import FleetCheck, NotGrantedError, rate_groups
 from wattflock_controller.services.programs import Program
 from wattflock_controller.services.runner import Runner, SignalSettings
 from wattflock_controller.services.sites import Sites
@@ -113,7 +113,7 @@ def target_of(service, grid, fleet, catalog=None):
     runner = Runner(SignalSettings(), catalog or SeriesCatalog({}, {}), AtOnce(), Sites(), grid)
     grid.update(fleet.table, {}, (), 0, program.start.timestamp())
     target = [runner.target(program, fleet.table, 0, program.start.timestamp()) for _ in range(2)][-1]
-    assert runner.planner_problem is None
+    assert runner.status.planner_problem is None
     return program, target
 
 
@@ -132,8 +132,9 @@ def test_a_schedule_for_groups_is_checked_against_each_group():
         fleet.report(unit, 0)
     program, target = target_of({"kind": "groups", "steps": [{"after_s": 0, "power_w": {"g": -12_000}}]}, grid, fleet)
     assert list(target.parts.power_w) == [-12_000]
+    groups = rate_groups(fleet.table, 0, grid.groups)
     with pytest.raises(NotGrantedError, match=r"the 2 continuous units of g can give 10\.0 kW"):
-        check_commitment(program, fleet.table, 0, datetime.now(UTC), rate_groups(fleet.table, 0, grid.groups))
+        program.service.check_fleet(FleetCheck(program.start, program.end, fleet.table, 0, datetime.now(UTC), groups))
 
 
 async def test_an_outage_outlasts_a_restart_until_it_is_cancelled(tmp_path):

@@ -15,7 +15,7 @@ from wattflock_controller.operations.alarms import AlarmList
 from wattflock_controller.operations.conditions import Health, find_conditions
 from wattflock_controller.operations.explain import explain
 from wattflock_controller.operations.recorder import Recorder
-from wattflock_controller.services.commitment import NotGrantedError, check_commitment
+from wattflock_controller.services.checks import FleetCheck, NotGrantedError
 from wattflock_controller.services.programs import Plan, Program
 from wattflock_controller.services.runner import Runner, SignalSettings
 from wattflock_controller.services.sites import Sites
@@ -61,8 +61,9 @@ def fleet():
     ],
 )
 def test_a_commitment_beyond_the_fleet_is_refused_with_the_numbers(fleet, service, after_s, hours, refusal):
+    asked = Plan.model_validate(plan(service, after_s, 3600 * hours))
     try:
-        check_commitment(Plan.model_validate(plan(service, after_s, 3600 * hours)), fleet.table, 0, datetime.now(UTC))
+        asked.service.check_fleet(FleetCheck(asked.start, asked.end, fleet.table, 0, datetime.now(UTC)))
         outcome = None
     except NotGrantedError as refused:
         outcome = (refused.field, *map(round, refused.numbers.values()))

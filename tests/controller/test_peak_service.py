@@ -79,7 +79,7 @@ def test_lasting_shaving_goes_into_the_base_point_but_never_the_power_on_offer()
 def test_the_agents_loads_stand_in_for_a_meter():
     simulated = SimulatedFleet(site=None)
     simulated.run(8, 0, metered=False)
-    assert (simulated.target.power_w, "cannot be held" in simulated.runner.peak.meter_problem) == (None, True)
+    assert (simulated.target.power_w, "cannot be held" in simulated.runner.status.meter_problem) == (None, True)
     assert simulated.run(892, 24_000, metered=False, by_agents=True) == pytest.approx(19_900, abs=50)
 
 
@@ -95,23 +95,23 @@ def test_a_silent_meter_is_reported_and_its_last_load_is_assumed():
     simulated = SimulatedFleet()
     simulated.run(900, 28_000)
     assert simulated.run(1800, 28_000, metered=False) == pytest.approx(20_000, rel=0.01)
-    assert "mill is silent" in simulated.runner.peak.meter_problem
-    assert simulated.runner.peak.state.peak_w <= 20_000
+    assert "mill is silent" in simulated.runner.status.meter_problem
+    assert simulated.runner.status.site.peak_w <= 20_000
 
 
 def test_a_meter_that_dies_during_regulation_leaves_the_load_that_it_last_saw():
     simulated = SimulatedFleet(capacity_w=8000)
     simulated.run(1000, 28_000)
-    seen_w = simulated.runner.peak.state.load_w
+    seen_w = simulated.runner.status.site.load_w
     simulated.run(100, 28_000, metered=False)
-    assert simulated.runner.peak.state.load_w == seen_w == pytest.approx(28_000, rel=0.03)
+    assert simulated.runner.status.site.load_w == seen_w == pytest.approx(28_000, rel=0.03)
 
 
 def test_one_wild_reading_sets_no_peak():
     simulated = SimulatedFleet()
     for seconds, load_w in ((400, 28_000), (4, 1e9), (900, 28_000)):
         simulated.run(seconds, load_w)
-    assert simulated.runner.peak.state.threshold_w == 20_000
+    assert simulated.runner.status.site.threshold_w == 20_000
 
 
 def test_the_open_window_outlasts_a_restart_and_part_of_one_is_no_peak():
@@ -123,7 +123,7 @@ def test_the_open_window_outlasts_a_restart_and_part_of_one_is_no_peak():
     late = SimulatedFleet()
     late.now = 400
     late.run(600, 50_000)
-    assert late.runner.peak.state.peak_w == pytest.approx(30_000 * 5 / 9, rel=0.02)
+    assert late.runner.status.site.peak_w == pytest.approx(30_000 * 5 / 9, rel=0.02)
 
 
 def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_failure():
@@ -135,7 +135,7 @@ def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_fail
         load = replace(prices_from(START - timedelta(days), 3600, day_kw * days, "kW"), kind="load")
         simulated.runner.catalog.add("past", load, summarise(load))
         simulated.run(8, 10_000)
-        return simulated.runner.peak.state.threshold_w, simulated.runner.planner_problem
+        return simulated.runner.status.site.threshold_w, simulated.runner.status.planner_problem
 
     threshold_w, problem = upload(days=5)
     assert (threshold_w, "too little history" in problem) == (20_000, True)
@@ -147,4 +147,4 @@ def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_fail
     upload(days=30)
     simulated.fleet.table.in_service[:2] = False
     simulated.run(8, 10_000)
-    assert simulated.runner.peak.state.threshold_w == pytest.approx(40_000, abs=50)
+    assert simulated.runner.status.site.threshold_w == pytest.approx(40_000, abs=50)

@@ -13,10 +13,12 @@ from tests.support.prices import prices_from
 from wattflock_controller.accounts.trace import Trace
 from wattflock_controller.dispatch import Fleet
 from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.planning import Battery, plan_arbitrage
 from wattflock_controller.planning.bid import advise_bid
-from wattflock_controller.services.kinds.arbitrage import Arbitrage
-from wattflock_controller.services.programs import ArbitrageService
+from wattflock_controller.services.programs import Program
+from wattflock_controller.services.runner import Runner, SignalSettings
+from wattflock_controller.services.sites import Sites
 from wattflock_protocols import InputError
 from wattflock_simulator.fleet.scenario import Scenario, simulate
 from wattflock_simulator.physics.homes import Home
@@ -89,18 +91,21 @@ def test_a_plan_that_cannot_be_made_says_why(arguments, message):
 
 
 def test_live_arbitrage_plans_from_measured_soc_and_keeps_its_last_good_plan():
-    fleet, workers, prices = Reporting(1), AtOnce(), prices_from(datetime.fromtimestamp(0, UTC), 3600, [100, 10, 90])
+    start = datetime(2026, 1, 1, tzinfo=UTC)
+    fleet, workers, prices = Reporting(1), AtOnce(), prices_from(start, 3600, [100, 10, 90])
     fleet.describe(0, charge_efficiency=1.0, discharge_efficiency=1.0)
-    service = Arbitrage(ArbitrageService(kind="arbitrage", prices="p", replan_s=60), 3 * 3600, workers)
+    service = {"kind": "arbitrage", "prices": "p", "replan_s": 60}
+    program = Program(name="test", service=service, start=start, end=start.replace(hour=3), id=1, created_by="me")
+    runner = Runner(SignalSettings(), SeriesCatalog({}, {"p": prices}), workers, Sites())
 
     def target_w(now, soc):
         fleet.report(0, now, soc=soc)
-        return [service.power_w(prices, fleet.table, now, now) for _ in range(2)][-1]
+        return [runner.target(program, fleet.table, now, start.timestamp() + now).power_w for _ in range(2)][-1]
 
     assert target_w(0, soc=0.5) == pytest.approx(-5000)
     assert target_w(1800, soc=0.1) == pytest.approx(-2000)  # emptier than planned: 1 kWh in the half hour that is left
     workers.broken = True
-    assert (target_w(3700, soc=0.0), service.planner.problem) == (pytest.approx(5000), "MemoryError")
+    assert (target_w(3700, soc=0.0), runner.status.planner_problem) == (pytest.approx(5000), "MemoryError")
     assert target_w(4 * 3600, soc=0.0) is None
 
 

@@ -17,7 +17,7 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.dispatch.tree import Tree
 from wattflock_controller.operations.snapshot import add_up
-from wattflock_controller.services.kinds.arbitrage import usable_battery
+from wattflock_controller.services.planning_inputs import usable_battery
 from wattflock_controller.services.priority import FleetOffer
 from wattflock_protocols import InForce
 from wattflock_simulator.fleet.offline import OfflineFleet

@@ -21,7 +21,7 @@ def telemetry(**changes):
 
 
 class AtOnce:
-    """A workshop that needs no waiting for. Jobs and results must still survive the trip to another process."""
+    """A worker pool that needs no waiting for. Jobs and results must still survive the trip to another process."""
 
     broken = False
 

@@ -1,6 +1,7 @@
 """What controllers tell each other. Units can neither read nor write these topics."""
 
-from typing import Annotated, Any, ClassVar, TypeAlias
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, TypeAlias, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
@@ -15,6 +16,12 @@ from wattflock_controller.operations.emergency_stop import EmergencyStop
 from wattflock_controller.services.programs import Program
 
 ROOT = "wattflock/cluster/v1/"
+
+# Version 0.1.0 drops a whole report if its `conditions` hold any other kind of alarm.
+FIRST_ALARM_KINDS = frozenset(
+    {"offline", "power_cut", "fault", "not_following", "stale_signal", "low_score", "late_cycles", "database", "broker"}
+    | {"planner", "meter", "overload", "reserve", "registry", "flood", "unexplained_energy", "controller", "standby"}
+)
 
 
 def _read_curve(value: Any) -> Curve:
@@ -69,7 +76,14 @@ class Report(Message):
     units_online: int
     cycle_took_s: float
     conditions: list[tuple[AlarmKind, str, str]]
+    newer_conditions: Sequence[tuple[str, str, str]] = ()  # of kinds that an older controller may not know
     summary: SeatSummary | None = None
+
+    def all_conditions(self) -> list[tuple[AlarmKind, str, str]]:
+        """A kind from a newer controller shows as a problem of that controller."""
+        known = {kind: kind for kind in get_args(AlarmKind)}
+        newer = [(known.get(kind, "controller"), scope, message) for kind, scope, message in self.newer_conditions]
+        return [*self.conditions, *newer]
 
 
 class Orders(Message):

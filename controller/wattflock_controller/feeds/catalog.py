@@ -7,6 +7,8 @@ from .signal_file import as_recording
 from .signals import Recording
 from .summary import Summary, summarise
 
+LIVE = "live"  # the name of the signal that arrives over MQTT or the API
+
 
 class SeriesCatalog:
     """Its maps are replaced and never changed, so any thread may read them."""
@@ -18,6 +20,10 @@ class SeriesCatalog:
         self.uploads: dict[str, Summary] = {}
         for name, series in uploads.items():
             self.add(name, series, summarise(series))
+
+    @property
+    def signals(self) -> list[str]:
+        return [LIVE, *self.recordings]
 
     def add(self, name: str, series: Series, summary: Summary) -> None:
         if series.kind == "signal":

@@ -10,6 +10,7 @@ from wattflock_controller.foundation.arrays import Floats
 from wattflock_protocols import BadMessageError, Signal
 
 STALE_AFTER_S = 10.0
+RAMP_S = 30.0  # once a signal is stale, the target fades to nothing over this time
 
 
 class Sample(NamedTuple):

@@ -27,6 +27,7 @@ AlarmKind: TypeAlias = Literal[
     "unexplained_energy",
     "controller",
     "standby",
+    "program_failed",
 ]
 Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group or FLEET): what to say
 
@@ -56,6 +57,7 @@ class Health(NamedTuple):
     registry_problem: str | None = None
     flooding: Sequence[str] = ()
     unexplained: Sequence[str] = ()
+    program_failure: str | None = None
 
 
 def find_conditions(snapshot: FleetSnapshot, health: Health) -> Conditions:
@@ -64,6 +66,8 @@ def find_conditions(snapshot: FleetSnapshot, health: Health) -> Conditions:
         found["broker", FLEET] = f"No connection to the broker: {health.broker_problem}"
     if health.database_problem:
         found["database", FLEET] = f"The database fails, and dispatch goes on without it: {health.database_problem}"
+    if health.program_failure:
+        found["program_failed", FLEET] = health.program_failure
     if health.planner_problem:
         found["planner", FLEET] = f"No new plan, so the last good one stays in force: {health.planner_problem}"
     if health.meter_problem and health.listening_for_s > _RECONNECTING_S:

@@ -10,19 +10,10 @@ from pathlib import Path
 from types import MappingProxyType
 
 from wattflock_controller.feeds.catalog import SeriesCatalog
-from wattflock_controller.feeds.summary import utc_text
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.grid.reserve import Outage
-from wattflock_controller.services.commitment import GroupRating, NotGrantedError, check_commitment
-from wattflock_controller.services.programs import (
-    LIVE,
-    ArbitrageService,
-    FeederService,
-    PeakService,
-    Plan,
-    Program,
-    RegulationService,
-)
+from wattflock_controller.services.checks import FleetCheck, GroupRating, InputCheck, NotGrantedError
+from wattflock_controller.services.programs import Plan, Program
 from wattflock_controller.store import schema
 from wattflock_controller.store.queries import Stored
 from wattflock_controller.store.writer import Writer
@@ -58,10 +49,6 @@ class OperatorState:
         alarms = [Alarm(**row) for row in stored.open_alarms]
         self._alarms = AlarmList(alarms, stored.last_alarm_id, lambda alarm: writer.put(schema.alarms, asdict(alarm)))
 
-    @property
-    def signals(self) -> list[str]:
-        return [LIVE, *self._catalog.recordings]
-
     def audit(self, actor: str, action: str, detail: str = "") -> None:
         _log.info("%s %s%s", actor, action, detail and f": {detail!r}")
         self._writer.put(schema.audit, {"time_ms": _now_ms(), "actor": actor, "action": action, "detail": detail})
@@ -82,13 +69,13 @@ class OperatorState:
         snapshot: FleetSnapshot | None,
         groups: Mapping[str, GroupRating] = MappingProxyType({}),
     ) -> Program:
-        """With no view, the fleet's ability is taken on trust."""
+        """With no snapshot, the fleet's ability is taken on trust."""
         wall = utc_now()
         if plan.end <= wall:
             raise NotGrantedError("end", "It would already be over")
-        self._check_names(plan)
+        plan.service.check_inputs(InputCheck(self._catalog, plan.start, plan.end))
         if snapshot:
-            check_commitment(plan, snapshot.whole, snapshot.now, wall, groups)
+            plan.service.check_fleet(FleetCheck(plan.start, plan.end, snapshot.whole, snapshot.now, wall, groups))
         with self._lock:
             ahead = [other for other in self._programs.values() if other.state(wall) in ("scheduled", "running")]
             if len(ahead) >= _MOST_PROGRAMS_AHEAD:
@@ -102,26 +89,6 @@ class OperatorState:
             self._store(program)
         self.audit(actor, f"added program {program.id}", program.name)
         return program
-
-    def _check_names(self, plan: Plan) -> None:
-        service, catalog = plan.service, self._catalog
-        if isinstance(service, RegulationService | PeakService) and service.signal not in self.signals:
-            raise NotGrantedError("service.signal", f"There is no such signal. There are: {', '.join(self.signals)}")
-        if isinstance(service, ArbitrageService | FeederService):
-            if (prices := catalog.prices.get(service.prices)) is None:
-                raise NotGrantedError("service.prices", "No prices have been uploaded under that name")
-            if not ((prices.end_s > plan.start.timestamp()) & (prices.start_s < plan.end.timestamp())).any():
-                covers = f"{utc_text(prices.start_s[0])} to {utc_text(prices.end_s[-1])}"
-                raise NotGrantedError("service.prices", f"They are for another time: {covers}")
-        if isinstance(service, PeakService) and (daily := service.daily_plan):
-            if daily.load and daily.load not in catalog.loads:
-                raise NotGrantedError("service.daily_plan.load", "No load has been uploaded under that name")
-            if service.capacity_w and daily.signals not in catalog.recordings:
-                raise NotGrantedError(
-                    "service.daily_plan.signals", "To plan a capacity, name an upload of past signals"
-                )
-            if service.window_s % 300:
-                raise NotGrantedError("service.window_s", "A daily plan needs windows that are a multiple of 5 minutes")
 
     def stop_program(self, program_id: int, actor: str) -> Program:
         with self._lock:

@@ -11,8 +11,8 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Target
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.grid.state import Loading
-from wattflock_controller.services.kinds.peak import SiteState
 from wattflock_controller.services.programs import Program
+from wattflock_controller.services.sites import SiteState
 from wattflock_controller.telemetry.inbox import Unit
 
 from .snapshot import FleetSnapshot, Totals, UnitPowers, add_up

@@ -7,10 +7,10 @@ from pydantic import Field, field_validator, model_validator
 
 from wattflock_controller.cluster.settings import ClusterSettings
 from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.feeds.catalog import LIVE
 from wattflock_controller.grid.reserve import ReserveSettings
 from wattflock_controller.grid.topology import GridSettings
 from wattflock_controller.identity.settings import FleetSettings
-from wattflock_controller.services.programs import LIVE
 from wattflock_controller.services.runner import SignalSettings
 from wattflock_protocols.broker import BrokerSettings, is_loopback
 from wattflock_protocols.config import ConfigPath, Section

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from wattflock_controller.cluster.messages import Report, SeatSummary
+from wattflock_controller.cluster.messages import FIRST_ALARM_KINDS, Report, SeatSummary
 from wattflock_controller.cluster.peers import Peers
 from wattflock_controller.cluster.seats import COORDINATOR, SeatAssignment, Seats
 from wattflock_controller.dispatch.cycle import decide, worth_sending
@@ -137,10 +137,11 @@ class Controller:
         health = Health(
             broker_problem=None if connected else self.mqtt.problem,
             database_problem=self.writer.problem,
-            signal_stale=bool(self.runner.regulation and self.runner.regulation.stale),
+            signal_stale=self.runner.status.signal_stale,
             late_recently=sum(at > now - 60 for at in self._late_at),
-            planner_problem=self.runner.planner_problem,
-            meter_problem=self.runner.peak.meter_problem if self.runner.peak else None,
+            planner_problem=self.runner.status.planner_problem,
+            meter_problem=self.runner.status.meter_problem,
+            program_failure=self.runner.failure,
             registry_problem=self._certificates.problem if self._certificates else None,
             flooding=self.router.flooding(now),
             unexplained=self.router.unexplained(now),
@@ -206,6 +207,7 @@ class Controller:
             self.mqtt.publish(address.topic("ack"), ack.encode())
 
     def _report(self, peers: Peers, conditions: Conditions, summary: SeatSummary | None = None) -> None:
+        rows = [(kind, scope, message) for (kind, scope), message in conditions.items()]
         report = Report(
             name=peers.name,
             url=peers.url,
@@ -216,7 +218,8 @@ class Controller:
             units=len(self.table),
             units_online=int(self.table.online(time.monotonic()).sum()),
             cycle_took_s=round(self.cycle_took_s, 4),
-            conditions=[(kind, scope, message) for (kind, scope), message in conditions.items()],
+            conditions=[row for row in rows if row[0] in FIRST_ALARM_KINDS],
+            newer_conditions=[row for row in rows if row[0] not in FIRST_ALARM_KINDS],
             summary=summary,
         )
         peers.send(report)

@@ -14,8 +14,8 @@ from wattflock_controller.dispatch.cycle import allowing_for_awaited, curve
 from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.operations.conditions import FLEET, Conditions
 from wattflock_controller.operations.snapshot import FleetSnapshot
-from wattflock_controller.services.kinds.regulation import Declaration
-from wattflock_controller.services.programs import FeederService, Program, runs_in_parts
+from wattflock_controller.planning.base_point import Declaration
+from wattflock_controller.services.programs import Program
 from wattflock_controller.store import schema
 from wattflock_protocols import BasePoint
 from wattflock_protocols.topics import BASE_POINT_TOPIC
@@ -65,7 +65,7 @@ class Coordinator(Controller):
         )
 
         parts = None
-        if runs_in_parts(program):
+        if program and program.service.runs_in_parts:
             target = own = self.runner.target(program, self.table, now, wall_s)
             if remote.own_targets_w:
                 target = own._replace(power_w=(own.power_w or 0.0) + remote.own_targets_w)
@@ -80,7 +80,7 @@ class Coordinator(Controller):
         self._command(own, now, constraints)
         self._announce(wall_s - now)
 
-        site = self.runner.peak.state if self.runner.peak else None
+        site = self.runner.status.site
         self._recorder.count_for(program.id if program else None)
         self.snapshot = snapshot = self._recorder.record(
             self.table, self.inbox.units, program, target, now, wall_s, site, loading, remote.whole, remote.use
@@ -102,7 +102,7 @@ class Coordinator(Controller):
 
     def _order(self, cluster: Cluster, parts: dict[int, Part] | None, program: Program | None, now: float) -> None:
         epoch, operator_state = self.assignment.epoch, self.operator_state
-        in_parts = program if runs_in_parts(program) else None
+        in_parts = program if program and program.service.runs_in_parts else None
         shared_settings = SharedSettings(
             epoch=epoch,
             out_of_service=operator_state.out_of_service,
@@ -110,9 +110,9 @@ class Coordinator(Controller):
             program=in_parts,
             prices=self._prices_for(in_parts),
         )
-        if (
-            shared_settings != self._settings_sent[0] or now > self._settings_sent[1] + _REPEAT_SETTINGS_S
-        ) and cluster.peers.send(shared_settings):
+        last_sent, sent_at = self._settings_sent
+        due = shared_settings != last_sent or now > sent_at + _REPEAT_SETTINGS_S
+        if due and cluster.peers.send(shared_settings):
             self._settings_sent = shared_settings, now
         cluster.peers.send(
             Orders(epoch=epoch, stop=operator_state.stop, program_id=program.id if program else None, parts=parts)
@@ -120,16 +120,18 @@ class Coordinator(Controller):
 
     def _prices_for(self, program: Program | None) -> tuple[tuple[float, float, float], ...]:
         """For a day ahead. They change only on the hour, since each change makes the seats plan again."""
-        service, hour_s = program and program.service, time.time() // 3600 * 3600
-        if not isinstance(service, FeederService) or not (prices := self.runner.catalog.prices.get(service.prices)):
+        name = program.service.prices_for_seats if program else None
+        prices = self.runner.catalog.prices.get(name) if name else None
+        if not prices:
             return ()
+        hour_s = time.time() // 3600 * 3600
         ahead = (prices.end_s > hour_s) & (prices.start_s < hour_s + 26 * 3600)
         return tuple(
             zip(*(c[ahead].tolist() for c in (prices.start_s, prices.end_s, price_per_mwh(prices))), strict=True)
         )
 
     def _announce(self, wall_offset_s: float) -> None:
-        declared = self.runner.regulation.declared if self.runner.regulation else None
+        declared = self.runner.status.declared
         if declared is None or declared is self._announced:
             return
         message = BasePoint(
@@ -147,7 +149,7 @@ class Coordinator(Controller):
         peers, found = cluster.peers, Conditions()
         heard = [heard.report for _, heard in sorted(peers.members.items()) if peers.fresh(heard, now)]
         for report in heard:
-            for kind, scope, message in report.conditions:
+            for kind, scope, message in report.all_conditions():
                 before = found.get((kind, scope))
                 found[kind, scope] = message if scope else _joined(before, f"{report.name}: {message}")
         if self.cycles > _SETTLING_CYCLES and self.mqtt.subscribed.is_set():

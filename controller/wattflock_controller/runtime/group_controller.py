@@ -13,7 +13,6 @@ from wattflock_controller.dispatch.cycle import curve
 from wattflock_controller.dispatch.pools import pool
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.feeds import Series
-from wattflock_controller.services.programs import FeederService
 
 from .controller import Cluster, Controller, SharedResources
 
@@ -74,14 +73,11 @@ class GroupController(Controller):
         return part and Target(part.power_w, sustained_w=part.sustained_w)
 
     def _take_prices(self, shared_settings: SharedSettings) -> None:
-        if (
-            shared_settings is not self._priced
-            and shared_settings.program
-            and isinstance(service := shared_settings.program.service, FeederService)
-        ):
+        name = shared_settings.program.service.prices_for_seats if shared_settings.program else None
+        if name and shared_settings is not self._priced:
             start_s, end_s, per_mwh = np.reshape(shared_settings.prices, (-1, 3)).T
-            prices = Series(service.prices, "", "price", "price", None, start_s, end_s - start_s, per_mwh)
-            self.runner.catalog.prices = {service.prices: prices}
+            prices = Series(name, "", "price", "price", None, start_s, end_s - start_s, per_mwh)
+            self.runner.catalog.prices = {name: prices}
         self._priced = shared_settings
 
     def _summarise(self, now: float) -> None:

@@ -11,7 +11,7 @@ _Plan = TypeVar("_Plan")
 
 
 class Planner(Generic[_Plan]):
-    def __init__(self, workers: WorkerPool, every_s: float, retry_s: float) -> None:
+    def __init__(self, workers: WorkerPool, every_s: float, retry_s: float = 5.0) -> None:
         self.problem: str | None = None
         self._workers = workers
         self._every_s, self._retry_s = every_s, retry_s

@@ -44,3 +44,17 @@ def stack(offer: FleetOffer, claims: Claims) -> Shares:
 def with_shares(target: Target, shares: Shares) -> Target:
     """Safety's share is left in the target: each unit's own limits take it off, and the operator sees the shortfall."""
     return target._replace(power_w=shares.grid_limit_w + shares.commitment_w + shares.earnings_w, shares=shares)
+
+
+def as_commitment(target: Target, table: FleetTable, now: float) -> Target:
+    """Marks a target as promised to somebody. What the fleet cannot give of it shows as a shortfall."""
+    if target.power_w is None:
+        return target
+    return with_shares(target, stack(FleetOffer.of(table, now), Claims(committed_w=target.power_w)))
+
+
+def as_earnings(target: Target, table: FleetTable, now: float) -> Target:
+    """Marks a target as promised to nobody. It is cut to what the fleet can give."""
+    if target.power_w is None:
+        return target
+    return with_shares(target, stack(FleetOffer.of(table, now), Claims(earning_w=target.power_w)))

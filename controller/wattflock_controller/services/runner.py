@@ -1,34 +1,29 @@
-"""Turns the running program into a target each cycle."""
+"""Runs the program in force, and turns it into a target each cycle."""
 
+import logging
+import math
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
 from wattflock_controller.dispatch.table import FleetTable
-from wattflock_controller.dispatch.target import IDLE, Parts, Shares, Target
+from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.feeds.catalog import SeriesCatalog
-from wattflock_controller.feeds.signals import STALE_AFTER_S, LiveSignal, SignalSource
+from wattflock_controller.feeds.signals import RAMP_S, STALE_AFTER_S, LiveSignal
 from wattflock_controller.foundation.worker_pool import WorkerPool
 from wattflock_controller.grid.state import GridState
 from wattflock_protocols.config import Section
 
-from .kinds.arbitrage import Arbitrage
-from .kinds.feeder import Feeder
-from .kinds.peak import REGULATING_SOC, PeakShaving
-from .kinds.regulation import RAMP_S, Regulation
-from .priority import Claims, FleetOffer, stack, with_shares
-from .programs import (
-    LIVE,
-    ArbitrageService,
-    FeederService,
-    FixedService,
-    GroupsService,
-    PeakService,
-    Program,
-    RegulationService,
-)
+from .base import RunningService, ServiceContext, ServiceStatus
+from .programs import Program
 from .sites import Sites
+
+_log = logging.getLogger(__name__)
+
+# A service that failed is started again, ever more rarely, because each take and release can wear a unit's flash.
+_FIRST_RETRY_S = 60.0
+_LONGEST_RETRY_S = 3600.0
 
 
 class SignalSettings(Section):
@@ -37,6 +32,8 @@ class SignalSettings(Section):
 
 
 class Runner:
+    """A service's exception never leaves the runner: the fleet is released, and `failure` says why."""
+
     def __init__(
         self,
         settings: SignalSettings,
@@ -50,73 +47,66 @@ class Runner:
         self.workers = workers
         self.sites = sites
         self.grid = grid or GridState()
-        self.regulation: Regulation | None = None
-        self.peak: PeakShaving | None = None
-        self._arbitrage: Arbitrage | None = None
-        self._feeder: Feeder | None = None
         self._ramp_s = settings.ramp_s
-        self._program_id: int | None = None
+        self._change_program(None)
 
-    @property
-    def planner_problem(self) -> str | None:
-        planning = self._arbitrage or self._feeder or self.peak
-        return planning.planner.problem if planning else None
+    def _change_program(self, program_id: int | None) -> None:
+        self.status = ServiceStatus()
+        self.failure: str | None = None
+        self._program_id = program_id
+        self._running: RunningService | None = None
+        self._retry_at = -math.inf
+        self._retry_s = _FIRST_RETRY_S
 
     def target(self, program: Program | None, table: FleetTable, now: float, wall_s: float) -> Target:
         """Programs run by the wall clock, so one that is resumed picks up where it would have been."""
-        if program is None or program.id != self._program_id:
-            self.regulation = self._arbitrage = self._feeder = self.peak = None
-            self._program_id = program.id if program else None
-        if program is None:
+        program_id = program.id if program else None
+        if program_id != self._program_id:
+            self._change_program(program_id)
+        if program is None or now < self._retry_at:
             return IDLE
-        elapsed_s = wall_s - program.start.timestamp()
-
-        def regulate(signal: str, up_w: float, down_w: float, **options: float) -> Regulation:
-            source = self._source(signal, now - elapsed_s)
-            return Regulation(source, up_w, down_w, ramp_s=self._ramp_s, phase_s=wall_s - now, **options)
-
-        match program.service:
-            case PeakService(signal=signal, capacity_w=capacity_w) as service:
-                if self.peak is None:
-                    self.regulation = (
-                        regulate(signal, capacity_w, capacity_w, resting_soc=REGULATING_SOC) if capacity_w else None
-                    )
-                    self.peak = PeakShaving(service, self.regulation, self.sites, self.catalog, self.workers)
-                return self.peak.target(table, now, wall_s)
-            case RegulationService(signal=signal, up_w=up_w, down_w=down_w):
-                self.regulation = self.regulation or regulate(signal, up_w, down_w)
-                target = self.regulation.target(table, now)
-            case ArbitrageService() as service:
-                self._arbitrage = self._arbitrage or Arbitrage(service, program.end.timestamp(), self.workers)
-                power_w = self._arbitrage.power_w(self.catalog.prices.get(service.prices), table, now, wall_s)
-                target = Target(power_w, sustained_w=power_w or 0.0)
-            case FeederService() as service:
-                self._feeder = self._feeder or Feeder(service, program.end.timestamp(), self.grid, self.workers)
-                parts = self._feeder.parts(self.catalog.prices.get(service.prices), table, now, wall_s)
-                return _in_parts(parts, "earnings_w") if parts else IDLE
-            case GroupsService() as service:
-                by_group = service.power_at_w(elapsed_s)
-                return _in_parts(
-                    Parts(table.group.copy(), np.array([by_group.get(g, np.nan) for g in self.grid.groups])),
-                    "commitment_w",
-                )
-            case FixedService(power_w=power_w):
-                target = Target(power_w, sustained_w=power_w)
-            case schedule:
-                target = Target(power_w := schedule.power_at_w(elapsed_s), sustained_w=power_w)
-        if target.power_w is None:
+        try:
+            if self._running is None:
+                self._running = program.service.start(self._context(program, wall_s - now))
+            target = self._running.target(table, now, wall_s)
+            _check_target(target, table)
+            self.status = self._running.status()
+        except Exception as error:
+            self._fail(program, error, now)
             return IDLE
-        claims = Claims(earning_w=target.power_w) if self._arbitrage else Claims(committed_w=target.power_w)
-        return with_shares(target, stack(FleetOffer.of(table, now), claims))
+        self.failure = None
+        return target
 
-    def _source(self, name: str, start: float) -> SignalSource:
-        if name == LIVE:
-            return self.live
-        # One that has left the config since is a signal that never comes, and raises that alarm.
-        recording = self.catalog.recordings.get(name)
-        return recording.starting_at(start) if recording else LiveSignal()
+    def _context(self, program: Program, clock_offset_s: float) -> ServiceContext:
+        return ServiceContext(
+            start_s=program.start.timestamp(),
+            end_s=program.end.timestamp(),
+            clock_offset_s=clock_offset_s,
+            catalog=self.catalog,
+            live_signal=self.live,
+            signal_ramp_s=self._ramp_s,
+            workers=self.workers,
+            sites=self.sites,
+            grid=self.grid,
+        )
+
+    def _fail(self, program: Program, error: Exception, now: float) -> None:
+        _log.error("program %d failed, and is tried again in %.0f s", program.id, self._retry_s, exc_info=error)
+        cause = f"{type(error).__name__}: {error}"[:200]
+        self.failure = f"Program {program.id}, “{program.name}”, failed, so its units are released. {cause}"
+        self.status = ServiceStatus()
+        self._running = None
+        self._retry_at = now + self._retry_s
+        self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S)
 
 
-def _in_parts(parts: Parts, rank: str) -> Target:
-    total_w = float(np.nansum(parts.power_w))
-    return Target(total_w, shares=Shares(**{rank: total_w}), parts=parts)
+def _check_target(target: Target, table: FleetTable) -> None:
+    """Raises here, where it is caught, for a target that would otherwise fail inside dispatch."""
+    powers_w = (target.power_w or 0.0, target.base_w, target.assigned_w, target.sustained_w, *target.shares)
+    if not all(map(math.isfinite, powers_w)):
+        raise ValueError("its target is not a finite number")
+    if target.parts is None:
+        return
+    of_unit, power_w = target.parts
+    if len(of_unit) != len(table) or np.any(of_unit >= len(power_w)):
+        raise ValueError("its target does not give each unit a part")

@@ -34,6 +34,16 @@ class Window(NamedTuple):
         return self.grid_w * min(self.measured_s / self.span_s, 1.0)
 
 
+class SiteState(NamedTuple):
+    """A site under peak shaving, as the operator sees it."""
+
+    load_w: float
+    grid_w: float
+    threshold_w: float
+    window_w: float
+    peak_w: float
+
+
 class MeterReading(NamedTuple):
     power_w: float
     heard_at: float

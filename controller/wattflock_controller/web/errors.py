@@ -7,9 +7,10 @@ from pydantic import BaseModel
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.exceptions import HTTPException
 
-from wattflock_controller.services.commitment import NotGrantedError
+from wattflock_controller.services.checks import NotGrantedError
+from wattflock_controller.services.programs import KINDS
 
-_SERVICE_KINDS = ("regulation", "fixed", "schedule", "arbitrage", "peak", "feeder", "groups")
+_SERVICE_KINDS = {kind.kind_name() for kind in KINDS}
 
 
 class Problem(BaseModel):

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from typing import Annotated, Literal, Self, TypeAlias
 
 from fastapi import Query
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from wattflock_controller.cluster.seats import COORDINATOR
 from wattflock_controller.foundation.clock import utc_now
@@ -20,10 +20,24 @@ Role: TypeAlias = Literal["coordinator", "group controller", "standby"]
 
 class ProgramOut(Program):
     status: Literal["scheduled", "running", "finished", "stopped"]
+    summary: str = Field(description="The service, in one line for people")
+    regulates: bool = Field(description="Whether it follows a regulation signal")
 
     @classmethod
     def of(cls, program: Program) -> "ProgramOut":
-        return cls.model_construct(**dict(program), status=program.state(utc_now()))
+        return cls.model_construct(
+            **dict(program),
+            status=program.state(utc_now()),
+            summary=_summary(program),
+            regulates=program.service.regulates,
+        )
+
+
+def _summary(program: Program) -> str:
+    try:
+        return program.service.describe()
+    except Exception:  # the status page lists programs, and must outlast a fault in any kind
+        return program.service.title
 
 
 class AlarmOut(BaseModel):

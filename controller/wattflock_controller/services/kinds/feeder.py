@@ -2,48 +2,88 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from wattflock_controller.dispatch.table import FleetTable
-from wattflock_controller.dispatch.target import Parts
+from wattflock_controller.dispatch.target import IDLE, Parts, Shares, Target
 from wattflock_controller.feeds import Series
 from wattflock_controller.foundation.arrays import Flags, Floats
-from wattflock_controller.foundation.worker_pool import WorkerPool
-from wattflock_controller.grid.state import GridState
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.feeder import plan_transformer
+from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind, ServiceStatus
+from wattflock_controller.services.checks import InputCheck
+from wattflock_controller.services.fields import InForm, Price
 from wattflock_controller.services.planner import Planner
-from wattflock_controller.services.programs import FeederService
-
-from .arbitrage import RETRY_S, Schedule, prices_ahead
+from wattflock_controller.services.planning_inputs import Schedule, prices_ahead
+from wattflock_protocols.messages import Label
 
 _HORIZON_S = 86_400
 
 
-class Feeder:
-    def __init__(self, service: FeederService, end_s: float, grid: GridState, workers: WorkerPool) -> None:
-        self.planner = Planner[Schedule](workers, service.replan_s, RETRY_S)
-        self._service, self._end_s, self._grid = service, end_s, grid
+class FeederService(ServiceKind):
+    """Give the continuous units under each transformer a schedule of their own, for the next 24 hours' prices."""
 
-    def parts(self, prices: Series | None, table: FleetTable, now: float, wall_s: float) -> Parts | None:
-        schedule = self.planner.latest(now, (prices,), lambda: self._job(prices, table, now, wall_s))
+    title = "Arbitrage by transformer"
+    runs_in_parts = True
+
+    kind: Literal["feeder"]
+    prices: Annotated[Label, InForm("Prices (upload them under Money)", "prices")] = Field(
+        description="The name of an upload"
+    )
+    min_profit_per_mwh: Annotated[Price, InForm("Least profit (per MWh)")] = 0.0
+    replan_s: Annotated[float, Field(ge=1, le=86_400)] = 300.0
+
+    @property
+    def prices_for_seats(self) -> str:
+        return self.prices
+
+    def describe(self) -> str:
+        return f"A schedule for each transformer, on the {self.prices} prices"
+
+    def check_inputs(self, inputs: InputCheck) -> None:
+        inputs.require_prices("service.prices", self.prices)
+
+    def start(self, context: ServiceContext) -> RunningService:
+        return _Feeder(self, context)
+
+
+class _Feeder(RunningService):
+    def __init__(self, service: FeederService, context: ServiceContext) -> None:
+        self._service = service
+        self._context = context
+        self._planner = Planner[Schedule](context.workers, service.replan_s)
+
+    def target(self, table: FleetTable, now: float, wall_s: float) -> Target:
+        prices = self._context.catalog.prices.get(self._service.prices)
+        schedule = self._planner.latest(now, (prices,), lambda: self._job(prices, table, now, wall_s))
         power_w = schedule.at(wall_s) if schedule else None
-        return None if power_w is None else Parts(table.node.copy(), power_w)
+        if power_w is None:
+            return IDLE
+        total_w = float(np.nansum(power_w))
+        return Target(total_w, shares=Shares(earnings_w=total_w), parts=Parts(table.node.copy(), power_w))
+
+    def status(self) -> ServiceStatus:
+        return ServiceStatus(planner_problem=self._planner.problem)
 
     def _job(self, prices: Series | None, table: FleetTable, now: float, wall_s: float) -> Callable[[], Schedule]:
-        grid, units = self._grid, table.usable(now) & table.continuous
-        start_s, end_s, per_mwh = prices_ahead(
-            prices, self._service.prices, wall_s, min(wall_s + _HORIZON_S, self._end_s)
-        )
-        snapshot, hourly_w = table.copy(), np.nan_to_num(grid.profiles.hourly_w(table))
-        hour = int(wall_s // 3600)  # and the columns below are hours of the day
-        reserve = np.column_stack(
-            [grid.reserve_soc(table, at_s) for at_s in np.roll(3600.0 * (hour + np.arange(1, 25)), (hour + 1) % 24)]
-        )
-        limits = grid.tree.rating_w, grid.unseen_w.copy()
+        grid = self._context.grid
+        ahead = prices_ahead(prices, self._service.prices, wall_s, min(wall_s + _HORIZON_S, self._context.end_s))
+        # The starts of the next 24 hours, in the order of the hours of the day.
+        hour = int(wall_s // 3600)
+        hours_s = np.roll(3600.0 * (hour + np.arange(1, 25)), (hour + 1) % 24)
         return partial(
-            _solve, snapshot, units, hourly_w, reserve, *limits, Schedule(start_s, end_s, per_mwh), self._service
+            _solve,
+            table=table.copy(),
+            units=table.usable(now) & table.continuous,
+            hourly_w=np.nan_to_num(grid.profiles.hourly_w(table)),
+            reserve=np.column_stack([grid.reserve_soc(table, at_s) for at_s in hours_s]),
+            rating_w=grid.tree.rating_w,
+            unseen_w=grid.unseen_w.copy(),
+            prices=ahead,
+            service=self._service,
         )
 
 

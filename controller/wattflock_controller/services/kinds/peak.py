@@ -5,35 +5,45 @@ from collections.abc import Callable, Mapping
 from datetime import date, datetime, time, timedelta
 from functools import partial
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
+from pydantic import AfterValidator, Field, field_validator
 
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.feeds import Series
-from wattflock_controller.feeds.catalog import SeriesCatalog
+from wattflock_controller.feeds.catalog import LIVE
 from wattflock_controller.feeds.series import load_w
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.feeds.stamps import find_zone
-from wattflock_controller.foundation.worker_pool import WorkerPool
+from wattflock_controller.foundation.models import Moment, Strict
 from wattflock_controller.planning.forecast import Forecaster
 from wattflock_controller.planning.peak.comparison import plan_day
 from wattflock_controller.planning.peak.joint import Market, Site
 from wattflock_controller.planning.peak.scenarios import signal_days
 from wattflock_controller.planning.peak.tariff import Tariff
 from wattflock_controller.planning.peak.threshold import ceiling_w, underestimate_w
+from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind, ServiceStatus
+from wattflock_controller.services.checks import FleetCheck, InputCheck, NotGrantedError
+from wattflock_controller.services.fields import (
+    KILO,
+    Capacity,
+    InForm,
+    Price,
+    power_text,
+)
 from wattflock_controller.services.planner import Planner
-from wattflock_controller.services.priority import Claims, FleetOffer, stack, with_shares
-from wattflock_controller.services.programs import DailyPlan, PeakService
-from wattflock_controller.services.sites import AGENTS, Demand, Sites, Window
+from wattflock_controller.services.planning_inputs import usable_battery
+from wattflock_controller.services.priority import Claims, FleetOffer, as_commitment, stack, with_shares
+from wattflock_controller.services.sites import AGENTS, Demand, SiteState, Window
 from wattflock_protocols import InputError
+from wattflock_protocols.messages import Label
+from wattflock_protocols.topics import Id
 
-from .arbitrage import usable_battery
 from .regulation import Regulation
 
-REGULATING_SOC = 0.75  # of the range: most of it kept for a peak, and some room for the signal
-
+_REGULATING_SOC = 0.75  # of the range: most of it kept for a peak, and some room for the signal
 _MARGIN = 0.005  # of the threshold, for the fleet's lag and noise
 _SOONEST_CYCLES, _SOONEST_S = 3, 1.5
 _REFILL_H = 0.5
@@ -42,12 +52,90 @@ _REPLAN_AT = 0.15  # a change in the fleet, as while units come back after a res
 _RETRY_S = 60.0
 
 
-class SiteState(NamedTuple):
-    load_w: float
-    grid_w: float
-    threshold_w: float
-    window_w: float
-    peak_w: float
+def _known_zone(name: str) -> str:
+    try:
+        find_zone(name)
+    except InputError:
+        raise ValueError("should be a time zone, such as Asia/Karachi or UTC+05:00") from None
+    return name
+
+
+class DailyPlan(Strict):
+    """Plan the threshold and the capacity anew for each day, as `wattflock plan joint` does."""
+
+    load: Label | None = Field(default=None, description="An upload of past load. What is measured later is added")
+    signals: Label | None = Field(default=None, description="Past days of signal. Needed if there is a capacity")
+    demand_charge_per_kw: Price
+    energy_price_per_mwh: Price = 0.0
+    wear_cost_per_mwh: Price = 0.0
+    capacity_price_per_mwh: Price = 0.0
+    mismatch_penalty_per_mwh: Price = 0.0
+
+
+class PeakService(ServiceKind):
+    """Hold each demand window of a site under a threshold, and regulate as well if there is a capacity."""
+
+    title = "Peak shaving"
+
+    kind: Literal["peak"]
+    threshold_w: Annotated[Capacity, InForm("Threshold (kW)", scale=KILO)]
+    site: Annotated[Id | None, InForm("Meter (empty for the agents' sum)", "text")] = Field(
+        default=None, description="A meter with the whole fleet behind it, or null for the agents' sum"
+    )
+    window_s: Annotated[
+        int,
+        Field(ge=5, le=3600, strict=True),
+        InForm("Demand window", "choice", choices={900: "15 minutes", 1800: "30 minutes"}),
+    ] = 900
+    timezone: Annotated[Label, AfterValidator(_known_zone), InForm("Time zone", "timezone")] = "UTC"
+    billing_day: Annotated[
+        int,
+        Field(ge=1, le=28, strict=True, description="Of the month, on which a period begins"),
+        InForm("Billing starts on day"),
+    ] = 1
+    peak_since: Moment | None = Field(default=None, description="Forget peaks before this, as after a meter's fault")
+    capacity_w: Annotated[Capacity, InForm("Regulation (kW, each way)", scale=KILO)] = Field(
+        default=0.0, description="For regulation, each way"
+    )
+    signal: Annotated[Label, InForm("Signal", "signal")] = LIVE
+    daily_plan: DailyPlan | None = None
+
+    @field_validator("window_s")
+    @classmethod
+    def _fits_the_clock(cls, window_s: int) -> int:
+        if 3600 % window_s:
+            raise ValueError("should divide an hour, as 900 and 1800 do")
+        return window_s
+
+    @property
+    def regulates(self) -> bool:
+        return self.capacity_w > 0
+
+    def describe(self) -> str:
+        text = f"Hold {self.site or 'the homes'} under {power_text(self.threshold_w)}"
+        if self.regulates:
+            text += f", regulating with {power_text(self.capacity_w)}"
+        if self.daily_plan:
+            text += ", planned anew each day"
+        return text
+
+    def check_inputs(self, inputs: InputCheck) -> None:
+        inputs.require_signal("service.signal", self.signal)
+        daily = self.daily_plan
+        if daily is None:
+            return
+        if daily.load and daily.load not in inputs.catalog.loads:
+            raise NotGrantedError("service.daily_plan.load", "No load has been uploaded under that name")
+        if self.regulates and daily.signals not in inputs.catalog.recordings:
+            raise NotGrantedError("service.daily_plan.signals", "To plan a capacity, name an upload of past signals")
+        if self.window_s % 300:
+            raise NotGrantedError("service.window_s", "A daily plan needs windows that are a multiple of 5 minutes")
+
+    def check_fleet(self, fleet: FleetCheck) -> None:
+        fleet.require_regulation("service.capacity_w", self.capacity_w, "service.capacity_w", self.capacity_w)
+
+    def start(self, context: ServiceContext) -> RunningService:
+        return _PeakShaving(self, context)
 
 
 class _Plan(NamedTuple):
@@ -56,26 +144,32 @@ class _Plan(NamedTuple):
     forecast_w: Mapping[float, float] = MappingProxyType({})  # by each window's start
 
 
-class PeakShaving:
-    def __init__(
-        self,
-        service: PeakService,
-        regulation: Regulation | None,
-        sites: Sites,
-        catalog: SeriesCatalog,
-        workers: WorkerPool,
-    ) -> None:
-        self.state: SiteState | None = None
-        self.planner = Planner[_Plan](workers, math.inf, _RETRY_S)
-        self._service, self._regulation, self._sites, self._catalog = service, regulation, sites, catalog
+class _PeakShaving(RunningService):
+    def __init__(self, service: PeakService, context: ServiceContext) -> None:
+        self._service = service
+        self._sites = context.sites
+        self._catalog = context.catalog
+        self._planner = Planner[_Plan](context.workers, math.inf, _RETRY_S)
+        self._regulation: Regulation | None = None
+        if service.regulates:
+            capacity_w = service.capacity_w
+            self._regulation = Regulation.started(context, service.signal, capacity_w, capacity_w, _REGULATING_SOC)
         self._site = service.site or AGENTS
-        self._demand = Demand(self._site, service.window_s, find_zone(service.timezone), sites)
-        self._today, self._planned_for_wh = date.min, 0.0
-        self._peak_w, self._peak_window_s = 0.0, math.nan
+        self._demand = Demand(self._site, service.window_s, find_zone(service.timezone), context.sites)
+        self._state: SiteState | None = None
+        self._today = date.min
+        self._planned_for_wh = 0.0
+        self._peak_w = 0.0
+        self._peak_window_s = math.nan
         self._last_hour: list[Window] = []
 
-    @property
-    def meter_problem(self) -> str | None:
+    def status(self) -> ServiceStatus:
+        status = self._regulation.status() if self._regulation else ServiceStatus()
+        return status._replace(
+            planner_problem=self._planner.problem, meter_problem=self._meter_problem(), site=self._state
+        )
+
+    def _meter_problem(self) -> str | None:
         if not self._demand.silent:
             return None
         what = f"The meter {self._site} is silent" if self._site else "Too few agents report their house's load"
@@ -93,18 +187,14 @@ class PeakShaving:
             self._regulation.offer(plan.capacity_w)
         if demand.load_w is None:
             target = self._regulation.target(table, now) if self._regulation else IDLE
-            return (
-                target
-                if target.power_w is None
-                else with_shares(target, stack(offer, Claims(committed_w=target.power_w)))
-            )
+            return as_commitment(target, table, now)
 
         misses_w = [
             past.load_w - plan.forecast_w[past.start_s] for past in self._last_hour if past.start_s in plan.forecast_w
         ]
         # A peak that has been set is paid for, so nothing is gained by staying under it.
         threshold_w = max(plan.threshold_w + underestimate_w(misses_w, window_s), self._peak_w)
-        self.state = SiteState(demand.load_w, demand.grid_w, threshold_w, demand.mean_w, self._peak_w)
+        self._state = SiteState(demand.load_w, demand.grid_w, threshold_w, demand.mean_w, self._peak_w)
         aim_w = threshold_w * (1 - _MARGIN)
         room_w = aim_w - demand.load_w
         target = self._regulation.target(table, now, most_base_w=room_w) if self._regulation else IDLE
@@ -140,13 +230,13 @@ class PeakShaving:
         """The operator's figures stand until there is a plan, and their capacity is never exceeded."""
         service, daily = self._service, self._service.daily_plan
         if daily is None or not table.usable(now).any():
-            made = self.planner.plan
+            made = self._planner.plan
         else:
             capacity_wh = float(table.capacity_wh.sum(where=table.usable(now)))
             if not math.isclose(capacity_wh, self._planned_for_wh, rel_tol=_REPLAN_AT):
                 self._planned_for_wh = capacity_wh
             past, signals = self._catalog.loads.get(daily.load or ""), self._catalog.recordings.get(daily.signals or "")
-            made = self.planner.latest(
+            made = self._planner.latest(
                 now,
                 (self._today, self._planned_for_wh, past, signals),
                 lambda: self._job(daily, past, signals, table, now),

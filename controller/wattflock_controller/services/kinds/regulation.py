@@ -1,30 +1,64 @@
 """Frequency regulation: follow a signal about a declared base point."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
+
+from pydantic import Field
 
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
-from wattflock_controller.feeds.signals import SignalSource
-from wattflock_controller.planning.base_point import INTERVAL_S, base_point_w
+from wattflock_controller.feeds.catalog import LIVE
+from wattflock_controller.feeds.signals import RAMP_S, SignalSource
+from wattflock_controller.planning.base_point import INTERVAL_S, Declaration, base_point_w
+from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind, ServiceStatus
+from wattflock_controller.services.checks import FleetCheck, InputCheck, NotGrantedError
+from wattflock_controller.services.fields import (
+    KILO,
+    Capacity,
+    InForm,
+    power_text,
+)
+from wattflock_controller.services.priority import as_commitment
+from wattflock_protocols.messages import Label
 
-RAMP_S = 30.0
 _NOTICE_S = 60.0
 _SUSTAINED_S = 900.0
 
 
-class Declaration(NamedTuple):
-    """The base point for one interval."""
+class RegulationService(ServiceKind):
+    """Follow a signal about a base point that the controller declares."""
 
-    start: float
-    end: float
-    base_w: float
-    up_w: float
-    down_w: float
+    title = "Regulation"
+
+    kind: Literal["regulation"]
+    up_w: Annotated[Capacity, InForm("Up (kW)", scale=KILO)] = Field(description="The discharge at a signal of +1")
+    down_w: Annotated[Capacity, InForm("Down (kW)", scale=KILO)] = Field(description="The charge at a signal of -1")
+    signal: Annotated[Label, InForm("Signal", "signal")] = Field(
+        default=LIVE, description="`live`, a recording named in the config, or an upload"
+    )
+
+    @property
+    def regulates(self) -> bool:
+        return True
+
+    def describe(self) -> str:
+        return f"Regulation, {power_text(self.up_w)} up and {power_text(self.down_w)} down, on the {self.signal} signal"
+
+    def check_inputs(self, inputs: InputCheck) -> None:
+        inputs.require_signal("service.signal", self.signal)
+
+    def check_fleet(self, fleet: FleetCheck) -> None:
+        if self.up_w == self.down_w == 0:
+            raise NotGrantedError("service.up_w", "Regulation needs some capacity, up or down")
+        fleet.require_regulation("service.up_w", self.up_w, "service.down_w", self.down_w)
+
+    def start(self, context: ServiceContext) -> RunningService:
+        return _RegulationAlone(Regulation.started(context, self.signal, self.up_w, self.down_w))
 
 
 class Regulation:
-    """SOC is recovered only by moving the base point, in the open: a hidden bias would cost score."""
+    """Follows a signal. SOC is recovered only by moving the base point, in the open: a hidden bias would cost score."""
 
     def __init__(
         self,
@@ -50,6 +84,22 @@ class Regulation:
         self._averaged_at: float | None = None
         self._current: Declaration | None = None
         self.declared: Declaration | None = None  # the newest, which may not have begun
+
+    @classmethod
+    def started(
+        cls, context: ServiceContext, signal: str, up_w: float, down_w: float, resting_soc: float = 0.5
+    ) -> Self:
+        return cls(
+            context.signal(signal),
+            up_w,
+            down_w,
+            ramp_s=context.signal_ramp_s,
+            phase_s=context.clock_offset_s,
+            resting_soc=resting_soc,
+        )
+
+    def status(self) -> ServiceStatus:
+        return ServiceStatus(signal_stale=self.stale, declared=self.declared)
 
     def offer(self, capacity_w: float) -> None:
         """From the next interval that is declared."""
@@ -90,3 +140,14 @@ class Regulation:
         base_w = float(base_point_w(deficit_wh, spare_charge_w, spare_discharge_w))
         base_w = min(base_w, max(most_base_w, -max(spare_discharge_w, 0.0)))  # never the power that is on offer
         return Declaration(start, end, round(base_w), self._up_w, self._down_w)
+
+
+@dataclass
+class _RegulationAlone(RunningService):
+    regulation: Regulation
+
+    def target(self, table: FleetTable, now: float, wall_s: float) -> Target:
+        return as_commitment(self.regulation.target(table, now), table, now)
+
+    def status(self) -> ServiceStatus:
+        return self.regulation.status()

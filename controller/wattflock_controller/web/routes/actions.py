@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict
 
 from wattflock_controller.foundation.models import Strict
 from wattflock_controller.operations.fault_injection import Fault, FaultInjection
-from wattflock_controller.services.programs import GroupsService, Plan
+from wattflock_controller.services.programs import Plan
 from wattflock_controller.web.context import Context, Operator, WebContext, problem
 from wattflock_controller.web.schemas import AlarmOut, Limit, Offset, ProgramOut
 from wattflock_protocols import BadMessageError, Signal
@@ -42,7 +42,7 @@ async def list_programs(context: Context, limit: Limit = 100, offset: Offset = 0
 @router.post("/programs", status_code=201)
 async def add_program(plan: Plan, context: Context, operator: Operator) -> ProgramOut:
     """Adds a program. It is refused with 409 if it overlaps another program, or if the fleet cannot give its power."""
-    groups = await group_ratings(context) if isinstance(plan.service, GroupsService) else {}
+    groups = await group_ratings(context) if plan.service.checks_groups else {}
     program = context.controller.operator_state.add_program(plan, operator, context.controller.snapshot, groups)
     await context.stored()
     return ProgramOut.of(program)

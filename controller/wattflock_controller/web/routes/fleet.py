@@ -15,7 +15,7 @@ from wattflock_controller.foundation.models import Strict
 from wattflock_controller.operations.explain import explain
 from wattflock_controller.operations.snapshot import UNIT_STATES, FleetSnapshot, UnitState
 from wattflock_controller.runtime.controller import Controller
-from wattflock_controller.services.commitment import GroupRating, rate_groups
+from wattflock_controller.services.checks import GroupRating, rate_groups
 from wattflock_controller.telemetry.inbox import Unit
 from wattflock_controller.web.context import Context, Operator, problem
 from wattflock_controller.web.questions import for_every_seat, other_seats

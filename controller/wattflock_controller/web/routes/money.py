@@ -17,10 +17,10 @@ from sqlalchemy import select
 from wattflock_controller.accounts import age
 from wattflock_controller.accounts.statements import Revision
 from wattflock_controller.feeds import Series
+from wattflock_controller.feeds.catalog import LIVE
 from wattflock_controller.feeds.files import read_tables
 from wattflock_controller.feeds.reader import series_of
 from wattflock_controller.feeds.summary import Summary, summarise
-from wattflock_controller.services.programs import LIVE
 from wattflock_controller.store import schema
 from wattflock_controller.store.settlements import load_revision, unit_intervals
 from wattflock_controller.store.uploads import to_row

@@ -17,7 +17,7 @@ from wattflock_controller.web.schemas import AlarmOut, ProgramOut, Role, known, 
 
 router = APIRouter(tags=["Overview"])
 
-_OWN_TROUBLE: set[AlarmKind] = {"broker", "database", "registry", "planner", "late_cycles"}
+_OWN_TROUBLE: set[AlarmKind] = {"broker", "database", "registry", "planner", "program_failed", "late_cycles"}
 
 
 class SiteOut(BaseModel):
@@ -125,7 +125,7 @@ async def status(context: Context) -> Status:
         next=ProgramOut.of(following) if following else None,
         emergency_stop_by=operator_state.stopped_by,
         alarms=list(map(AlarmOut.of, operator_state.alarms())),
-        signals=operator_state.signals,
+        signals=controller.runner.catalog.signals,
         prices=list(controller.runner.catalog.prices),
         loads=list(controller.runner.catalog.loads),
         demo=context.drills is not None,
@@ -137,11 +137,11 @@ def _controllers(peers: Peers) -> list[ControllerOut]:
     now = time.monotonic()
     return [
         ControllerOut(
-            **heard.report.model_dump(exclude={"summary", "conditions"}),
+            **heard.report.model_dump(exclude={"summary", "conditions", "newer_conditions"}),
             role=role_of(heard.report.seat),
             silent=not peers.fresh(heard, now),
             heard_s_ago=round(now - heard.at, 1),
-            problems=sorted({kind for kind, _, _ in heard.report.conditions} & _OWN_TROUBLE),
+            problems=sorted({kind for kind, _, _ in heard.report.all_conditions()} & _OWN_TROUBLE),
         )
         for _, heard in sorted(peers.members.items())
     ]

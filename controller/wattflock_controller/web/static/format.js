@@ -51,16 +51,3 @@ export const STATES = {
 };
 export const TROUBLE = ["offline", "power_cut", "fault", "not_following"];
 export const state = (name) => h("span", { class: TROUBLE.includes(name) && "attention" }, STATES[name]);
-
-export function service(wanted) {
-  if (wanted.kind === "fixed") return `Fixed at ${power(wanted.power_w)}`;
-  if (wanted.kind === "arbitrage") return `Arbitrage on the ${wanted.prices} prices`;
-  if (wanted.kind === "feeder") return `A schedule for each transformer, on the ${wanted.prices} prices`;
-  if (wanted.kind === "groups") return `A schedule for each group, of ${count(wanted.steps.length, "step")}`;
-  if (wanted.kind === "peak") {
-    const regulating = wanted.capacity_w ? `, regulating with ${rating(wanted.capacity_w)}` : "";
-    return `Hold ${wanted.site ?? "the homes"} under ${rating(wanted.threshold_w)}${regulating}${wanted.daily_plan ? ", planned anew each day" : ""}`;
-  }
-  if (wanted.kind === "schedule") return `Schedule of ${count(wanted.steps.length, "step")}`;
-  return `Regulation, ${rating(wanted.up_w)} up and ${rating(wanted.down_w)} down, on the ${wanted.signal} signal`;
-}

@@ -18,6 +18,7 @@ export const KINDS = {
   database: "Database",
   broker: "Broker",
   planner: "Planner",
+  program_failed: "Program failed",
   meter: "Site meter",
   overload: "Overload",
   reserve: "Reserve",

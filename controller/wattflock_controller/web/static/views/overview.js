@@ -1,7 +1,7 @@
 import { act, get } from "../api.js";
 import { chart } from "../chart.js";
 import { action, facts, figure, h, panel, show, table } from "../dom.js";
-import { STATES, TROUBLE, count, day, direction, energy, money, power, rating, service, when } from "../format.js";
+import { STATES, TROUBLE, count, day, direction, energy, money, power, rating, when } from "../format.js";
 import { KINDS, openAlarms } from "./alarms.js";
 
 const FAULTS = { power_cut: "Cut power", dropped_agents: "Drop agents", stalled_devices: "Stall devices" };
@@ -75,7 +75,7 @@ export default function overview() {
 
 function headline(status) {
   const { target_w: target, score } = status;
-  const regulating = (status.running?.service.kind === "regulation" || status.running?.service.capacity_w > 0) && target != null;
+  const regulating = status.running?.regulates && target != null;
   return [
     figure("Target", target == null ? "Idle" : power(target), regulating ? `base point ${power(status.base_w)}` : target == null ? "no target" : direction(target)),
     figure("Delivered", power(status.delivered_w), `${direction(status.delivered_w)}, as measured`),
@@ -116,7 +116,7 @@ function program(label, shown, stopped = false) {
     "div",
     {},
     h("p", {}, h("span", { class: "soft" }, `${label}: `), h("a", { href: "#/programs" }, shown.name), stopped ? " (held by the emergency stop)" : ""),
-    h("p", { class: "soft" }, `${service(shown.service)}. From ${when(shown.start)} to ${when(shown.end)}.`),
+    h("p", { class: "soft" }, `${shown.summary}. From ${when(shown.start)} to ${when(shown.end)}.`),
   );
 }
 

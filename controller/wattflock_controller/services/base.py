@@ -1,0 +1,101 @@
+"""The interface that every kind of program implements. docs/extending.md walks through adding a kind."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, get_args
+
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import Target
+from wattflock_controller.feeds.catalog import LIVE, SeriesCatalog
+from wattflock_controller.feeds.signals import LiveSignal, SignalSource
+from wattflock_controller.foundation.models import Strict
+from wattflock_controller.foundation.worker_pool import WorkerPool
+from wattflock_controller.grid.state import GridState
+from wattflock_controller.planning.base_point import Declaration
+
+from .checks import FleetCheck, InputCheck
+from .sites import Sites, SiteState
+
+
+@dataclass(frozen=True)
+class ServiceContext:
+    """What a service is given when its program starts, or starts again after a restart."""
+
+    start_s: float  # of the program, in seconds since 1970
+    end_s: float
+    clock_offset_s: float  # the wall clock minus the monotonic clock
+    catalog: SeriesCatalog
+    live_signal: LiveSignal
+    signal_ramp_s: float
+    workers: WorkerPool
+    sites: Sites
+    grid: GridState
+
+    def signal(self, name: str) -> SignalSource:
+        """The regulation signal of that name. A recording plays from the program's start."""
+        if name == LIVE:
+            return self.live_signal
+        recording = self.catalog.recordings.get(name)
+        if recording is None:  # it has left the config since, so the signal never comes and raises that alarm
+            return LiveSignal()
+        return recording.starting_at(self.start_s - self.clock_offset_s)
+
+
+class ServiceStatus(NamedTuple):
+    """What a running service tells the operator and the market. Each problem raises an alarm."""
+
+    signal_stale: bool = False
+    planner_problem: str | None = None
+    meter_problem: str | None = None
+    declared: Declaration | None = None  # the newest base point
+    site: SiteState | None = None
+
+
+class RunningService(ABC):
+    """A program while it runs. Its methods are called in the cycle, so slow work goes to `context.workers`."""
+
+    @abstractmethod
+    def target(self, table: FleetTable, now: float, wall_s: float) -> Target:
+        """The fleet's target for this cycle. `now` is on the monotonic clock, and `wall_s` is seconds since 1970."""
+
+    def status(self) -> ServiceStatus:
+        return ServiceStatus()
+
+
+class ServiceKind(Strict):
+    """A service as an operator asks for it. Its fields are the API's, and are stored with the program."""
+
+    title: ClassVar[str]  # in the control room's form
+    # It gives a target for each group or transformer, so each seat of a cluster runs it for its own units.
+    runs_in_parts: ClassVar[bool] = False
+    checks_groups: ClassVar[bool] = False  # its `check_fleet` calls `require_group_power`
+
+    kind: str
+
+    @classmethod
+    def kind_name(cls) -> str:
+        """The value of `kind`."""
+        return str(get_args(cls.model_fields["kind"].annotation)[0])
+
+    @abstractmethod
+    def describe(self) -> str:
+        """One line for the operator."""
+
+    @abstractmethod
+    def start(self, context: ServiceContext) -> RunningService: ...
+
+    def check_inputs(self, inputs: InputCheck) -> None:
+        """Raise NotGrantedError if a signal or an upload that the service names is missing."""
+
+    def check_fleet(self, fleet: FleetCheck) -> None:
+        """Raise NotGrantedError if the fleet cannot give what the service promises."""
+
+    @property
+    def regulates(self) -> bool:
+        """Whether it follows a regulation signal, and so has a base point and a score."""
+        return False
+
+    @property
+    def prices_for_seats(self) -> str | None:
+        """The name of the prices that each seat needs, if the service runs in parts."""
+        return None

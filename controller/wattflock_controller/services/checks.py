@@ -1,0 +1,151 @@
+"""The checks that a program passes before it is added. Each kind of program calls those that apply to it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.feeds.catalog import SeriesCatalog
+from wattflock_controller.feeds.summary import utc_text
+from wattflock_controller.foundation.arrays import Floats
+
+_SOON = timedelta(minutes=15)
+
+
+class NotGrantedError(Exception):
+    """An operator's request that is well formed, and cannot be granted."""
+
+    def __init__(self, field: str, reason: str, **numbers: float) -> None:
+        super().__init__(reason)
+        self.field = field
+        self.numbers = numbers
+
+
+@dataclass(frozen=True)
+class InputCheck:
+    """Checks that the signals and uploads which a program names exist."""
+
+    catalog: SeriesCatalog
+    start: datetime
+    end: datetime
+
+    def require_signal(self, field: str, name: str) -> None:
+        if name not in self.catalog.signals:
+            raise NotGrantedError(field, f"There is no such signal. There are: {', '.join(self.catalog.signals)}")
+
+    def require_prices(self, field: str, name: str) -> None:
+        prices = self.catalog.prices.get(name)
+        if prices is None:
+            raise NotGrantedError(field, "No prices have been uploaded under that name")
+        during = (prices.end_s > self.start.timestamp()) & (prices.start_s < self.end.timestamp())
+        if not during.any():
+            covers = f"{utc_text(prices.start_s[0])} to {utc_text(prices.end_s[-1])}"
+            raise NotGrantedError(field, f"They are for another time: {covers}")
+
+
+class GroupRating(NamedTuple):
+    """The ratings of a group's continuous units that can be used now."""
+
+    units: int = 0
+    charge_w: float = 0.0
+    discharge_w: float = 0.0
+
+
+def rate_groups(table: FleetTable, now: float, numbers: Mapping[str, int]) -> dict[str, GroupRating]:
+    usable = table.usable(now) & table.continuous
+    units, charge_w, discharge_w = (
+        np.bincount(table.group[usable], column[usable], len(numbers)).tolist()
+        for column in (table.units, table.max_charge_w, table.max_discharge_w)
+    )
+    return {name: GroupRating(round(units[at]), charge_w[at], discharge_w[at]) for name, at in numbers.items()}
+
+
+class FleetCheck:
+    """Checks that the units which can be used now could give what a program promises.
+
+    For a program that starts later than a quarter of an hour from now, each SOC is taken to be as good as it could be.
+    """
+
+    def __init__(
+        self,
+        start: datetime,
+        end: datetime,
+        table: FleetTable,
+        now: float,
+        wall: datetime,
+        groups: Mapping[str, GroupRating] = MappingProxyType({}),
+    ) -> None:
+        self._duration_s = (end - start).total_seconds()
+        self._soon = start < wall + _SOON
+        self._table = table
+        self._groups = groups
+        self._continuous = table.usable(now) & table.continuous
+        self._stepped = table.usable(now) & table.stepped
+        discharge_w = table.max_discharge_w
+        charge_w = table.max_charge_w
+        if self._soon:
+            discharge_w = np.minimum(table.available_discharge_w, discharge_w) * (table.soc > table.reserve_soc)
+            charge_w = np.minimum(table.available_charge_w, charge_w)
+        self._continuous_discharge_w = discharge_w.sum(where=self._continuous)
+        self._continuous_charge_w = charge_w.sum(where=self._continuous)
+
+    def require_regulation(self, up_field: str, up_w: float, down_field: str, down_w: float) -> None:
+        """Only continuous units count, because stepped units cannot follow a signal."""
+        units = f"the {self._table.units.sum(where=self._continuous)} continuous units in service"
+        _require_power(up_field, "discharge", up_w, self._continuous_discharge_w, units)
+        _require_power(down_field, "charge", down_w, self._continuous_charge_w, units)
+
+    def require_group_power(self, field: str, group: str, powers_w: Sequence[float]) -> None:
+        rating = self._groups.get(group, GroupRating())
+        units = f"the {rating.units} continuous units of {group}"
+        _require_power(field, "discharge", -min(powers_w), rating.discharge_w, units)
+        _require_power(field, "charge", max(powers_w), rating.charge_w, units)
+
+    def require_schedule(self, field: str, after_s: Sequence[float], powers_w: Sequence[float]) -> None:
+        """Each power is held from its time, in seconds after the start, until the next one or the program's end."""
+        if after_s[-1] >= self._duration_s:
+            raise NotGrantedError(field, "The last step would begin after the program has ended")
+        table = self._table
+        taking_part = self._continuous | self._stepped
+        units = f"the {table.units.sum(where=taking_part)} units in service"
+        discharge_w = self._continuous_discharge_w - table.lowest_w.sum(where=self._stepped)
+        charge_w = self._continuous_charge_w + table.highest_w.sum(where=self._stepped)
+        _require_power(field, "discharge", -min(powers_w), discharge_w, units)
+        _require_power(field, "charge", max(powers_w), charge_w, units)
+        if taking_part.any():
+            hours = np.diff([*after_s, self._duration_s]) / 3600
+            self._require_storage(field, hours, np.array(powers_w), units)
+
+    def _require_storage(self, field: str, hours: Floats, powers_w: Floats, units: str) -> None:
+        """Follows the fleet, as one battery, through the steps."""
+        table = self._table
+        taking_part = self._continuous | self._stepped
+        capacity_wh = table.capacity_wh * taking_part
+        charge_efficiency = np.average(table.charge_efficiency, weights=capacity_wh)
+        discharge_efficiency = np.average(table.discharge_efficiency, weights=capacity_wh)
+        stored_w = np.where(powers_w > 0, powers_w * charge_efficiency, powers_w / discharge_efficiency)
+        stored_wh = np.append(0.0, np.cumsum(hours * stored_w))
+        if self._soon:
+            spare_wh = (capacity_wh * np.maximum(table.soc - table.floor_soc, 0)).sum(where=taking_part)
+            room_wh = (capacity_wh * np.maximum(table.soc_max - table.soc, 0)).sum(where=taking_part)
+            _require_energy(field, -stored_wh.min(), spare_wh, f"{units} hold", "above their reserves")
+            _require_energy(field, stored_wh.max(), room_wh, f"{units} have", "of room")
+        else:
+            range_wh = (capacity_wh * (table.soc_max - table.soc_min)).sum()
+            _require_energy(field, np.ptp(stored_wh), range_wh, f"{units} have", "between their limits")
+
+
+def _require_power(field: str, way: str, asked_w: float, available_w: float, units: str) -> None:
+    if asked_w > available_w:
+        reason = f"It asks for {asked_w / 1000:,.1f} kW of {way}, and {units} can give {available_w / 1000:,.1f} kW"
+        raise NotGrantedError(field, reason, asked_w=float(asked_w), available_w=float(available_w))
+
+
+def _require_energy(field: str, asked_wh: float, available_wh: float, units_have: str, where: str) -> None:
+    if asked_wh > available_wh:
+        reason = f"It needs {asked_wh / 1000:,.1f} kWh, and {units_have} {available_wh / 1000:,.1f} kWh {where}"
+        raise NotGrantedError(field, reason, asked_wh=float(asked_wh), available_wh=float(available_wh))
