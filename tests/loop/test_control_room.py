@@ -6,12 +6,14 @@ import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from tests.support.application import cycling, fixed, plan
+from tests.support.browser import browser_page
 from tests.support.fleet import info, telemetry
-from tests.support.needs import program
+from tests.support.prices import prices_from
 from tests.support.waiting import until
+from wattflock_controller.feeds.summary import summarise
 from wattflock_controller.operations.fault_injection import FaultInjection
 from wattflock_controller.services.programs import Plan
 from wattflock_controller.store.credentials import add_user
@@ -24,8 +26,6 @@ from wattflock_simulator.physics.homes import Home
 UNITS, PASSWORD = 4, "correct horse"
 VIEWS = ["", "fleet", "unit/feeder-1/home-1", "programs", "alarms", "history", "money", "grid"]
 MARKUP = "<img src=x onerror=alert(1)>"
-
-expect.set_options(timeout=30_000)
 
 
 @pytest.fixture
@@ -49,18 +49,8 @@ async def application(tmp_path, simulated):
 
 @pytest.fixture
 async def page(application):
-    """It fails the test if the page throws, breaks its own content policy, or asks another host for anything."""
-    faults = []
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=program("chromium"))
-        page = await browser.new_page()
-        page.on("pageerror", faults.append)
-        page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
-        page.on("request", lambda request: request.url.startswith(application.url) or faults.append(request.url))
-        page.on("dialog", lambda dialog: dialog.accept())
+    async with browser_page(application.url) as page:
         yield page
-        await browser.close()
-    assert faults == []
 
 
 async def sign_in(page, application, name, password=PASSWORD):
@@ -242,3 +232,30 @@ async def test_on_a_phone_text_stays_text_and_a_lost_connection_is_unmistakable(
     await expect(figure(page, "Stored")).to_have_css("text-decoration-line", "line-through")
     await page.unroute("**/api/**")
     await expect(page.locator("#clock")).to_contain_text("Live")
+
+
+async def test_the_form_sends_each_kind_s_fields_in_the_api_s_units(page, application):
+    start = datetime.now(UTC)
+    prices = prices_from(start, 3600, [10, 90])
+    application.controller.runner.catalog.add("tomorrow", prices, summarise(prices))
+    typed = {
+        "arbitrage": {"Wear cost": "12.5", "End SOC": "7"},
+        "regulation": {"Up": "1.5", "Down": "0"},
+        "schedule": {"Steps": "0 -1\n1.5 2"},
+    }
+    await sign_in(page, application, "operator")
+    await page.get_by_role("link", name="Programs").click()
+    for kind, inputs in typed.items():
+        await page.get_by_label("Name").last.fill(f"my {kind}")
+        await page.get_by_label("Service").select_option(kind)
+        for label, text in inputs.items():
+            await page.locator(f"fieldset[name={kind}]").get_by_label(label).fill(text)
+        await page.get_by_role("button", name="Add program").click()
+        await page.get_by_role("button", name=f"Stop my {kind}").click()
+        await expect(page.get_by_role("row", name=f"my {kind}")).to_contain_text("Stopped")
+    programs = application.controller.operator_state.programs()
+    assert [program.service.model_dump(mode="json", exclude_defaults=True) for program in programs] == [
+        {"kind": "arbitrage", "prices": "tomorrow", "wear_cost_per_mwh": 12.5, "end_soc": 0.07},
+        {"kind": "regulation", "up_w": 1500, "down_w": 0},
+        {"kind": "schedule", "steps": [{"after_s": 0, "power_w": -1000}, {"after_s": 90, "power_w": 2000}]},
+    ]
