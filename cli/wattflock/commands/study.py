@@ -34,7 +34,7 @@ def study(
 
     `faults` is the fault campaign. It runs alone, writes no report, and exits with 1 if a promise was broken.
 
-    Example: `wattflock study fairness npv --out study.html`, or `wattflock study faults --seeds 3`
+    Example: `wattflock study npv --out study.html`, or `wattflock study faults --seeds 3`
 
     Parameters
     ----------
