@@ -7,6 +7,7 @@ that cannot run by itself.
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -102,6 +103,20 @@ def help_example(name):
     return words
 
 
+@pytest.fixture(scope="module")
+def samples(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("written")
+    run_shell(WRITE_SAMPLES, folder)
+    return folder / "samples"
+
+
+@pytest.fixture
+def with_samples(samples, tmp_path):
+    """A folder that holds nothing but the samples."""
+    shutil.copytree(samples, tmp_path / "samples")
+    return tmp_path
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_a_guide_prints_what_it_shows(page, tmp_path):
     runnable = [
@@ -120,13 +135,12 @@ def test_a_guide_prints_what_it_shows(page, tmp_path):
 
 
 @pytest.mark.parametrize("name", COMMANDS)
-def test_the_example_in_help_runs(name, tmp_path):
+def test_the_example_in_help_runs(name, with_samples):
     words = help_example(name)
     assert words[: 1 + len(name.split())] == ["wattflock", *name.split()]
     run_by_a_guide = [example.words for example in examples_in("sh") if not example.needs_more]
     if words not in run_by_a_guide:  # the planners are too slow to run twice
-        run_shell(WRITE_SAMPLES, tmp_path)
-        assert run_shell(words, tmp_path)
+        assert run_shell(words, with_samples)
 
 
 def test_the_example_that_needs_a_controller_lacks_only_its_files(tmp_path):
@@ -137,12 +151,12 @@ def test_the_example_that_needs_a_controller_lacks_only_its_files(tmp_path):
     assert "lmp.csv" in done.stderr
 
 
-def test_the_configs_describe_a_topology(tmp_path):
-    run_shell(WRITE_SAMPLES, tmp_path)
+def test_the_configs_describe_a_topology(with_samples):
+    path = with_samples / "controller.toml"
     nodes = []
     for example in examples_in("toml"):
-        (tmp_path / "controller.toml").write_text(example.code)
-        config = load_toml(tmp_path / "controller.toml", ControllerConfig)
+        path.write_text(example.code)
+        config = load_toml(path, ControllerConfig)
         nodes.append(load_topology(config.grid).names[1:])
     assert nodes == [["north", "t1", "t2"], ["t2"]]
 
