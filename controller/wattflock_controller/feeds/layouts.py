@@ -8,6 +8,7 @@ from .series import Kind
 from .table import Row
 
 EASTERN = "America/New_York"
+CENTRAL_EUROPE = "Europe/Berlin"
 _CURRENCIES = {"$": "USD", "€": "EUR", "£": "GBP", "rs": "PKR"}
 _KIND_WORDS: dict[Kind, set[str]] = {
     "price": {"price", "prices", "lmp", "lbmp", "rrp", "tariff", "preis"},
@@ -18,7 +19,7 @@ _KIND_WORDS: dict[Kind, set[str]] = {
 
 @dataclass(frozen=True)
 class Layout:
-    """Columns are given by their place in the header."""
+    """How to read one kind of file. Columns are given by their place in the header."""
 
     name: str
     kind: Kind
@@ -26,9 +27,13 @@ class Layout:
     values: Mapping[str, int]  # what --select may pick
     default: str | None = None
     unit: str | None = None  # if None, each value column's heading may give one
+    unit_above_header: bool = False  # a title above the header gives the unit
+    load_units: Mapping[str, str] = field(default_factory=dict)  # for loads among prices, by heading in capitals
     clock: str | None = None  # the zone of stamps that name none
     days: str | None = None  # where the market's days begin, if not by that clock
     stamps_are_ends: bool = False
+    stamps_are_ends_below_s: float | None = None  # they are ends only in a file whose usual step is shorter than this
+    column_per_day: bool = False  # each value column is headed by a date, and the rows are times of day
     day_first: bool | None = None
     key: int | None = None  # the zone or node of a row
     same_everywhere: bool = False  # so any key will do

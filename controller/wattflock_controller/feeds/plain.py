@@ -66,7 +66,8 @@ def plain_layout(table: Table) -> tuple[Layout, list[Row]]:
         raise table.error(sample, "no column holds numbers")
     layout = Layout("plain table", "series", tuple(time), values, key=key)
     if _heads_days(header.row):
-        return replace(layout, name="PJM signal", kind="signal", clock=EASTERN, day_first=False), rows
+        signal = replace(layout, name="PJM signal", kind="signal", column_per_day=True, clock=EASTERN, day_first=False)
+        return signal, rows
     meaningful = [title for title in values if kind_of(title, unit_in(title)) != "series"]
     layout = replace(layout, default=meaningful[0] if len(meaningful) == 1 else None)
     return _by_time_heading(layout, " ".join(map(header.row.cell, time)), rows), rows

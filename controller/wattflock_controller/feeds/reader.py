@@ -18,7 +18,7 @@ from wattflock_protocols import InputError
 from .files import read_tables
 from .layouts import Layout, kind_of, unit_in
 from .publishers import find_layout
-from .series import Series
+from .series import Kind, Series
 from .stamps import Moments, StampError, evident_day_first, find_zone, read_stamps
 from .table import Row, Table
 
@@ -78,8 +78,15 @@ class _Part:
     layout: Layout
     rows: list[Row]
 
+    def drop_unwanted_rows(self) -> None:
+        if self.layout.only:
+            place, pattern = self.layout.only
+            wanted = re.compile(pattern, re.IGNORECASE)
+            self.rows = [row for row in self.rows if wanted.fullmatch(row.cell(place))]
+
     def stamps(self) -> list[str]:
-        time, tidy = self.layout.time, self.layout.tidy
+        time = self.layout.time
+        tidy = self.layout.tidy
         if len(time) == 1:
             return [tidy(row.cell(time[0])) for row in self.rows]
         return [tidy(" ".join(map(row.cell, time))) for row in self.rows]
@@ -108,21 +115,19 @@ class _Reading:
         if not layout.values:
             raise InputError(f"{self.source} has no heading for its values")
         for part in parts:
-            if only := part.layout.only:
-                wanted_cell = re.compile(only[1], re.IGNORECASE)
-                part.rows = [row for row in part.rows if wanted_cell.fullmatch(row.cell(only[0]))]
-        keys = {row.cell(part.layout.key) for part in parts if part.layout.key is not None for row in part.rows}
-        spellings = {key: _folded(key) for key in sorted(keys, reverse=True) if key}
+            part.drop_unwanted_rows()
+        cells = {row.cell(part.layout.key) for part in parts if part.layout.key is not None for row in part.rows}
+        spellings = {key: _folded(key) for key in sorted(cells, reverse=True) if key}
         keys = set({folded: key for key, folded in spellings.items()}.values())
-        column, self.key = layout.default, min(keys) if len(keys) == 1 or (keys and layout.same_everywhere) else None
-        if select:
-            for wanted in [select] if _matches(select, {*keys, *layout.values}) else select.split(","):
-                found = _matches(wanted.strip(), {*keys, *layout.values})
-                if len(found) != 1:
-                    options = _listed(found or {*keys, *layout.values})
-                    raise InputError(f"{self.source}: --select {wanted!r} fits {len(found) or 'none'} of: {options}")
-                column, self.key = (column, found[0]) if found[0] in keys else (found[0], self.key)
-        self.by_days = layout.name == "PJM signal" and column is None
+        any_key_will_do = len(keys) == 1 or (bool(keys) and layout.same_everywhere)
+        self.key = min(keys) if any_key_will_do else None
+        column = layout.default
+        for name in self._selected(select, {*keys, *layout.values}):
+            if name in keys:
+                self.key = name
+            else:
+                column = name
+        self.by_days = layout.column_per_day and column is None
         if keys and self.key is None:
             raise InputError(f"{self.source} has {len(keys)} zones or nodes. Pick one with --select: {_listed(keys)}")
         if column is None and len(layout.values) > 1 and not self.by_days:
@@ -136,8 +141,21 @@ class _Reading:
             if part.layout.key is not None and keys:
                 part.rows = [row for row in part.rows if spellings.get(row.cell(part.layout.key)) == chosen]
 
+    def _selected(self, select: str | None, names: set[str]) -> list[str]:
+        """The keys and columns that `select` picks. A comma separates two of them, unless it is part of a name."""
+        if not select:
+            return []
+        selected = []
+        for wanted in [select] if _matches(select, names) else select.split(","):
+            found = _matches(wanted.strip(), names)
+            if len(found) != 1:
+                options = _listed(found or names)
+                raise InputError(f"{self.source}: --select {wanted!r} fits {len(found) or 'none'} of: {options}")
+            selected.append(found[0])
+        return selected
+
     def day_order(self, texts: list[str], asked: bool | None) -> bool:
-        texts = list(self.layout.values) if self.layout.name == "PJM signal" else texts
+        texts = list(self.layout.values) if self.layout.column_per_day else texts
         for order in (asked, evident_day_first(texts), self.layout.day_first):
             if order is not None:
                 return order
@@ -147,21 +165,20 @@ class _Reading:
 
     def use_standard_time(self) -> None:
         self.notes.append("It has values in an hour that summer time skips, so it is read in standard time all year.")
-        self.standard_time, self.samples = True, {}
+        self.standard_time = True
+        self.samples = {}
 
     def add_all(self, stamped: list[tuple[_Part, list[str]]], day_first: bool) -> None:
         conventions: list[tuple[Table, object]] = []
         for part, texts in stamped:
             self._add(part, texts, day_first)
-            steps_s = np.diff(sorted(set(filter(None, self.moments.seconds))))
-            # NYISO's real-time files, which are finer than an hour, stamp each interval's end.
-            real_time = part.layout.name == "NYISO" and len(steps_s) > 0 and bool(np.median(steps_s) < 3600)
-            self.stamps_are_ends = part.layout.stamps_are_ends or real_time
+            self.stamps_are_ends = _stamps_are_ends(part.layout, self.moments)
             conventions.append((part.table, self.stamps_are_ends))
             _check_alike([conventions[0], conventions[-1]])
 
     def _add(self, part: _Part, texts: list[str], day_first: bool) -> None:
-        table, layout = part.table, part.layout
+        table = part.table
+        layout = part.layout
         if not self.by_days and self.column not in layout.values:
             raise InputError(f"{table.name} has no column {self.column!r}")
         for title in layout.values if self.by_days else [self.column]:
@@ -194,15 +211,10 @@ class _Reading:
             raise InputError(f"{self.source}: {self.column} needs at least two rows of a time and a value")
         if not present.all():
             self.notes.append(f"{(~present).sum()} of its rows have no value.")
-        layout, kind, ends = self.layout, self.layout.kind, self.stamps_are_ends
+        layout = self.layout
+        ends = self.stamps_are_ends
         duration_s = _durations_s(-stamps_s[::-1])[::-1] if ends else _durations_s(stamps_s)
-        unit = layout.unit if layout.unit and (self.column != "TOTALDEMAND") else unit_in(self.column)
-        if layout.name == "AEMO" and self.column.upper() == "TOTALDEMAND":
-            kind, unit = "load", "MW"
-        elif kind == "series":
-            kind = kind_of(self.column, unit)
-        if kind == "series" and not self.moments.dated and np.abs(table[present, 0]).max() <= 1.05:
-            kind = "signal"
+        kind, unit = self._kind_and_unit(table[present, 0])
         clock_known = bool(self._clock_name or self.moments.zone_given or not self.moments.dated)
         if not clock_known:
             self.notes.append("Its stamps name no zone, and are taken as UTC. Give --timezone if they are local.")
@@ -222,6 +234,17 @@ class _Reading:
             notes=tuple(dict.fromkeys(self.notes)),
         )
 
+    def _kind_and_unit(self, values: Floats) -> tuple[Kind, str | None]:
+        if load_unit := self.layout.load_units.get(self.column.upper()):
+            return "load", load_unit
+        unit = self.layout.unit or unit_in(self.column)
+        kind = self.layout.kind
+        if kind == "series":
+            kind = kind_of(self.column, unit)
+        if kind == "series" and not self.moments.dated and np.abs(values).max() <= 1.05:
+            kind = "signal"
+        return kind, unit
+
     @property
     def _clock_name(self) -> str | None:
         return self.layout.clock or self.timezone
@@ -230,12 +253,11 @@ class _Reading:
         zone = find_zone(self.timezone or "UTC") and find_zone(self._clock_name or "UTC")
         zone = _standard_time(zone) if self.standard_time else zone
         self.moments = read_stamps(texts, zone, day_first=day_first)
-        if self.layout.name == "PJM signal" and not self.moments.dated:
+        if self.layout.column_per_day and not self.moments.dated:
             (midnight_s,) = read_stamps([title], zone, day_first=day_first).seconds
             self.moments = Moments([(midnight_s or 0) + (moment_s or 0) for moment_s in self.moments.seconds])
-        if any(
-            moment_s is None and value is not None for moment_s, value in zip(self.moments.seconds, values, strict=True)
-        ):
+        stamped_values = zip(self.moments.seconds, values, strict=True)
+        if any(moment_s is None and value is not None for moment_s, value in stamped_values):
             raise _NoSummerTimeError
         self.offsets_s |= self.moments.offsets_s
         return self.moments.seconds
@@ -245,6 +267,13 @@ class _Reading:
             return None
         minutes = round(next(iter(self.offsets_s)) / 60)
         return f"UTC{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
+
+
+def _stamps_are_ends(layout: Layout, moments: Moments) -> bool:
+    if layout.stamps_are_ends or layout.stamps_are_ends_below_s is None:
+        return layout.stamps_are_ends
+    steps_s = np.diff(sorted(set(filter(None, moments.seconds))))
+    return len(steps_s) > 0 and bool(np.median(steps_s) < layout.stamps_are_ends_below_s)
 
 
 def _standard_time(zone: tzinfo) -> tzinfo:

@@ -1,0 +1,52 @@
+"""What each publisher's export looks like, with one file for each market.
+
+Each file has a function `recognise`, which takes a row that may be the header and returns the file's `Layout`. If the
+row is not that publisher's header, the function returns None, or lets `header[name]` raise its KeyError.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from wattflock_controller.feeds.layouts import Header, Layout, unit_in
+from wattflock_controller.feeds.plain import plain_layout
+from wattflock_controller.feeds.table import Row, Table
+
+from . import aemo, caiso, entsoe, ercot, nord_pool, nyiso, pjm, smard, traces
+
+# The first one that recognises a row wins.
+_RECOGNISERS: tuple[Callable[[Header], Layout | None], ...] = (
+    pjm.recognise,
+    nyiso.recognise,
+    entsoe.recognise,
+    nord_pool.recognise,
+    smard.recognise,
+    aemo.recognise,
+    ercot.recognise,
+    caiso.recognise,
+    traces.recognise,
+)
+_HEADER_WITHIN_ROWS = 30
+
+
+def find_layout(table: Table) -> tuple[Layout, list[Row]]:
+    """The table's layout, and its rows of data. A table that is no publisher's is read as a plain table."""
+    for index, row in enumerate(table.rows[:_HEADER_WITHIN_ROWS]):
+        layout = _recognise(Header(row))
+        if layout is None:
+            continue
+        if layout.unit_above_header:
+            titles = " ".join(cell for above in table.rows[:index] for cell in above.cells)
+            layout = replace(layout, unit=unit_in(titles))
+        return layout, [below for below in table.rows[index + 1 :] if below.cells != row.cells]
+    return plain_layout(table)
+
+
+def _recognise(header: Header) -> Layout | None:
+    for recognise in _RECOGNISERS:
+        try:
+            layout = recognise(header)
+        except KeyError:
+            continue
+        if layout:
+            return layout
+    return None
