@@ -1,6 +1,7 @@
-"""A linear program built from columns of numbers, and a battery within one."""
+"""The one module that calls the HiGHS solver: a linear program, a battery within one, and arbitrage's model."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import highspy
@@ -13,15 +14,18 @@ from wattflock_protocols import InputError
 from .battery import Battery
 
 TIME_LIMIT_S = 100.0
-# With few whole numbers among many rows, these cost several times what they save.
-_PLAIN_BRANCHING = {
+_WINDOW_TIME_LIMIT_S = 30.0  # for one window of arbitrage
+# Not "threads": HiGHS has one pool for the process, and fails if another user of it asked for a different size.
+_OPTIONS = {"output_flag": False, "mip_rel_gap": 1e-6}
+# For arbitrage on 5-minute prices these take most of the time, and branching finds the same plan without them.
+_FEWER_HEURISTICS = {
+    "mip_allow_restart": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_allow_restart": False,
-    "mip_pscost_minreliable": 0,
 }
+# With few whole numbers among many rows, these cost several times what they save.
+_PLAIN_BRANCHING = {**_FEWER_HEURISTICS, "mip_heuristic_run_feasibility_jump": False, "mip_pscost_minreliable": 0}
 
 Term: TypeAlias = tuple[Rows, ArrayLike] | tuple[Rows, ArrayLike, Rows]
 
@@ -32,20 +36,14 @@ class Attempt(NamedTuple):
 
 
 class LinearProgram:
-    """It minimises. A variable is known by its index into the solution."""
+    """A program that minimises a cost. A variable is known by its index into the solution."""
 
     def __init__(self, time_limit_s: float = TIME_LIMIT_S) -> None:
         self.objective = math.nan
         self.gap = 0.0  # how far above the optimum a solution with whole numbers may be
         self._time_limit_s = time_limit_s
         self._whole = False
-        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        for option, value in {
-            "output_flag": False,
-            "time_limit": time_limit_s,
-            "mip_rel_gap": 1e-6,
-        }.items():
-            self._highs.setOptionValue(option, value)
+        self._highs = _new_model(time_limit=time_limit_s)
 
     def variables(
         self, count: int, cost: ArrayLike = 0, low: ArrayLike = 0, high: ArrayLike = math.inf, *, whole: bool = False
@@ -70,13 +68,15 @@ class LinearProgram:
     def solve(self) -> Floats:
         """With whole numbers, the best that was found in the time."""
         self._highs.run()
-        solution, status, info = self._highs.getSolution(), self._highs.getModelStatus(), self._highs.getInfo()
+        solution = self._highs.getSolution()
+        status = self._highs.getModelStatus()
+        info = self._highs.getInfo()
         if self._whole and solution.value_valid:
             self.gap = info.objective_function_value - info.mip_dual_bound
         elif status == highspy.HighsModelStatus.kTimeLimit:
             raise InputError(f"the solver ran out of time after {self._time_limit_s:g} s. Give it a smaller problem")
         elif status != highspy.HighsModelStatus.kOptimal:
-            raise InputError(f"the solver found no plan: {self._highs.modelStatusToString(status)}")
+            raise _no_plan(self._highs)
         self.objective = info.objective_function_value
         return np.array(solution.col_value)
 
@@ -103,9 +103,23 @@ class LinearProgram:
         return Attempt(found, self._highs.getInfo().mip_dual_bound)
 
     def _run(self, **options: float) -> None:
-        for option, value in options.items():
-            self._highs.setOptionValue(option, value)
+        _set_options(self._highs, **options)
         self._highs.run()
+
+
+def _new_model(**options: float) -> highspy.Highs:
+    model = highspy.Highs()  # type: ignore[no-untyped-call]
+    _set_options(model, **_OPTIONS, **options)
+    return model
+
+
+def _set_options(model: highspy.Highs, **options: float) -> None:
+    for option, value in options.items():
+        model.setOptionValue(option, value)
+
+
+def _no_plan(model: highspy.Highs) -> InputError:
+    return InputError(f"the solver found no plan: {model.modelStatusToString(model.getModelStatus())}")
 
 
 def _spread(values: ArrayLike, count: int) -> Floats:
@@ -133,14 +147,18 @@ def add_storage(
     worth_at_end: float | None = None,
 ) -> Storage:
     """It must end as it began, unless what it then holds has a worth. Its SOC limits stretch to where it starts."""
-    steps, full = len(hours), battery.capacity_wh / unit_w(battery)
+    steps = len(hours)
+    full = battery.capacity_wh / unit_w(battery)
     low = np.full(steps, full * min(battery.soc_min, battery.soc))
     high = np.full(steps, full * max(battery.soc_max, battery.soc))
-    start, stored_cost = np.zeros(steps), np.zeros(steps)
-    start[0], stored_cost[-1] = full * battery.soc, -(worth_at_end or 0.0)
+    start = np.zeros(steps)
+    start[0] = full * battery.soc
     if worth_at_end is None:
         low[-1] = high[-1] = start[0]
         stored_cost = -1e-5 * hours  # of plans that cost the same, the one that leaves the most for a power cut
+    else:
+        stored_cost = np.zeros(steps)
+        stored_cost[-1] = -worth_at_end
     charge = program.variables(steps, charge_cost, high=hours * battery.charge_w / unit_w(battery))
     discharge = program.variables(steps, discharge_cost, high=hours * battery.discharge_w / unit_w(battery))
     stored = program.variables(steps, stored_cost, low, high)
@@ -153,3 +171,106 @@ def schedule(battery: Battery, storage: Storage, solution: Floats, hours: Floats
     """Each step's power, and the SOC at its end."""
     soc = solution[storage.stored] * unit_w(battery) / battery.capacity_wh
     return battery.energy_wh(soc) / hours + 0.0, soc
+
+
+class _Window(NamedTuple):
+    """The numbers that differ from one window of arbitrage to the next. Energy is in battery capacities."""
+
+    prices: Floats
+    start_soc: float
+    most_in: Floats
+    most_out: Floats
+    floor: Floats  # of the SOC at each step's end
+    ceiling: Floats
+
+
+class ArbitrageSolver:
+    """The model of arbitrage in Mehmood and Arshad, IEEE Access, 2020.
+
+    The columns are each step's charge, discharge and SOC, with energy in battery capacities. One model serves every
+    window of the same length, so each solve starts from the last one's basis.
+    """
+
+    def __init__(self, battery: Battery, wear_cost_per_mwh: float, end_soc: float | None) -> None:
+        self._battery = battery
+        self._wear = wear_cost_per_mwh
+        self._end_soc = end_soc
+        self._models: dict[int, highspy.Highs] = {}
+
+    def solve(self, prices: Floats, hours: Floats, soc: float) -> tuple[Floats, float]:
+        """The SOC at each step's end, and the most that a better plan could add for each MWh of capacity."""
+        steps = len(prices)
+        window = self._window(prices, hours, soc)
+        if steps not in self._models:
+            self._models[steps] = self._model(steps)
+        charge, discharge, socs = self._run(self._models[steps], window)
+
+        # Where the price is negative enough, the LP earns by charging and discharging at once, which no battery can.
+        round_trip = self._battery.charge_efficiency * self._battery.discharge_efficiency
+        burning_pays = prices * (1 - round_trip) + self._wear * (1 + round_trip) < 0
+        both_ways = np.minimum(charge, discharge) > 1e-9
+        if not (burning_pays & both_ways).any():
+            return socs, 0.0
+        model = self._model(steps)
+        _, _, socs = self._run(model, window, one_way_steps=np.flatnonzero(burning_pays).tolist())
+        info = model.getInfo()
+        return socs, info.objective_function_value - info.mip_dual_bound
+
+    def _window(self, prices: Floats, hours: Floats, soc: float) -> _Window:
+        battery = self._battery
+        most_in = battery.charge_w * hours / battery.capacity_wh
+        most_out = battery.discharge_w * hours / battery.capacity_wh
+        highest = soc + (most_in * battery.charge_efficiency).cumsum()
+        lowest = soc - (most_out / battery.discharge_efficiency).cumsum()
+        floor = np.minimum(battery.soc_min, highest)
+        ceiling = np.maximum(battery.soc_max, lowest)
+        if self._end_soc is not None:
+            if not lowest[-1] - 1e-9 <= self._end_soc <= highest[-1] + 1e-9:
+                raise InputError(f"an SOC of {self._end_soc} cannot be reached from {soc:.3f} in {hours.sum():g} hours")
+            floor[-1] = ceiling[-1] = min(max(self._end_soc, lowest[-1]), highest[-1])
+        return _Window(prices, soc, most_in, most_out, floor, ceiling)
+
+    def _model(self, steps: int) -> highspy.Highs:
+        """Row t: soc[t] - soc[t-1] - charge[t] * efficiency + discharge[t] / efficiency = 0 (Eq. 34)."""
+        battery = self._battery
+        model = _new_model(**_FEWER_HEURISTICS)
+        model.addVars(3 * steps, np.zeros(3 * steps), np.ones(3 * steps))
+        step = np.arange(steps, dtype=np.int32)
+        columns = np.column_stack((2 * steps + step - 1, step, steps + step, 2 * steps + step)).ravel()[1:]
+        weights = np.tile((-1, -battery.charge_efficiency, 1 / battery.discharge_efficiency, 1), steps)[1:]
+        starts = np.maximum(4 * step - 1, 0)
+        model.addRows(steps, np.zeros(steps), np.zeros(steps), len(columns), starts, columns, weights)
+        return model
+
+    def _run(self, model: highspy.Highs, window: _Window, one_way_steps: Sequence[int] = ()) -> Floats:
+        """Solve the model with the window's numbers. The result has a row each for charge, discharge and SOC."""
+        steps = len(window.prices)
+        columns = np.arange(3 * steps, dtype=np.int32)
+        zeros = np.zeros(steps)
+        costs = np.concatenate((window.prices + self._wear, self._wear - window.prices, zeros))
+        lower = np.concatenate((zeros, zeros, window.floor))
+        upper = np.concatenate((window.most_in, window.most_out, window.ceiling))
+        model.changeColsCost(3 * steps, columns, costs)
+        model.changeColsBounds(3 * steps, columns, lower, upper)
+        model.changeRowBounds(0, window.start_soc, window.start_soc)
+        for step in one_way_steps:
+            _one_way(model, step, steps + step, window.most_in[step], window.most_out[step])
+
+        # The model's clock runs on from solve to solve.
+        _set_options(model, time_limit=model.getRunTime() + _WINDOW_TIME_LIMIT_S)
+        model.run()
+        solution = model.getSolution()
+        optimal = model.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        best_in_the_time = bool(one_way_steps) and solution.value_valid
+        if not (optimal or best_in_the_time):
+            raise _no_plan(model)
+        return np.array(solution.col_value[: 3 * steps]).reshape(3, steps)
+
+
+def _one_way(model: highspy.Highs, charge: int, discharge: int, most_in: float, most_out: float) -> None:
+    """Add a whole variable that lets a step charge or discharge, but not both."""
+    charging = model.getNumCol()
+    model.addVar(0, 1)
+    model.changeColIntegrality(charging, highspy.HighsVarType.kInteger)
+    model.addRow(-math.inf, 0, 2, np.array([charge, charging], np.int32), np.array([1, -most_in]))
+    model.addRow(-math.inf, most_out, 2, np.array([discharge, charging], np.int32), np.array([1, most_out]))
