@@ -11,14 +11,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from wattflock_controller.feeds.series import price_per_mwh
-from wattflock_controller.planning.feeder.power_flow import BUILT_IN, Network
+from wattflock_controller.planning.feeder.power_flow import Network
 from wattflock_controller.planning.feeder.schedule import plan_unit
+from wattflock_controller.planning.pandapower_io import BUILT_IN_FEEDER
 from wattflock_simulator.studies.feeder import July
 
 
 def main(prices: Path, load: Path) -> None:
     july, began = July.read(prices, load), time.perf_counter()
-    network, loaded = Network(BUILT_IN), time.perf_counter()
+    network, loaded = Network(BUILT_IN_FEEDER), time.perf_counter()
     unit, fitted = replace(july.unit(), feeder=july.fit(network)), time.perf_counter()
     price, times_s = price_per_mwh(july.prices), []
     for _ in range(5):

@@ -14,9 +14,10 @@ from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.feeder.alignment import over_steps, step_name
 from wattflock_controller.planning.feeder.fit import Connection, fit_feeder
-from wattflock_controller.planning.feeder.power_flow import BUILT_IN, Network
+from wattflock_controller.planning.feeder.power_flow import Network
 from wattflock_controller.planning.feeder.reserve import dynamic_reserve_wh
 from wattflock_controller.planning.feeder.schedule import STEP_SIZES, FeederTerms, FeederUnit, plan_unit
+from wattflock_controller.planning.pandapower_io import BUILT_IN_FEEDER
 from wattflock_protocols import InputError
 
 from .finding import Finding, Inputs
@@ -137,7 +138,7 @@ def forecast_loss_and_step(inputs: Inputs) -> Finding:
                 ("Perfect", foreseen_w, 185),
             )
         ]
-    lossy = replace(unit, feeder=july.fit(Network(BUILT_IN)))
+    lossy = replace(unit, feeder=july.fit(Network(BUILT_IN_FEEDER)))
     finding.tables["With and without feeder loss, with a perfect forecast"] = [
         {"Feeder loss": name, "Profit (USD)": round(profit, 2), "The paper's": paper}
         for name, profit, paper in (

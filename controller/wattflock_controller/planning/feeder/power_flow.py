@@ -1,18 +1,14 @@
 """AC power flows of a feeder, with units at some of its buses."""
 
-import logging
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.planning import pandapower_io
 from wattflock_protocols import InputError
-from wattflock_protocols.text import decode_text
 
-BUILT_IN = "case33bw"
 _BRANCHES = ("line", "trafo", "trafo3w")
 
 
@@ -24,13 +20,15 @@ class Flow(NamedTuple):
 
 
 class Network:
+    """A feeder on which power flows are run, at any level of its loads."""
+
     def __init__(self, source: str, min_voltage_pu: float | None = None) -> None:
         """`source` is the built-in feeder's name, or a file that pandapower's `to_json` wrote."""
-        logging.getLogger("pandapower").setLevel(logging.ERROR)  # it advertises its optional packages
         import pandapower
 
-        self.source, self._net = source, _read(source)
-        net = self._net
+        net = pandapower_io.read_feeder(source)
+        self.source = source
+        self._net = net
         self.buses: list[int] = net.bus.index.tolist()
         self.elements = [f"the voltage of bus {bus}" for bus in self.buses]
         self.elements += [f"the loading of {kind} {index}" for kind in _BRANCHES for index in net[kind].index]
@@ -42,20 +40,17 @@ class Network:
 
     def flow(self, level: float, buses: Sequence[int] = (), power_w: Sequence[float] = ()) -> Flow | None:
         """With every load at `level` times its own, and units drawing power at buses. None if it does not converge."""
-        import pandapower
-
-        net, drawn_w = self._net, np.zeros(len(self.buses))
+        net = self._net
+        drawn_w = np.zeros(len(self.buses))
         np.add.at(drawn_w, [self.buses.index(bus) for bus in buses], power_w)
         net.load.loc[self._scaling.index, "scaling"] = level * self._scaling
         net.load.loc[self._probes, "p_mw"] = drawn_w / 1e6
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                pandapower.runpp(net, numba=False, max_iteration=20)
-        except pandapower.LoadflowNotConverged:
-            return None
+            converged = pandapower_io.run_flow(net, max_iterations=20)
         except Exception as error:  # pandapower has no one type for a network that it cannot use
             raise InputError(f"{self.source}: no power flow can be run ({error}). Try pandapower.diagnostic") from None
+        if not converged:
+            return None
 
         def result(*columns: str) -> Floats:
             pairs = zip(_BRANCHES, columns, strict=True)
@@ -78,7 +73,10 @@ class Network:
             return flow
         drawn = " and ".join(f"{power / 1000:g} kW at bus {bus}" for bus, power in zip(buses, power_w, strict=True))
         problem = f"{self.source}: the power flow does not converge at {when}, with loads at {level:.0%}"
-        problem += f" and {drawn}" if len(buses) == 1 else " and every unit running" if drawn else ""
+        if len(buses) == 1:
+            problem += f" and {drawn}"
+        elif buses:
+            problem += " and every unit running"
         for share in 0.5 ** np.arange(1, 21):
             if eased := self.flow(share * level, buses, [share * power for power in power_w]):
                 weakest = int(np.nanargmin(eased.voltage_pu))
@@ -95,23 +93,3 @@ class Network:
         # pandapower fills a limit that was never given with NaN or zero.
         values = np.nan_to_num(frame[name].to_numpy(dtype=float))
         return np.where(values == 0, default, values)
-
-
-def _read(source: str) -> Any:
-    import pandapower
-    import pandapower.networks
-
-    if source == BUILT_IN:
-        return pandapower.networks.case33bw()
-    fix = f"Give a file that pandapower.to_json wrote, or {BUILT_IN}"
-    try:
-        text = decode_text(Path(source).read_bytes(), source)
-    except OSError as error:
-        raise InputError(f"{source}: {error.strerror}. {fix}") from None
-    try:
-        net = pandapower.from_json_string(text, convert=True) if "pandapowerNet" in text else None
-    except Exception as error:  # whatever its decoder meets
-        raise InputError(f"{source} cannot be read ({error}). {fix}") from None
-    if not isinstance(net, pandapower.pandapowerNet) or net.bus.empty:
-        raise InputError(f"{source} is not a pandapower network. {fix}")
-    return net

@@ -3,15 +3,14 @@
 import json
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.planning import pandapower_io
 from wattflock_protocols import InputError
 from wattflock_protocols.text import decode_text
 
@@ -33,31 +32,15 @@ def read_case(path: Path, *, kw_and_ohms: bool = False) -> tuple[DcNetwork, Call
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: this is not valid JSON ({error.msg})") from None
     if case.get("_class") == "pandapowerNet":
-        from pandapower import from_json_string
-
         if kw_and_ohms:
             raise InputError(f"{path} is pandapower's, and states its units. Leave out --kw-and-ohms")
-        with _converting(path):
-            grid = grid_of(from_json_string(text, convert=True), str(path))
+        with pandapower_io.converting(path):
+            grid = grid_of(pandapower_io.from_json(text), str(path))
         return grid, lambda: _usable(path, list(_pandapower_generators(grid)))
     matrices = _matrices(path, case, kw_and_ohms)
-    from pandapower.converter.pypower.from_ppc import from_ppc
-
-    with _converting(path):
-        grid = grid_of(from_ppc({"baseMVA": case["baseMVA"], **matrices}), str(path))
+    with pandapower_io.converting(path):
+        grid = grid_of(pandapower_io.from_matpower(case["baseMVA"], matrices), str(path))
     return grid, lambda: _usable(path, list(_matpower_generators(grid, matrices["gen"], case.get("gencost"))))
-
-
-@contextmanager
-def _converting(path: Path) -> Iterator[None]:
-    """pandapower raises all kinds of error for a faulty network."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{path}: pandapower cannot use this network ({error}). Try pandapower.diagnostic") from None
 
 
 def _parse_matlab(path: Path, text: str, kw_and_ohms: bool) -> dict[str, Any]:

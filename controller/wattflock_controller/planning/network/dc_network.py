@@ -1,6 +1,5 @@
 """A pandapower network, and the linear (DC) model of it."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from wattflock_controller.foundation.arrays import Floats, Rows
+from wattflock_controller.planning.pandapower_io import Net
 from wattflock_protocols import InputError
-
-logging.getLogger("pandapower").setLevel(logging.ERROR)  # it remarks on plotly, numba and each conversion
 
 
 @dataclass(frozen=True)
@@ -20,7 +18,7 @@ class DcNetwork:
     """Buses that closed switches join are one node. A branch is a line or a transformer."""
 
     source: str
-    net: Any
+    net: Net
     buses: dict[str, int]  # from a bus's name to its index in `net`
     nodes: dict[str, int]
     load_mw: Floats
@@ -46,7 +44,7 @@ def _incidence(ends: Rows, nodes: int) -> Any:
     return sparse.csr_matrix((np.tile([1.0, -1.0], count), (np.arange(count).repeat(2), ends.ravel())), (count, nodes))
 
 
-def grid_of(net: Any, source: str) -> DcNetwork:
+def grid_of(net: Net, source: str) -> DcNetwork:
     """Buses go by their names if each has its own, or else by their index."""
     from pandapower.converter.pypower.to_ppc import to_ppc
 

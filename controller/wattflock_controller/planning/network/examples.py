@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from wattflock_controller.planning import pandapower_io
+
 from .dc_network import grid_of
 from .problem import BusBattery, Generator, NetworkProblem
 
@@ -27,9 +29,7 @@ _TABLE_I = (
 
 
 def ieee30() -> NetworkProblem:
-    from pandapower.networks import case30
-
-    grid = grid_of(case30(), "the ieee30 example")
+    grid = grid_of(pandapower_io.built_in("case30"), "the ieee30 example")
     generators = [
         Generator(f"g{number}", str(bus), most, b, c, 0, least, hours, hours, ramp, ramp, 1000, 100)
         for number, (bus, b, c, least, most, hours, ramp) in enumerate(_TABLE_I, 1)

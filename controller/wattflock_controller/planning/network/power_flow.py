@@ -1,12 +1,12 @@
 """Each step of a schedule in pandapower's AC power flow."""
 
 import copy
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from wattflock_controller.planning import pandapower_io
 from wattflock_protocols import InputError
 
 from .check import flows_mw
@@ -23,34 +23,37 @@ class PowerFlow(NamedTuple):
 
 def power_flow(problem: NetworkProblem, schedule: NetworkSchedule) -> PowerFlow:
     """Running generators hold their bus's voltage, and the one with the most room gives the losses."""
-    import pandapower
-
-    grid, (net, units, batteries) = problem.grid, _with_units(problem)
-    scaling, most_mw = net.load.scaling.copy(), column(problem.generators, "max_mw")
-    losses_mw, voltages, loadings, breaches = 0.0, [], [0.0], []
+    grid = problem.grid
+    net, units, batteries = _with_units(problem)
+    scaling = net.load.scaling.copy()
+    most_mw = column(problem.generators, "max_mw")
+    losses_mw = 0.0
+    voltages: list[float] = []
+    loadings = [0.0]
+    breaches: list[str] = []
     for step, (on, output_mw, battery_mw) in enumerate(zip(*schedule, strict=True)):
         slack = np.arange(len(units)) == np.where(on, most_mw - output_mw, -1).argmax()
         for name, values in (("p_mw", output_mw), ("in_service", on | slack), ("slack", slack)):
             net.gen.loc[units, name] = values
         net.storage.loc[batteries, "p_mw"] = battery_mw
         net.load["scaling"] = scaling * problem.load_mw[step] / grid.load_mw.sum()
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                pandapower.runpp(net, numba=False, max_iteration=30, init="dc")
-        except pandapower.LoadflowNotConverged:
+        if not pandapower_io.run_flow(net, max_iterations=30, start="dc"):
             drops = abs(flows_mw(problem, schedule)[step]) * np.hypot(1 / grid.mw_per_rad, grid.loss_per_mw2)
             raise InputError(
                 f"{grid.source}: the AC power flow does not converge in {problem.when(step)}. Branch "
                 f"{grid.branches[drops.argmax()]} is the most strained: check its impedance, and the load beyond it"
-            ) from None
+            )
         extra_mw = net.res_gen.p_mw[units].sum() - output_mw.sum()
         losses_mw += extra_mw
         voltages += net.res_bus.vm_pu.dropna().tolist()
         found = list(_voltage_breaches(net, grid.buses))
         for name, loading in _loadings(net, grid.buses):
             loadings.append(loading)
-            found += [f"{name} is at {loading:.1%} of its rating"] * (loading > 1.0001)
-        if (over_mw := extra_mw - (most_mw * on - output_mw)[slack][0]) > 1e-4:
+            if loading > 1.0001:
+                found.append(f"{name} is at {loading:.1%} of its rating")
+        room_mw = (most_mw * on - output_mw)[slack][0]
+        over_mw = extra_mw - room_mw
+        if over_mw > 1e-4:
             found.append(f"generator {problem.generators[slack.argmax()].id} lacks {over_mw:.3g} MW for the losses")
         breaches += [f"{problem.when(step)}: {breach}" for breach in found]
     return PowerFlow(float(losses_mw * problem.step_h), min(voltages), max(voltages), max(loadings), breaches)
@@ -60,7 +63,9 @@ def _with_units(problem: NetworkProblem) -> tuple[Any, list[int], list[int]]:
     """A copy of the network, with the plan's generators in place of its own."""
     from pandapower import create_gen, create_storage
 
-    net, buses, nodes = copy.deepcopy(problem.grid.net), problem.grid.buses, problem.grid.nodes
+    net = copy.deepcopy(problem.grid.net)
+    buses = problem.grid.buses
+    nodes = problem.grid.nodes
     node_of = {buses[name]: node for name, node in nodes.items()}
     held_pu = {node_of.get(unit.bus): unit.vm_pu for table in (net.gen, net.ext_grid) for unit in table.itertuples()}
     net.gen["in_service"] = net.ext_grid["in_service"] = False
