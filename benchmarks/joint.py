@@ -19,8 +19,9 @@ from wattflock_controller.feeds import read_series
 from wattflock_controller.feeds.signal_file import read_signal
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.forecast import Forecaster
-from wattflock_controller.planning.peak.comparison import Bills, past_days, plan_day
+from wattflock_controller.planning.peak.comparison import plan_day
 from wattflock_controller.planning.peak.joint import Market, Site
+from wattflock_controller.planning.peak.joint_planner import plan_joint
 from wattflock_controller.planning.peak.scenarios import signal_days
 from wattflock_controller.planning.peak.tariff import Tariff
 from wattflock_controller.planning.peak.threshold import respond
@@ -45,14 +46,15 @@ def main(load: Path, regd: Path) -> None:
         site, began = site_for(float(np.nanmax(loads.load_w)), *shape), time.perf_counter()
         plan_day(site, loads.forecast_w(dates[0]), signals, 10)
         plan_s = time.perf_counter() - began
-        bills = [day.bills for day in past_days(site, loads, dates, signals, 10, "budget")]
-        mean = Bills.mean(bills)
+        result = plan_joint(site, loads, dates, signals)
+        bills = [day.bills for day in result.days]
+        mean = result.bills
         figures = {
             "days": len(bills),
             "bills": {kind: round(bill.total, 2) for kind, bill in mean._asdict().items()},
             "over_foresight": round(mean.joint.total / mean.joint_foreseen.total - 1, 4),
             "q": round(mean.q(), 4),
-            "superlinear": sum(day.superlinear() for day in bills),
+            "superlinear": result.days_superlinear,
             "superlinear_foreseen": sum(day._replace(joint=day.joint_foreseen).superlinear() for day in bills),
             "plan_s": round(plan_s, 2),
             "peak_rss_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,

@@ -2,7 +2,6 @@ import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
-import numpy as np
 from cyclopts import App
 
 from wattflock.flags.battery import BatteryFlags
@@ -10,16 +9,13 @@ from wattflock.flags.options import Json, within
 from wattflock.flags.series import SeriesFlags
 from wattflock.output import print_result, write_csv
 from wattflock.progress import progress
-from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.feeds.signal_file import as_recording
 from wattflock_controller.feeds.summary import utc_text
-from wattflock_controller.planning import plan_arbitrage
+from wattflock_controller.planning.arbitrage_planner import plan_price_series
 from wattflock_controller.planning.bid import advise_bid
 
 from .plan_joint import joint
 from .plan_peak import peak
-
-_OFFER_STEP_KW = 100
 
 plan = App(
     name="plan",
@@ -69,36 +65,37 @@ def arbitrage(
     plot
         Draw it, as .png, .svg or .pdf.
     """
-    storage, series = (battery or BatteryFlags()).battery(), (flags or SeriesFlags()).read(prices)
-    per_mwh, hours = price_per_mwh(series), series.duration_s / 3600
-    days = list(series.days()) if window == "day" else [slice(None)]
-    windows = progress(days, len(days))
-    best = plan_arbitrage(storage, per_mwh, hours, wear_cost_per_mwh=wear_cost, end_soc=end_soc, windows=windows)
+    storage = (battery or BatteryFlags()).battery()
+    series = (flags or SeriesFlags()).read(prices)
+    result = plan_price_series(
+        storage, series, by_day=window == "day", wear_cost_per_mwh=wear_cost, end_soc=end_soc, progress=progress
+    )
+    best = result.plan
     if csv:
-        times = {"start": map(utc_text, series.start_s), "end": map(utc_text, series.end_s)}
-        write_csv(
-            csv,
-            times | {"price_per_mwh": per_mwh, "power_w": best.power_w.round(3) + 0, "soc": best.soc.round(6)},
-            prices,
-            battery.fleet if battery else None,
-        )
+        columns = {
+            "start": map(utc_text, series.start_s),
+            "end": map(utc_text, series.end_s),
+            "price_per_mwh": result.price_per_mwh,
+            "power_w": best.power_w.round(3) + 0,
+            "soc": best.soc.round(6),
+        }
+        write_csv(csv, columns, prices, battery.fleet if battery else None)
     if plot:
         from wattflock.plots.plans import plot_arbitrage
 
         plot_arbitrage(plot, series, best, storage.soc)
-    energy_kwh = best.power_w * hours / 1000
-    result = {
+    report = {
         "profit": round(best.profit, 6),
         "currency": series.currency,
         "wear_cost": round(best.wear_cost, 6),
         "solver_gap": round(best.gap, 6),
-        "charged_kwh": round(float(np.maximum(energy_kwh, 0).sum()), 3),
-        "discharged_kwh": round(float(np.maximum(-energy_kwh, 0).sum()), 3),
+        "charged_kwh": round(result.charged_kwh, 3),
+        "discharged_kwh": round(result.discharged_kwh, 3),
         "end_soc": round(float(best.soc[-1]), 6),
-        "windows": len(days),
+        "windows": result.windows,
         "gaps": len(series.gaps()),
     }
-    print_result(result, as_json=as_json)
+    print_result(report, as_json=as_json)
 
 
 @plan.command
@@ -149,10 +146,9 @@ def bid(
         from wattflock.plots.plans import plot_bid
 
         plot_bid(plot, advice, score, confidence)
-    capacity_kw = round(advice.capacity_w / 1000, 3)
     result = {
-        "capacity_kw": capacity_kw,
-        "offer_kw": capacity_kw // _OFFER_STEP_KW * _OFFER_STEP_KW,  # as PJM takes them
+        "capacity_kw": advice.capacity_kw,
+        "offer_kw": advice.offer_kw,
         "best_score": float(advice.scores.max()),
         "score_at_full_power": float(advice.scores[-1]),
     }

@@ -1,6 +1,5 @@
 import logging
-import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 from typing import Annotated
@@ -17,13 +16,11 @@ from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.series import load_w, price_per_mwh
 from wattflock_controller.feeds.summary import utc_text
 from wattflock_controller.foundation.arrays import Floats
-from wattflock_controller.planning import Battery
 from wattflock_controller.planning.feeder.alignment import over_steps, step_name
-from wattflock_controller.planning.feeder.fit import Connection, fit_feeder
 from wattflock_controller.planning.feeder.losses import resistance_at
-from wattflock_controller.planning.feeder.power_flow import Network
-from wattflock_controller.planning.feeder.reserve import dynamic_reserve_wh, static_reserve_wh
-from wattflock_controller.planning.feeder.schedule import STEP_SIZES, FeederTerms, FeederUnit, plan_unit
+from wattflock_controller.planning.feeder.planner import FeederForecast, FeederNetwork, FeederPolicy, plan_feeder
+from wattflock_controller.planning.feeder.result import FeederResult
+from wattflock_controller.planning.feeder.schedule import STEP_SIZES
 from wattflock_controller.planning.feeder.units_file import Placement, read_placements
 from wattflock_protocols import InputError
 
@@ -57,6 +54,11 @@ class _GridFlags:
             raise InputError("give either --transformer-kva, with --bus on a network, or --units")
         return [Placement("unit", self.bus, 1000 * self.transformer_kva)]
 
+    def feeder(self) -> FeederNetwork | None:
+        if not self.network:
+            return None
+        return FeederNetwork(source=self.network, load_scale=self.feeder_scale, min_voltage_pu=self.min_voltage)
+
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +77,16 @@ class _ForecastFlags:
     """The same as a series, with the load's dates."""
     doubling_c: Annotated[float, within(0, above=True)] = 25.0
     """The cooling, in °C, that doubles the battery's resistance."""
+
+    def read(self, prices: Series, load: Path, flags: SeriesFlags) -> FeederForecast:
+        return FeederForecast(
+            steps=prices,
+            price_per_mwh=price_per_mwh(prices),
+            actual_per_mwh=self.actual_per_mwh(prices, flags),
+            load_w=self.demand_w(prices, load, flags.day_first),
+            loading=self.loading,
+            resistance=self.resistance(prices, flags.day_first),
+        )
 
     def demand_w(self, prices: Series, load: Path, day_first: bool | None) -> Floats:
         series = SeriesFlags(select=self.load_select, day_first=day_first).whole(load, quietly=True)
@@ -113,11 +125,15 @@ class _PolicyFlags:
     replan_hours: Annotated[float, within(0, 24, above=True)] = 1.0
     """How much of each 24-hour plan is run before the next is made."""
 
-    def reserve_wh(self, battery: Battery, hours: Floats, demand_w: Floats) -> Floats:
-        if not self.reserve_hours and not self.reserve_kwh:
-            return np.zeros(len(hours))
-        static_wh = static_reserve_wh(battery, np.full(len(hours), 1000 * (self.reserve_kwh or 0)))
-        return np.maximum(static_wh, dynamic_reserve_wh(battery, hours, demand_w, self.reserve_hours or 0))
+    def policy(self, *, feeder_loss: bool) -> FeederPolicy:
+        return FeederPolicy(
+            reserve_hours=self.reserve_hours or 0,
+            reserve_wh=1000 * (self.reserve_kwh or 0),
+            min_profit_per_mwh=self.min_profit,
+            replan_hours=self.replan_hours,
+            step_sizes=(self.step,) if self.step else STEP_SIZES,
+            plan_for_feeder_loss=feeder_loss,
+        )
 
 
 def feeder(
@@ -155,122 +171,85 @@ def feeder(
     plot
         Draw their sum, as .png, .svg or .pdf.
     """
-    battery, flags, grid = battery or BatteryFlags(), flags or SeriesFlags(), grid or _GridFlags()
-    forecast, policy = forecast or _ForecastFlags(), policy or _PolicyFlags()
-    places, series = grid.placements(), flags.read(prices)
+    battery = battery or BatteryFlags()
+    flags = flags or SeriesFlags()
+    grid = grid or _GridFlags()
+    forecast = forecast or _ForecastFlags()
+    policy = policy or _PolicyFlags()
+    places = grid.placements()
+    series = flags.read(prices)
     if places[0].battery and battery != BatteryFlags():
         raise InputError(f"{grid.units} describes the batteries. Leave out the battery flags, or those columns")
-    expected, actual = price_per_mwh(series), forecast.actual_per_mwh(series, flags)
-    hours, demand_w = series.duration_s / 3600, forecast.demand_w(series, load, flags.day_first)
-    shape, resistance = demand_w / (np.abs(demand_w).max() or 1), forecast.resistance(series, flags.day_first)
-    units = {}
-    for place in places:
-        storage = place.battery or battery.battery()
-        own_w = place.load_scale * (demand_w if forecast.loading is None else forecast.loading * place.rating_w * shape)
-        reserve_wh, free = policy.reserve_wh(storage, hours, own_w), FeederTerms.none(len(hours))
-        units[place.id] = FeederUnit(storage, hours, own_w, place.rating_w, reserve_wh, free, resistance)
+    expected = forecast.read(series, load, flags)
+    places = [place._replace(battery=place.battery or battery.battery()) for place in places]
 
-    connections = [_connection(place, units[place.id].battery) for place in places if grid.network]
-    network = Network(grid.network, grid.min_voltage) if grid.network else None
-    began, level, binding = time.perf_counter(), grid.feeder_scale * shape, {}
-    if network:
-        fit = fit_feeder(network, connections, level, lambda step: step_name(series, step))
-        units = {name: replace(units[name], feeder=terms) for name, terms in zip(units, fit.terms, strict=True)}
-        binding = dict(zip(units, fit.binding, strict=True))
-    fitted = time.perf_counter()
-    plans = {
-        name: plan_unit(
-            unit if grid.feeder_loss else replace(unit, feeder=unit.feeder.lossless()),
-            expected,
-            actual_per_mwh=actual,
-            min_profit_per_mwh=policy.min_profit,
-            replan_hours=policy.replan_hours,
-            step_sizes=(policy.step,) if policy.step else STEP_SIZES,
-        )
-        for name, unit in progress(units.items(), len(units))
-    }
-    timing = {"fit_s": round(fitted - began, 2), "plan_s": round(time.perf_counter() - fitted, 2)}
+    result = plan_feeder(places, expected, policy.policy(feeder_loss=grid.feeder_loss), grid.feeder(), progress)
 
-    settled = expected if actual is None else actual
-    result = _totals(units, plans, settled)
-    if network:
-        result |= {"power_flows": fit.power_flows, "check": _check(network, connections, plans, level, series)}
     if csv:
-        inputs = prices, load, grid.units, forecast.actual, forecast.temperatures, battery.fleet
-        write_csv(csv, _columns(series, settled, units, plans), *inputs, Path(grid.network) if grid.network else None)
+        network_file = Path(grid.network) if grid.network else None
+        inputs = prices, load, grid.units, forecast.actual, forecast.temperatures, battery.fleet, network_file
+        write_csv(csv, _columns(series, result), *inputs)
     if plot:
         from wattflock.plots.feeder import plot_feeder
 
-        plot_feeder(plot, series, settled, list(units.values()), list(plans.values()))
-    given_up = _given_up(units, plans, binding, series)
-    result["given_up"] = given_up if as_json else [f"{one['limit']} of {one['unit']}" for one in given_up]
-    print_result(result | timing | {"gaps": len(series.gaps())}, as_json=as_json)
+        plot_feeder(plot, series, result)
+    given_up = _given_up(series, result)
+    report = _totals(result)
+    report["given_up"] = given_up if as_json else [f"{one['limit']} of {one['unit']}" for one in given_up]
+    report["fit_s"] = round(result.fit_s, 2)
+    report["plan_s"] = round(result.plan_s, 2)
+    report["gaps"] = len(series.gaps())
+    print_result(report, as_json=as_json)
 
 
-def _connection(place: Placement, battery: Battery) -> Connection:
-    if place.bus is None:
-        raise InputError("give --bus, the index of the unit's bus in the network")
-    return Connection(place.id, place.bus, max(battery.charge_w, battery.discharge_w))
-
-
-def _totals(units: dict[str, FeederUnit], plans: dict[str, Floats], price: Floats) -> dict[str, object]:
-    profits = {name: unit.profit(plans[name], price) for name, unit in units.items()}
-    pairs = list(zip(units.values(), plans.values(), strict=True))
-    battery_wh = sum((power_w - unit.losses.stored_w(power_w)) @ unit.hours for unit, power_w in pairs)
-    feeder_wh = sum(unit.feeder.added_loss_w(power_w) @ unit.hours for unit, power_w in pairs)
-    return {
-        "profit": round(sum(profits.values()), 2) + 0,
-        "profit_by_unit": {name: round(profit, 2) + 0 for name, profit in profits.items()},
-        "transformer_loading": round(
-            max(np.abs(unit.load_w + power).max() / unit.rating_w for unit, power in pairs), 4
-        ),
-        "transformer_loading_without": round(max(np.abs(unit.load_w).max() / unit.rating_w for unit, _ in pairs), 4),
-        "battery_loss_kwh": round(float(battery_wh) / 1000, 3),
-        "added_feeder_loss_kwh": round(float(feeder_wh) / 1000, 3),
+def _totals(result: FeederResult) -> dict[str, object]:
+    totals: dict[str, object] = {
+        "profit": round(result.profit, 2) + 0,
+        "profit_by_unit": {name: round(unit.profit, 2) + 0 for name, unit in result.units.items()},
+        "transformer_loading": np.round(result.transformer_loading, 4),
+        "transformer_loading_without": np.round(result.transformer_loading_without, 4),
+        "battery_loss_kwh": round(result.battery_loss_wh / 1000, 3),
+        "added_feeder_loss_kwh": round(result.added_feeder_loss_wh / 1000, 3),
     }
+    if result.check:
+        totals["power_flows"] = result.power_flows
+        totals["check"] = {
+            "at": result.check.at,
+            "min_voltage_pu": round(result.check.min_voltage_pu, 4),
+            "max_loading": round(result.check.max_loading, 4),
+        }
+    return totals
 
 
-def _check(
-    network: Network, units: list[Connection], plans: dict[str, Floats], level: Floats, prices: Series
-) -> dict[str, object]:
-    """A full power flow of the plan, in the step with the most load."""
-    power_w = np.array(list(plans.values()))
-    step = int((level * network.load_w + power_w.sum(axis=0)).argmax())
-    at = step_name(prices, step)
-    flow = network.solve(at, level[step], [unit.bus for unit in units], power_w[:, step].tolist())
-    voltage_pu, loading = float(np.nanmin(flow.voltage_pu)), float(flow.loading.max(initial=0))
-    return {"at": at, "min_voltage_pu": round(voltage_pu, 4), "max_loading": round(loading, 4)}
-
-
-def _given_up(
-    units: dict[str, FeederUnit], plans: dict[str, Floats], binding: dict[str, list[str]], prices: Series
-) -> list[dict[str, object]]:
-    found: list[dict[str, object]] = []
-    for name, unit in units.items():
-        for limit, missed in unit.given_up(plans[name]).items():
-            if not missed.any():
-                continue
-            worst, hours = int(missed.argmax()), round(float(unit.hours[missed > 0].sum()), 3)
-            at, element = step_name(prices, worst), binding[name][worst] if limit == "feeder" else f"its {limit}"
+def _given_up(prices: Series, result: FeederResult) -> list[dict[str, object]]:
+    """Describe each limit that is not held, and warn of it."""
+    found = []
+    for name, unit in result.units.items():
+        for missed in unit.given_up():
+            hours = round(missed.hours, 3)
+            at = step_name(prices, missed.worst_step)
+            element = missed.element or f"its {missed.limit}"
             _log.warning("%s: %s cannot be held for %g h, and is worst at %s", name, element, hours, at)
-            size = {"worst_kwh" if limit == "reserve" else "worst_kw": round(missed[worst] / 1000, 3)}
-            detail = {"element": element} if limit == "feeder" else size
-            found.append({"unit": name, "limit": limit, "hours": hours, "worst_at": at} | detail)
+            entry: dict[str, object] = {"unit": name, "limit": missed.limit, "hours": hours, "worst_at": at}
+            if missed.element:
+                entry["element"] = missed.element
+            else:
+                entry["worst_kwh" if missed.limit == "reserve" else "worst_kw"] = round(missed.worst / 1000, 3)
+            found.append(entry)
     return found
 
 
-def _columns(
-    prices: Series, price: Floats, units: dict[str, FeederUnit], plans: dict[str, Floats]
-) -> dict[str, list[object]]:
+def _columns(prices: Series, result: FeederResult) -> dict[str, list[object]]:
     columns: dict[str, list[object]] = {}
-    for name, unit in units.items():
-        power_w = plans[name]
+    for name, planned in result.units.items():
+        unit = planned.unit
+        power_w = planned.power_w
         missed = unit.given_up(power_w)
         rows = {
             "id": [name] * len(prices),
             "start": map(utc_text, prices.start_s),
             "end": map(utc_text, prices.end_s),
-            "price_per_mwh": price.round(6),
+            "price_per_mwh": result.price_per_mwh.round(6),
             "load_w": unit.load_w.round(3),
             "power_w": power_w.round(3) + 0,
             "soc": unit.soc(power_w).round(6) + 0,

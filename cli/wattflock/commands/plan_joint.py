@@ -1,9 +1,6 @@
-import logging
-from datetime import date, timedelta
+from datetime import date
 from pathlib import Path
 from typing import Annotated
-
-import numpy as np
 
 from wattflock.flags.battery import BatteryFlags
 from wattflock.flags.options import Json, within
@@ -12,13 +9,12 @@ from wattflock.flags.site import ForecastFlags, TariffFlags
 from wattflock.output import print_result, write_csv
 from wattflock.progress import progress
 from wattflock_controller.feeds.signal_file import read_signal
-from wattflock_controller.planning.peak.comparison import Bills, Day, expected_day, past_days
+from wattflock_controller.planning.peak.comparison import Day
 from wattflock_controller.planning.peak.joint import Market, Site
+from wattflock_controller.planning.peak.joint_planner import dates_to_plan, plan_joint
 from wattflock_controller.planning.peak.scenarios import signal_days
 from wattflock_controller.planning.peak.threshold import Policy
 from wattflock_protocols import InputError
-
-_log = logging.getLogger(__name__)
 
 
 def joint(
@@ -67,61 +63,46 @@ def joint(
     plot
         Draw the bills, as .png, .svg or .pdf.
     """
-    storage, flags = (battery or BatteryFlags()).battery(), flags or SeriesFlags()
+    storage = (battery or BatteryFlags()).battery()
+    flags = flags or SeriesFlags()
     market = Market(capacity_price_per_mwh=capacity_price, mismatch_penalty_per_mwh=mismatch_penalty)
     site = Site(storage, (tariff or TariffFlags()).tariff(storage), market)
     loads = (forecast or ForecastFlags()).forecaster(load, flags.whole(load), flags, site.tariff.window_s)
     signals = signal_days(read_signal(signal))
-    earliest, coming = loads.first_day(), loads.next_day()
-    first, last = flags.first or flags.last or coming, flags.last or max(coming - timedelta(1), flags.first or coming)
-    if last < earliest or first > coming:
-        raise InputError(f"{load} has the history to plan {earliest} to {coming}, and no other days")
-    if first < earliest or last > coming:
-        _log.warning("%s has the history to plan only %s to %s", load, earliest, coming)
-    dates = [day for day in loads.dates if max(first, earliest) <= day <= last and day < coming]
-    if not dates:
-        days = [expected_day(site, loads, coming, signals, scenarios, policy)]
-    elif len(signals) < 2:
-        raise InputError(f"{signal} has one day. To run on a day that the plan has not seen, two are needed")
-    else:
-        days = list(progress(past_days(site, loads, dates, signals, scenarios, policy), len(dates)))
-    if not days:
+    dates = dates_to_plan(loads, flags.first, flags.last, str(load))
+    result = plan_joint(
+        site, loads, dates, signals, scenarios=scenarios, policy=policy, signal_source=str(signal), progress=progress
+    )
+    if not result.days:
         raise InputError(f"{load} has no day without gaps or zeros in those dates")
 
-    mean, rows = Bills.mean([day.bills for day in days]), list(map(_row, days))
     if csv:
-        write_csv(
-            csv,
-            {name: [row[name] for row in rows] for name in rows[0]},
-            load,
-            signal,
-            battery.fleet if battery else None,
-        )
+        rows = [_row(day) for day in result.days]
+        columns = {name: [row[name] for row in rows] for name in rows[0]}
+        write_csv(csv, columns, load, signal, battery.fleet if battery else None)
     if plot:
         from wattflock.plots.plans import plot_joint
 
-        plot_joint(plot, mean, len(days))
-    followed = [day.followed for day in days if day.followed is not None]
-    result = {
-        "from": str(days[0].day),
-        "days": len(days),
-        "capacity_kw": round(float(np.mean([day.plan.capacity_w for day in days])) / 1000, 3),
-        "threshold_kw": round(float(np.mean([day.plan.threshold_w for day in days])) / 1000, 3),
-        "bills": {name: round(bill.total, 2) for name, bill in mean._asdict().items()},
-        "q": round(mean.q(), 6),
-        "days_superlinear": sum(day.bills.superlinear() for day in days),
-        "signal_followed": round(float(np.mean(followed)), 4) if followed else None,
+        plot_joint(plot, result.bills, len(result.days))
+    report = {
+        "from": str(result.days[0].day),
+        "days": len(result.days),
+        "capacity_kw": round(result.capacity_w / 1000, 3),
+        "threshold_kw": round(result.threshold_w / 1000, 3),
+        "bills": {name: round(bill.total, 2) for name, bill in result.bills._asdict().items()},
+        "q": round(result.bills.q(), 6),
+        "days_superlinear": result.days_superlinear,
+        "signal_followed": None if result.followed is None else round(result.followed, 4),
     }
-    print_result(result, as_json=as_json)
+    print_result(report, as_json=as_json)
 
 
 def _row(day: Day) -> dict[str, date | float]:
-    plan = {"capacity_kw": round(day.plan.capacity_w / 1000, 3), "threshold_kw": round(day.plan.threshold_w / 1000, 3)}
-    bills = {f"bill_{name}": round(bill.total, 2) for name, bill in day.bills._asdict().items()}
     return {
         "date": day.day,
-        **plan,
+        "capacity_kw": round(day.plan.capacity_w / 1000, 3),
+        "threshold_kw": round(day.plan.threshold_w / 1000, 3),
         "peak_kw": round(day.bills.joint.peak_w / 1000, 3),
-        **bills,
+        **{f"bill_{name}": round(bill.total, 2) for name, bill in day.bills._asdict().items()},
         "q": round(day.bills.q(), 6),
     }

@@ -13,12 +13,18 @@ from wattflock.flags.series import SeriesFlags
 from wattflock.output import print_result, write_csv, writing
 from wattflock.progress import progress
 from wattflock_controller.planning.network.case_file import read_case
-from wattflock_controller.planning.network.check import cost, losses_mw, soc, violations
-from wattflock_controller.planning.network.examples import DAY, EXAMPLES
-from wattflock_controller.planning.network.power_flow import power_flow
+from wattflock_controller.planning.network.check import losses_mw, soc
+from wattflock_controller.planning.network.examples import EXAMPLES
+from wattflock_controller.planning.network.planner import (
+    CaseResult,
+    NetworkResult,
+    default_problem,
+    plan_network,
+    scaled,
+)
 from wattflock_controller.planning.network.problem import CASES, Case, NetworkProblem
 from wattflock_controller.planning.network.program import groups_program
-from wattflock_controller.planning.network.solve import GAP, TIME_LIMIT_S, NetworkPlan, plan_cases
+from wattflock_controller.planning.network.solve import GAP, TIME_LIMIT_S, NetworkPlan
 from wattflock_controller.planning.network.tables import load_curve, read_batteries, read_generators
 from wattflock_protocols import InputError
 
@@ -91,37 +97,23 @@ def network(
     program
         Write the plan with transfers as JSON for the controller, with a target for each group of batteries.
     """
-    if case and not example:
-        grid, its_own = read_case(case, kw_and_ohms=kw_and_ohms)
-        units = read_generators(generators, grid) if generators else its_own()
-        dearest = max(0, *(unit.cost_per_mwh + 2 * unit.cost_per_mw2h * unit.max_mw for unit in units))
-        problem = NetworkProblem(grid, units, [], DAY * grid.load_mw.sum(), dearest)
-    elif example and not case:
-        problem = EXAMPLES[example]()
-        if generators:
-            problem = replace(problem, generators=read_generators(generators, problem.grid))
-    else:
-        raise InputError("give either a network's file, or --example ieee30 or two-bus")
+    problem = _read_problem(case, example, generators, kw_and_ohms)
     if batteries:
         problem = replace(problem, batteries=read_batteries(batteries, problem.grid))
     if not problem.batteries:
         if program:
             raise InputError("--program has targets for batteries, and there are none. Give --batteries")
         _log.warning("there are no --batteries, so the three cases are the same")
-    load_mw, step_h = load_curve((flags or SeriesFlags()).read(load)) if load else (problem.load_mw, problem.step_h)
-    problem = replace(
-        problem,
-        grid=replace(problem.grid, limit_mw=rating_share * problem.grid.limit_mw),
-        load_mw=load_mw * (peak_mw / load_mw.max() if peak_mw else 1),
-        step_h=step_h,
-        loss_price_per_mwh=problem.loss_price_per_mwh if loss_price is None else loss_price,
-    )
+    if load:
+        load_mw, step_h = load_curve((flags or SeriesFlags()).read(load))
+        problem = replace(problem, load_mw=load_mw, step_h=step_h)
+    if loss_price is not None:
+        problem = replace(problem, loss_price_per_mwh=loss_price)
+    problem = scaled(problem, peak_mw=peak_mw, rating_share=rating_share)
 
-    outcomes = dict(progress(plan_cases(problem, gap, time_limit), len(CASES)))
-    plans = {name: plan for name, plan in outcomes.items() if isinstance(plan, NetworkPlan)}
-    reports = {name: _report(problem, name, plan, gap) for name, plan in plans.items()}
-    for name in outcomes.keys() - plans.keys():
-        _log.warning("case %s: %s", name, outcomes[name])
+    result = plan_network(problem, gap, time_limit, progress)
+    _warn(result, gap)
+    plans = result.plans
     inputs = case, generators, batteries, load
     if csv:
         write_csv(csv, _columns(problem, plans), *inputs)
@@ -132,46 +124,67 @@ def network(
         from wattflock.plots.network import plot_network
 
         plot_network(plot, problem, plans)
-    result: dict[str, object] = {
-        key: {name: reports[name][key] if name in reports else None for name in CASES}
-        for key in reports["transfers"]
+    figures = {name: _figures(checked) for name, checked in result.cases.items()}
+    report: dict[str, object] = {
+        key: {name: figures[name][key] if name in figures else None for name in CASES}
+        for key in figures["transfers"]
         if as_json or key != "ac_breaches"
     }
-    result |= {"steps": len(load_mw), "peak_mw": round(float(problem.load_mw.max()), 6)}
-    print_result(result | {"loss_price": round(float(problem.loss_price_per_mwh), 4)}, as_json=as_json)
+    report["steps"] = len(problem.load_mw)
+    report["peak_mw"] = round(float(problem.load_mw.max()), 6)
+    report["loss_price"] = round(float(problem.loss_price_per_mwh), 4)
+    print_result(report, as_json=as_json)
 
 
-def _report(problem: NetworkProblem, case: Case, plan: NetworkPlan, gap: float) -> dict[str, object]:
-    parts, flow = cost(problem, plan.schedule), power_flow(problem, plan.schedule)
-    if plan.gap is None or plan.gap > gap:
-        _log.warning("case %s: the search ended short of --gap. A longer --time-limit may find a cheaper plan", case)
-    if flow.breaches:
-        _log.warning(
-            "case %s: the AC power flow breaks %d limits, first in %s", case, len(flow.breaches), flow.breaches[0]
-        )
+def _read_problem(case: Path | None, example: str | None, generators: Path | None, kw_and_ohms: bool) -> NetworkProblem:
+    if case and not example:
+        grid, own_generators = read_case(case, kw_and_ohms=kw_and_ohms)
+        return default_problem(grid, read_generators(generators, grid) if generators else own_generators())
+    if example and not case:
+        problem = EXAMPLES[example]()
+        return replace(problem, generators=read_generators(generators, problem.grid)) if generators else problem
+    raise InputError("give either a network's file, or --example ieee30 or two-bus")
+
+
+def _warn(result: NetworkResult, wanted_gap: float) -> None:
+    for case, checked in result.cases.items():
+        gap = checked.plan.gap
+        if gap is None or gap > wanted_gap:
+            _log.warning(
+                "case %s: the search ended short of --gap. A longer --time-limit may find a cheaper plan", case
+            )
+        if breaches := checked.ac.breaches:
+            _log.warning("case %s: the AC power flow breaks %d limits, first in %s", case, len(breaches), breaches[0])
+    for case, reason in result.unplanned.items():
+        _log.warning("case %s: %s", case, reason)
+
+
+def _figures(checked: CaseResult) -> dict[str, object]:
+    plan = checked.plan
     return {
         "cost": round(plan.cost, 2),
         "lower_bound": None if plan.gap is None else round(min(plan.bound, plan.cost), 2),
         "gap": None if plan.gap is None else round(plan.gap, 9),
-        "generation_cost": round(parts.generation, 2),
-        "start_and_stop_cost": round(parts.start_and_stop, 2),
-        "wear_cost": round(parts.wear, 2),
-        "loss_cost": round(parts.losses, 2),
-        "losses_mwh": round(float(losses_mw(problem, plan.schedule).sum()) * problem.step_h, 6),
-        "violations": len(violations(problem, plan.schedule, case)),
-        "ac_losses_mwh": round(flow.losses_mwh, 6),
-        "ac_lowest_pu": round(flow.lowest_pu, 4),
-        "ac_highest_pu": round(flow.highest_pu, 4),
-        "ac_highest_loading": round(flow.highest_loading, 4),
-        "ac_within_limits": not flow.breaches,
-        "ac_breaches": flow.breaches,
+        "generation_cost": round(checked.cost.generation, 2),
+        "start_and_stop_cost": round(checked.cost.start_and_stop, 2),
+        "wear_cost": round(checked.cost.wear, 2),
+        "loss_cost": round(checked.cost.losses, 2),
+        "losses_mwh": round(checked.losses_mwh, 6),
+        "violations": len(checked.violations),
+        "ac_losses_mwh": round(checked.ac.losses_mwh, 6),
+        "ac_lowest_pu": round(checked.ac.lowest_pu, 4),
+        "ac_highest_pu": round(checked.ac.highest_pu, 4),
+        "ac_highest_loading": round(checked.ac.highest_loading, 4),
+        "ac_within_limits": not checked.ac.breaches,
+        "ac_breaches": checked.ac.breaches,
     }
 
 
 def _columns(problem: NetworkProblem, plans: dict[Case, NetworkPlan]) -> dict[str, Iterable[object]]:
     tables = []
     for plan in plans.values():
-        (on, output_mw, battery_mw), levels = plan.schedule, soc(problem, plan.schedule)
+        on, output_mw, battery_mw = plan.schedule
+        levels = soc(problem, plan.schedule)
         table: dict[str, NDArray[Any]] = {
             "after_h": problem.step_h * np.arange(len(on)),
             "load_mw": problem.load_mw,

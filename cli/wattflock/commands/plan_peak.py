@@ -1,8 +1,5 @@
-from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, NamedTuple, get_args
-
-import numpy as np
+from typing import Annotated
 
 from wattflock.flags.battery import BatteryFlags
 from wattflock.flags.options import Json, within
@@ -10,21 +7,12 @@ from wattflock.flags.series import SeriesFlags
 from wattflock.flags.site import TariffFlags, warn_of_zeros
 from wattflock.output import print_result, write_csv
 from wattflock.progress import progress
-from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.merit_file import read_merit_order
 from wattflock_controller.feeds.series import load_w
 from wattflock_controller.feeds.summary import utc_text
-from wattflock_controller.foundation.arrays import Floats
-from wattflock_controller.planning import Battery
-from wattflock_controller.planning.peak.generation import Costing, MeritOrder, plan_generation
-from wattflock_controller.planning.peak.known_load import plan_peak, storage_for_cut_wh
-from wattflock_controller.planning.peak.tariff import Bill, Tariff
-
-
-class _Outcome(NamedTuple):
-    power_w: Floats
-    soc: Floats
-    result: dict[str, object]
+from wattflock_controller.planning.peak.generation import Costing, MeritOrder
+from wattflock_controller.planning.peak.known_load import storage_for_cut_wh
+from wattflock_controller.planning.peak.planner import SiteResult, UtilityResult, plan_site, plan_utility
 
 
 def peak(
@@ -65,70 +53,58 @@ def peak(
     plot
         Draw it, as .png, .svg or .pdf.
     """
-    storage, series, prices = (
-        (battery or BatteryFlags()).battery(),
-        (flags or SeriesFlags()).read(load),
-        tariff or TariffFlags(),
-    )
+    storage = (battery or BatteryFlags()).battery()
+    series = (flags or SeriesFlags()).read(load)
+    tariff = tariff or TariffFlags()
     demand_w = load_w(series)
     warn_of_zeros(series, "They are billed as they are")
+    result: SiteResult | UtilityResult
     if merit_order:
         plants = MeritOrder(*read_merit_order(merit_order))
-        power_w, soc, result = _for_a_utility(storage, series, plants, costing, prices.wear_cost_per_mwh(storage))
+        result = plan_utility(storage, series, plants, costing, tariff.wear_cost_per_mwh(storage), progress)
+        costs = _utility_costs(result)
     else:
-        power_w, soc, result = _for_a_site(storage, series, prices.tariff(storage))
+        result = plan_site(storage, series, tariff.tariff(storage), progress)
+        costs = _site_costs(result)
+    report = {
+        "peak_kw": round(result.peak_w / 1000, 3),
+        "peak_kw_without": round(result.peak_w_without / 1000, 3),
+        **costs,
+    }
     if cut_kw:
         needed_wh = storage_for_cut_wh(storage, series.duration_s / 3600, demand_w, 1000 * cut_kw)
-        result["kwh_for_cut"] = round(needed_wh / 1000, 3)
+        report["kwh_for_cut"] = round(needed_wh / 1000, 3)
     if csv:
-        times = {"start": map(utc_text, series.start_s), "end": map(utc_text, series.end_s)}
-        columns = {"load_w": demand_w.round(3), "power_w": power_w.round(3) + 0, "soc": soc.round(6)}
-        write_csv(csv, {**times, **columns}, load, merit_order, battery.fleet if battery else None)
+        columns = {
+            "start": map(utc_text, series.start_s),
+            "end": map(utc_text, series.end_s),
+            "load_w": demand_w.round(3),
+            "power_w": result.power_w.round(3) + 0,
+            "soc": result.soc.round(6),
+        }
+        write_csv(csv, columns, load, merit_order, battery.fleet if battery else None)
     if plot:
         from wattflock.plots.plans import plot_peak
 
-        plot_peak(plot, series, power_w, soc, storage.soc)
-    print_result(result | {"gaps": len(series.gaps())}, as_json=as_json)
+        plot_peak(plot, series, result.power_w, result.soc, storage.soc)
+    print_result(report | {"gaps": len(series.gaps())}, as_json=as_json)
 
 
-def _for_a_site(battery: Battery, series: Series, tariff: Tariff) -> _Outcome:
-    months, hours, demand_w = list(series.months()), series.duration_s / 3600, load_w(series)
-    local_s = series.start_s + (series.local(series.start_s[0]).utcoffset() or timedelta()).total_seconds()
-    plans = [
-        plan_peak(battery, tariff, local_s[rows], hours[rows], demand_w[rows]) for rows in progress(months, len(months))
-    ]
-    shaved, without = (
-        Bill(*np.sum(bills, axis=0).tolist()) for bills in zip(*(plan[2:] for plan in plans), strict=True)
-    )
-    result: dict[str, object] = {
-        "peak_kw": round(max(plan.bill.peak_w for plan in plans) / 1000, 3),
-        "peak_kw_without": round(max(plan.bill_without.peak_w for plan in plans) / 1000, 3),
-        "bill": round(shaved.total, 2),
-        "bill_without": round(without.total, 2),
-        "energy_charge": round(shaved.energy, 2),
-        "demand_charge": round(shaved.demand, 2),
-        "wear_cost": round(shaved.wear, 2),
-        "months": len(months),
+def _site_costs(result: SiteResult) -> dict[str, object]:
+    return {
+        "bill": round(result.bill.total, 2),
+        "bill_without": round(result.bill_without.total, 2),
+        "energy_charge": round(result.bill.energy, 2),
+        "demand_charge": round(result.bill.demand, 2),
+        "wear_cost": round(result.bill.wear, 2),
+        "months": result.months,
     }
-    return _Outcome(
-        np.concatenate([plan.power_w for plan in plans]), np.concatenate([plan.soc for plan in plans]), result
-    )
 
 
-def _for_a_utility(battery: Battery, series: Series, plants: MeritOrder, costing: Costing, wear: float) -> _Outcome:
-    days, hours, demand_w = list(series.days()), series.duration_s / 3600, load_w(series)
-    without = {way: round(plants.cost(demand_w, hours, way), 2) for way in get_args(Costing)}
-    plans = [
-        plan_generation(battery, plants, hours[rows], demand_w[rows], costing, wear)
-        for rows in progress(days, len(days))
-    ]
-    power_w = np.concatenate([plan.power_w for plan in plans])
-    result: dict[str, object] = {
-        "peak_kw": round(float((demand_w + power_w).max()) / 1000, 3),
-        "peak_kw_without": round(float(demand_w.max()) / 1000, 3),
-        "generation_cost": {way: round(plants.cost(demand_w + power_w, hours, way), 2) for way in without},
-        "generation_cost_without": without,
-        "wear_cost": round(wear * float(np.abs(power_w) @ hours) / 1e6, 2),
-        "solver_gap": round(sum(plan.gap for plan in plans), 2),
+def _utility_costs(result: UtilityResult) -> dict[str, object]:
+    return {
+        "generation_cost": {way: round(cost, 2) for way, cost in result.generation_cost.items()},
+        "generation_cost_without": {way: round(cost, 2) for way, cost in result.generation_cost_without.items()},
+        "wear_cost": round(result.wear_cost, 2),
+        "solver_gap": round(result.gap, 2),
     }
-    return _Outcome(power_w, np.concatenate([plan.soc for plan in plans]), result)

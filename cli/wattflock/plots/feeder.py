@@ -8,32 +8,33 @@ from matplotlib.figure import Figure
 
 from wattflock_controller.feeds import Series
 from wattflock_controller.foundation.arrays import Floats
-from wattflock_controller.planning.feeder.schedule import FeederUnit
+from wattflock_controller.planning.feeder.result import FeederResult
 
 from .plans import draw_steps, save, show_time
 
 
-def plot_feeder(
-    path: Path, prices: Series, price_per_mwh: Floats, units: list[FeederUnit], plans: list[Floats]
-) -> None:
-    figure, pairs = Figure(figsize=(10, 7), layout="constrained"), list(zip(units, plans, strict=True))
+def plot_feeder(path: Path, prices: Series, result: FeederResult) -> None:
+    units = [planned.unit for planned in result.units.values()]
+    plans = [planned.power_w for planned in result.units.values()]
+    figure = Figure(figsize=(10, 7), layout="constrained")
     price, load, stored = figure.subplots(3, sharex=True)
 
     def draw(axes: Axes, values: Floats, label: str, first: float | None = None) -> None:
         draw_steps(axes, prices, values if first is None else np.append(first, values[:-1]), values, label)
 
     load_kw = np.sum([unit.load_w for unit in units], axis=0) / 1000
-    stored_kwh = np.sum([unit.battery.capacity_wh * unit.soc(power_w) for unit, power_w in pairs], axis=0) / 1000
+    stored_wh = [unit.battery.capacity_wh * unit.soc(power_w) for unit, power_w in zip(units, plans, strict=True)]
+    stored_kwh = np.sum(stored_wh, axis=0) / 1000
     floors_wh = [unit.reserve_wh.clip(min=unit.battery.capacity_wh * unit.battery.soc_min) for unit in units]
     reserve_kwh = np.sum(floors_wh, axis=0) / 1000
-    draw(price, price_per_mwh, "Price")
+    draw(price, result.price_per_mwh, "Price")
     draw(load, load_kw + np.sum(plans, axis=0) / 1000, "With storage")
     draw(load, load_kw, "Without")
     load.axhline(sum(unit.rating_w for unit in units) / 1000, color="0.4", linestyle="--", label="Rating")
     draw(stored, stored_kwh, "Stored", sum(unit.battery.capacity_wh * unit.battery.soc for unit in units) / 1000)
     draw(stored, reserve_kwh, "Reserve", reserve_kwh[0])
-    profit = sum(unit.profit(power_w, price_per_mwh) for unit, power_w in pairs)
-    title = f"{len(units)} unit{'s' * (len(units) > 1)} on a feeder: a profit of {profit:,.2f} {prices.currency or ''}"
+    counted = "1 unit" if len(units) == 1 else f"{len(units)} units"
+    title = f"{counted} on a feeder: a profit of {result.profit:,.2f} {prices.currency or ''}"
     price.set(title=title, ylabel=f"Price ({prices.currency or 'money'}/MWh)")
     load.set_ylabel("Transformer load (kW)")
     stored.set_ylabel("Energy (kWh)")

@@ -7,7 +7,7 @@ import numpy as np
 from wattflock_controller.accounts import age
 from wattflock_controller.accounts.score import errors_pjm_2025
 from wattflock_controller.feeds.signals import Recording
-from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.foundation.arrays import Floats, Rows
 from wattflock_protocols import InputError
 
 from .base_point import INTERVAL_S, base_point_w
@@ -15,6 +15,7 @@ from .battery import Battery
 
 STEP_S = 10.0
 _PERIOD_STEPS = 180  # PJM scores each half hour
+_OFFER_STEP_KW = 100
 
 
 class Followed(NamedTuple):
@@ -30,17 +31,32 @@ class Advice(NamedTuple):
     tried_w: Floats
     scores: Floats  # that the wanted share of half hours reach, for each capacity tried
 
+    @property
+    def capacity_kw(self) -> float:
+        """The capacity, to the nearest watt."""
+        return round(self.capacity_w / 1000, 3)
+
+    @property
+    def offer_kw(self) -> float:
+        """The capacity, rounded down to a size that PJM takes."""
+        return self.capacity_kw // _OFFER_STEP_KW * _OFFER_STEP_KW
+
 
 def follow(battery: Battery, signal: Recording, capacities_w: Floats, delay_s: float = 2.0) -> Followed:
     """One battery following a signal about the live controller's base point. Gaps in the signal are left out."""
     times_s = np.arange(0, signal.time_s[-1] + 1e-6, STEP_S)
-    rows, late_rows = (np.maximum(signal.time_s.searchsorted(times_s - lag_s + 1e-6) - 1, 0) for lag_s in (0, delay_s))
+    rows = _rows_at(signal, times_s)
+    late_rows = _rows_at(signal, times_s - delay_s)
     fresh = times_s - signal.time_s[rows] < 2 * signal.step_s
-    asked, acted = (-np.outer(np.clip(signal.values[r[fresh]], -1, 1), capacities_w) for r in (rows, late_rows))
+    values = np.clip(signal.values, -1, 1)
+    asked = -np.outer(values[rows[fresh]], capacities_w)
+    acted = -np.outer(values[late_rows[fresh]], capacities_w)
 
     w_per_soc = battery.capacity_wh * 3600 / STEP_S
-    in_w, out_w = w_per_soc / battery.charge_efficiency, w_per_soc * battery.discharge_efficiency
-    soc, socs = np.full(len(capacities_w), battery.soc), np.empty_like(asked)
+    in_w = w_per_soc / battery.charge_efficiency
+    out_w = w_per_soc * battery.discharge_efficiency
+    soc = np.full(len(capacities_w), battery.soc)
+    socs = np.empty_like(asked)
     for step in range(len(asked)):
         if step % round(INTERVAL_S / STEP_S) == 0:
             deficit_wh = battery.capacity_wh * ((battery.soc_min + battery.soc_max) / 2 - soc)
@@ -48,9 +64,15 @@ def follow(battery: Battery, signal: Recording, capacities_w: Floats, delay_s: f
         most_in_w = np.clip((battery.soc_max - soc) * in_w, 0, battery.charge_w)
         most_out_w = np.clip((soc - battery.soc_min) * out_w, 0, battery.discharge_w)
         power_w = np.minimum(np.maximum(base_w + acted[step], -most_out_w), most_in_w)
-        socs[step] = soc = soc + power_w / np.where(power_w > 0, in_w, out_w)
+        soc = soc + power_w / np.where(power_w > 0, in_w, out_w)
+        socs[step] = soc
         acted[step] = power_w - base_w
     return Followed(asked, acted, socs)
+
+
+def _rows_at(signal: Recording, times_s: Floats) -> Rows:
+    """The signal's latest row at each time, or its first row for a time before it begins."""
+    return np.maximum(signal.time_s.searchsorted(times_s + 1e-6) - 1, 0)
 
 
 def life_years(battery: Battery, signal: Recording, assigned_share: float) -> float:

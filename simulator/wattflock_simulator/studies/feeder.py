@@ -14,19 +14,21 @@ from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.feeder.alignment import over_steps, step_name
 from wattflock_controller.planning.feeder.fit import Connection, fit_feeder
+from wattflock_controller.planning.feeder.planner import FeederForecast, FeederPolicy, build_unit
 from wattflock_controller.planning.feeder.power_flow import Network
-from wattflock_controller.planning.feeder.reserve import dynamic_reserve_wh
 from wattflock_controller.planning.feeder.schedule import STEP_SIZES, FeederTerms, FeederUnit, plan_unit
+from wattflock_controller.planning.feeder.units_file import Placement
 from wattflock_controller.planning.pandapower_io import BUILT_IN_FEEDER
 from wattflock_protocols import InputError
 
 from .finding import Finding, Inputs
 
-_RATING_W, _FAR_BUS = 50e3, 17
+_FAR_BUS = 17
 _ONE_WAY = math.sqrt(0.9)
 _BATTERY = Battery(
     capacity_wh=50e3, charge_w=25e3, discharge_w=25e3, soc=1, charge_efficiency=_ONE_WAY, discharge_efficiency=_ONE_WAY
 )
+_PLACE = Placement("the unit", _FAR_BUS, rating_w=50e3, battery=_BATTERY)
 _SETTING = (
     "One unit of 50 kWh and 25 kW, with a round trip of 90% at full power, under a 50 kVA transformer in July 2017, at "
     "Long Island's prices. The load's own first July is scaled to the transformer. Unless stated, it peaks at 50% of "
@@ -45,7 +47,8 @@ class July:
 
     @classmethod
     def read(cls, day_ahead: Path, load: Path) -> "July":
-        prices, series = _prices(day_ahead).between(date(2017, 7, 1), date(2017, 7, 31)), read_series(load)
+        prices = _prices(day_ahead).between(date(2017, 7, 1), date(2017, 7, 31))
+        series = read_series(load)
         begins = series.local(series.start_s[0]).date()
         first = date(begins.year + (begins > date(begins.year, 7, 1)), 7, 1)
         demand_w = over_steps(prices, series, load_w(series), f"This study needs all of July {first.year}", first)
@@ -54,12 +57,12 @@ class July:
         return cls(prices, demand_w / demand_w.max())
 
     def unit(self, loading: float = 0.5, reserve_hours: float = 1) -> FeederUnit:
-        hours, demand_w = self.prices.duration_s / 3600, loading * _RATING_W * self.shape
-        reserve_wh = dynamic_reserve_wh(_BATTERY, hours, demand_w, reserve_hours)
-        return FeederUnit(_BATTERY, hours, demand_w, _RATING_W, reserve_wh, FeederTerms.none(len(hours)))
+        demand_w = loading * _PLACE.rating_w * self.shape
+        forecast = FeederForecast(steps=self.prices, price_per_mwh=price_per_mwh(self.prices), load_w=demand_w)
+        return build_unit(_PLACE, forecast, FeederPolicy(reserve_hours=reserve_hours))
 
     def fit(self, network: Network) -> FeederTerms:
-        far = Connection("the unit", _FAR_BUS, _BATTERY.charge_w)
+        far = Connection(_PLACE.id, _FAR_BUS, _BATTERY.charge_w)
         return fit_feeder(network, [far], self.shape, lambda step: step_name(self.prices, step)).terms[0]
 
 
@@ -102,7 +105,8 @@ def reserve_and_loading(inputs: Inputs) -> Finding:
         for percent in (20, 40, 60, 80, 100, 120)
     ]
     for title, rows in (("Profit by hours of reserve", by_hours), ("Profit by transformer loading", by_loading)):
-        finding.tables[title], across = rows, next(iter(rows[0]))
+        finding.tables[title] = rows
+        across = next(iter(rows[0]))
         axes = finding.plot(title=title, xlabel=across, ylabel="USD in the month")
         for name, style in (("Dynamic", "o-"), ("Static", "s--")):
             axes.plot(*np.array([(row[across], row[f"{name} (USD)"]) for row in rows]).T, style, label=name)
@@ -121,7 +125,8 @@ def forecast_loss_and_step(inputs: Inputs) -> Finding:
     )
     if not (july := _july(inputs, finding)):
         return finding
-    unit, day_ahead = july.unit(), price_per_mwh(july.prices)
+    unit = july.unit()
+    day_ahead = price_per_mwh(july.prices)
     price = day_ahead
     if inputs.real_time:
         series = _prices(inputs.real_time)

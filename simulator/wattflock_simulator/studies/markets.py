@@ -10,8 +10,8 @@ from wattflock_controller.accounts.owners import owners_returns
 from wattflock_controller.accounts.rules import RULES, RulesName, hourly_credits
 from wattflock_controller.accounts.score import mileage
 from wattflock_controller.feeds import Series, read_series
-from wattflock_controller.feeds.series import price_per_mwh
-from wattflock_controller.planning import Battery, plan_arbitrage
+from wattflock_controller.planning import Battery
+from wattflock_controller.planning.arbitrage_planner import plan_price_series
 from wattflock_controller.planning.bid import STEP_S, follow, life_years
 
 from .finding import Finding, Inputs
@@ -48,9 +48,7 @@ def _battery(mwh: float, mw: float, soc: float) -> Battery:
 
 
 def _profit(prices: Series, mwh: float) -> float:
-    return plan_arbitrage(
-        _battery(mwh, 1, 0.9), price_per_mwh(prices), prices.duration_s / 3600, windows=prices.days()
-    ).profit
+    return plan_price_series(_battery(mwh, 1, 0.9), prices).plan.profit
 
 
 def regulation(inputs: Inputs) -> Finding:

@@ -2,11 +2,8 @@
 
 from dataclasses import replace
 
-from wattflock_controller.planning.network.check import cost, losses_mw
 from wattflock_controller.planning.network.examples import DAY, ieee30, two_bus
-from wattflock_controller.planning.network.power_flow import power_flow
-from wattflock_controller.planning.network.problem import Case, NetworkProblem
-from wattflock_controller.planning.network.solve import NetworkPlan, plan_cases
+from wattflock_controller.planning.network.planner import plan_network
 
 from .finding import Finding, Inputs
 
@@ -14,10 +11,6 @@ _TITLES = {"none": "No storage", "grid_only": "Grid only", "transfers": "With tr
 # Cost, starts and stops, and losses in MWh.
 _PAPER = {"none": (86_811, 3300, 74), "grid_only": (85_400, 2300, None), "transfers": (84_659, 1200, 70)}
 _PAPER_TWO_BUS_MWH = {"grid_only": 0.2295 + 0.9182, "transfers": 0.4499 + 0.5877}
-
-
-def _plans(problem: NetworkProblem) -> dict[Case, NetworkPlan]:
-    return {case: plan for case, plan in plan_cases(problem) if isinstance(plan, NetworkPlan)}
 
 
 def network_cases(inputs: Inputs) -> Finding:
@@ -35,32 +28,33 @@ def network_cases(inputs: Inputs) -> Finding:
             "outside the balance. The paper's battery losses there are inconsistent, and are left out.",
         ],
     )
-    problem, small = ieee30(), two_bus()
-    plans = _plans(problem)
+    problem = ieee30()
+    result = plan_network(problem)
+    plans = result.plans
     finding.tables["30 buses, for a day"] = [
         {
             "Case": _TITLES[case],
             "Cost (USD)": round(plan.cost),
             "The paper's cost": _PAPER[case][0],
             "Proven gap (USD)": None if plan.gap is None else round(plan.gap * plan.cost, 2),
-            "Starts and stops (USD)": round(cost(problem, plan.schedule).start_and_stop),
+            "Starts and stops (USD)": round(result.cases[case].cost.start_and_stop),
             "The paper's starts and stops": _PAPER[case][1],
-            "AC losses (MWh)": round(power_flow(problem, plan.schedule).losses_mwh, 1),
+            "AC losses (MWh)": round(result.cases[case].ac.losses_mwh, 1),
             "The paper's losses": _PAPER[case][2],
         }
         for case, plan in plans.items()
     ]
-    unstretched = _plans(replace(problem, load_mw=DAY * problem.load_mw.max()))
+    unstretched = plan_network(replace(problem, load_mw=DAY * problem.load_mw.max())).plans
     finding.tables["Cost (USD) with the curve unstretched"] = [
         {_TITLES[case]: round(plan.cost) for case, plan in unstretched.items()}
     ]
     finding.tables["Two buses"] = [
         {
             "Case": _TITLES[case],
-            "Line losses (MWh)": round(float(losses_mw(small, plan.schedule).sum()), 4),
+            "Line losses (MWh)": round(checked.losses_mwh, 4),
             "The paper's": round(_PAPER_TWO_BUS_MWH[case], 4),
         }
-        for case, plan in _plans(small).items()
+        for case, checked in plan_network(two_bus()).cases.items()
     ]
     axes = finding.plot(title="Generation", xlabel="Hours", ylabel="MW")
     for (case, plan), style in zip(plans.items(), ("-", "--", ":"), strict=False):

@@ -10,8 +10,9 @@ from wattflock_controller.feeds import read_series
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.forecast import Forecaster
-from wattflock_controller.planning.peak.comparison import Bills, foreseen_bills, past_days
+from wattflock_controller.planning.peak.comparison import Bills, foreseen_bills
 from wattflock_controller.planning.peak.joint import Market, Site
+from wattflock_controller.planning.peak.joint_planner import plan_joint
 from wattflock_controller.planning.peak.scenarios import STEP_S, signal_days
 from wattflock_controller.planning.peak.tariff import Tariff, wear_cost_per_mwh
 from wattflock_protocols import InputError
@@ -153,16 +154,18 @@ def saving_and_life(inputs: Inputs) -> Finding:
     if inputs.load is None or recording.duration_s < 2 * 86_400:
         finding.not_reproduced.append("Give --load, and a --signal of two days or more, for this study.")
         return finding
-    load, signals = read_series(inputs.load), signal_days(recording)
+    load = read_series(inputs.load)
+    signals = signal_days(recording)
     loads = Forecaster(replace(load, values=load.values / load.values.max(), unit="MW"), 900)
     candidates = loads.dates[28 : loads.dates.index(loads.next_day())]
     dates = candidates[:: max(len(candidates) // inputs.runs, 1)][: inputs.runs]
     rows = finding.tables["In a year"] = []
     for minutes, (paper_saving, paper_life) in _PAPER_TABLE_III.items():
         site = _site(minutes)
-        if not (days := list(past_days(site, loads, dates, signals, 10, "budget"))):
+        result = plan_joint(site, loads, dates, signals)
+        if not result.days:
             raise InputError(f"{inputs.load} has too little history: this study needs whole days after four weeks")
-        mean = Bills.mean([day.bills for day in days])
+        mean = result.bills
         cells_cost = 0.5 * site.battery.capacity_wh
         rows.append(
             {
