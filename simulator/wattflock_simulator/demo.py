@@ -24,11 +24,13 @@ from wattflock_protocols.broker import Broker
 from wattflock_protocols.config import load_toml
 from wattflock_protocols.topics import Address
 
-from .fleet.live import group_of
+from .fleet.live import METER_INTERVAL_S, group_of
 from .fleet.processes import FleetProcesses, fleet_processes, raise_descriptor_limit
 from .fleet.scenario import Scenario
 
 _GIVE_UP_WAITING_S = 20  # after the last unit came online
+# An interval that is still open when the demo ends is lost. So a demo whose data is kept uses short intervals.
+_KEPT_METER_INTERVAL_S = 10.0
 
 
 @dataclass
@@ -40,6 +42,7 @@ class Demo:
     broker: Broker | None = None
     join: Path | None = None  # the config of a real unit
     port: int = 0
+    data_dir: Path | None = None  # without it, a temporary folder
 
     link: str | None = None  # to the control room, signed in
     units_online: int = 0
@@ -58,9 +61,11 @@ class Demo:
         raise_descriptor_limit(len(scenario.homes))
         poll_s = scenario.settings.cycle_s if scenario.settings.cycle_s < 2 else None
         drills = FaultInjection(list(dict.fromkeys(map(group_of, range(len(scenario.homes))))))
+        meter_interval_s = _KEPT_METER_INTERVAL_S if self.data_dir else METER_INTERVAL_S
         with ExitStack() as stack:
+            data_dir = self.data_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wattflock-demo-")))
             config = ControllerConfig(
-                data_dir=Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wattflock-demo-"))),
+                data_dir=data_dir,
                 broker=BrokerConfig(url=(self.broker,), insecure=True)
                 if self.broker
                 else BrokerConfig(embedded_port=0),
@@ -78,7 +83,9 @@ class Demo:
                 # In the fragment, which a browser never sends, so the key is in no log.
                 self.link = f"{application.url}#key={application.access.make_link_key('demo')}"
                 with (
-                    fleet_processes(scenario.homes, application.broker, poll_s, scenario.seed) as fleet,
+                    fleet_processes(
+                        scenario.homes, application.broker, poll_s, scenario.seed, meter_interval_s
+                    ) as fleet,
                     _agent(self.join, application.broker),
                 ):
                     drills.inject = fleet.inject

@@ -6,7 +6,7 @@ from typing import Annotated
 from wattflock.demo_view import demo_view
 from wattflock.flags.options import Json, within
 from wattflock.flags.scenario import ScenarioFlags
-from wattflock.output import print_result
+from wattflock.output import print_result, writing
 from wattflock.running import run_until_stopped
 from wattflock_controller.accounts.trace import open_trace
 from wattflock_protocols import InputError
@@ -14,6 +14,11 @@ from wattflock_protocols.broker import Broker
 from wattflock_simulator.demo import Demo
 from wattflock_simulator.fleet.processes import FleetProcessError
 from wattflock_simulator.physics.homes import random_homes
+
+_CONFIG = """\
+# Written by wattflock demo. The measurements in this folder come from simulated homes.
+data_dir = "."
+"""
 
 
 def demo(
@@ -24,6 +29,7 @@ def demo(
     port: Annotated[int, within(0, 65_535)] = 0,
     broker: str | None = None,
     join: Path | None = None,
+    data_dir: Path | None = None,
     as_json: Json = False,
 ) -> None:
     """Run a broker, the controller and a simulated fleet, live.
@@ -40,6 +46,9 @@ def demo(
         The share of homes that only report. Without it, 0.05, or what the stepped ones leave.
     join
         An agent's config. That real unit joins the fleet, and is commanded like the rest.
+    data_dir
+        A new or empty folder in which to keep the database, with a `controller.toml` for `wattflock settle`.
+        Without it, the demo deletes its data when it ends.
     port
         The control room's port. 0 picks a free one.
     broker
@@ -52,8 +61,10 @@ def demo(
     if stepped + monitors > 1:
         raise InputError("--stepped and --monitors add up to more than 1")
     scenario = flags.scenario(random_homes(flags.units, flags.seed, stepped, monitors))
+    if data_dir:
+        _prepare_data_dir(data_dir)
     with open_trace(flags.trace) as trace:
-        run = Demo(scenario, trace, address, join, port)
+        run = Demo(scenario, trace, address, join, port, data_dir)
         try:
             with demo_view(run) as show:
                 run_until_stopped(run.run(show))
@@ -70,3 +81,12 @@ def demo(
         "messages_dropped": run.messages_dropped,
     }
     print_result(result, as_json=as_json)
+
+
+def _prepare_data_dir(folder: Path) -> None:
+    """Make the folder and its config. A folder in use is refused, so that simulated homes never join real records."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if any(folder.iterdir()):
+            raise InputError(f"--data-dir: {folder} is not empty. Give a new folder")
+        (folder / "controller.toml").write_text(_CONFIG, encoding="utf-8")

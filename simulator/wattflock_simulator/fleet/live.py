@@ -24,6 +24,7 @@ from wattflock_simulator.physics.homes import Home
 
 from .household import agent_config
 
+METER_INTERVAL_S = 60.0  # short, so that there is soon some history to look at
 _HOMES_PER_GROUP = 50
 _STEP_S = 0.04  # a command acts from the next step on, so this only ever makes the fleet slower
 _STARTS_PER_S = 100
@@ -42,7 +43,7 @@ class SimulatedFleet:
         self.physics = Physics(homes, time.monotonic(), seed)
         self.devices = [DEVICES[home.device](self.physics, row, lambda: None) for row, home in enumerate(homes)]
         self.silenced: set[int] = set()  # rows whose agents neither hear nor are heard
-        self.meter_interval_s = 60.0  # short, so that there is soon some history to look at
+        self.meter_interval_s = METER_INTERVAL_S
         self._groups: list[str] = []
         self.agents: list[asyncio.Task[None]] = []
 

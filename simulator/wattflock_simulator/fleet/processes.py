@@ -50,11 +50,21 @@ class FleetProcesses:
             if process.exitcode is not None:
                 raise FleetProcessError(f"a simulator process exited with {process.exitcode}")
 
-    def _start(self, homes: list[Home], numbers: range, broker: Broker, poll_s: float | None, seed: int) -> None:
+    def _start(
+        self,
+        homes: list[Home],
+        numbers: range,
+        broker: Broker,
+        poll_s: float | None,
+        seed: int,
+        meter_interval_s: float,
+    ) -> None:
         context = multiprocessing.get_context("spawn")
         truth = context.RawArray("d", 2)
         theirs, ours = context.Pipe(duplex=False)
-        process = context.Process(target=_work, args=(homes, numbers, broker, poll_s, seed, truth, theirs))
+        process = context.Process(
+            target=_work, args=(homes, numbers, broker, poll_s, seed, meter_interval_s, truth, theirs)
+        )
         # Ctrl-C goes to the whole terminal. A worker inherits this, and waits for us to stop it in order.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
@@ -74,12 +84,15 @@ class FleetProcesses:
 
 
 @contextmanager
-def fleet_processes(homes: list[Home], broker: Broker, poll_s: float | None, seed: int) -> Iterator[FleetProcesses]:
+def fleet_processes(
+    homes: list[Home], broker: Broker, poll_s: float | None, seed: int, meter_interval_s: float
+) -> Iterator[FleetProcesses]:
     workers = min(math.ceil(len(homes) / _HOMES_PER_WORKER), os.cpu_count() or 1)
     running = FleetProcesses()
     try:
         for index in range(workers):
-            running._start(homes[index::workers], range(index, len(homes), workers), broker, poll_s, seed + index)
+            numbers = range(index, len(homes), workers)
+            running._start(homes[index::workers], numbers, broker, poll_s, seed + index, meter_interval_s)
         yield running
     finally:
         running._stop()
@@ -105,6 +118,7 @@ def _work(
     broker: Broker,
     poll_s: float | None,
     seed: int,
+    meter_interval_s: float,
     truth: MutableSequence[float],
     lifeline: Connection,
 ) -> None:
@@ -112,6 +126,7 @@ def _work(
 
     async def run() -> None:
         simulated = SimulatedFleet(homes, seed)
+        simulated.meter_interval_s = meter_interval_s
 
         def share_truth() -> None:
             truth[0], truth[1] = simulated.physics.delivered_w(), simulated.physics.limit_violations
