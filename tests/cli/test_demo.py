@@ -52,3 +52,12 @@ async def test_the_demo_stays_on_loopback_and_leaves_no_process_behind(number, t
         assert "Traceback" not in errors
         assert re.search(r"http://127.0.0.1:\d+/#key=\S{20}", errors)
         assert [path.name for path in tmp_path.iterdir()] == ["trace.csv"]
+
+
+def test_the_demo_leaves_a_folder_that_is_in_use_alone(tmp_path):
+    config = tmp_path / "controller.toml"
+    config.write_text("# a real fleet's\n")
+    assert "is not empty" in command.refusal("demo", "--units", 1, "--duration", 1, "--data-dir", tmp_path)
+    assert "cannot write" in command.refusal("demo", "--units", 1, "--duration", 1, "--data-dir", config)
+    assert list(tmp_path.iterdir()) == [config]
+    assert config.read_text() == "# a real fleet's\n"
