@@ -8,12 +8,18 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self, TypeAlias
 
 from wattflock_simulator.physics.batteries import Physics
 from wattflock_simulator.physics.homes import Home
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
+
+# What a command fixes.
+# - battery: the battery's own power. Solar leaves through the AC port, as far as there is room.
+# - charger: what the battery takes from the AC side. Solar charges on top, and leaves by the port if it cannot.
+# - ac_port: the inverter's whole AC power. Solar that the battery cannot take is lost.
+CommandPoint: TypeAlias = Literal["battery", "charger", "ac_port"]
 
 
 class RefusalError(Exception):
@@ -30,6 +36,7 @@ class Faults:
     asleep: bool = False  # it answers with its family's "no value": a sentinel, a zero or NAK
     gain: float = 1.0  # of commands: -1 is a flipped sign, and 10 a wrong scale
     dead_watchdog: bool = False
+    stuck_soc: bool = False  # it goes on showing the last SOC that it showed
 
     def on_the_wire(self, reply: bytes) -> bytes:
         return b"" if self.silent else reply[-2::-1] + reply[-1:] if self.garbage else reply
@@ -44,6 +51,7 @@ class Device:
         self.faults = Faults()
         self.flash_writes = Counter[int | str]()
         self.sync = sync
+        self._shown_soc_percent = round(100 * self.home.soc)
         self.power_on()
 
     @classmethod
@@ -74,6 +82,17 @@ class Device:
         self.physics.grid_present[self.row] = present
         self.sync()
 
+    def set_sun(self, sun_w: float) -> None:
+        """What the panels could give from now on."""
+        self.sync()
+        self.physics.sun_w[self.row] = sun_w
+        self.sync()
+
+    def set_load(self, load_w: float) -> None:
+        self.sync()
+        self.physics.hold_load(self.row, load_w)
+        self.sync()
+
     @property
     def forced(self) -> bool:
         return bool(self.physics.forced_until[self.row] > self.physics.now)
@@ -87,37 +106,62 @@ class Device:
         return float(self.physics.load_w[self.row])
 
     @property
+    def solar_w(self) -> float:
+        """What the panels give, at the AC side. It does not show what the inverter throws away."""
+        return float(self.physics.solar_w[self.row])
+
+    @property
+    def grid_w(self) -> float:
+        """What the home's meter shows. Positive imports."""
+        return float(self.physics.grid_w[self.row])
+
+    @property
     def battery_v(self) -> float:
         return 50.5 + float(self.physics.soc[self.row])  # as flat as lithium iron phosphate
 
     def soc_percent(self) -> int:
-        return round(100 * float(self.physics.read_soc(self.row)))
+        if not self.faults.stuck_soc:
+            self._shown_soc_percent = round(100 * float(self.physics.read_soc(self.row)))
+        return self._shown_soc_percent
 
     def ac_w(self) -> float:
         """A reading of the battery's power at the AC side. Positive charges."""
         return float(self.physics.read_power_w(self.row))
 
     def dc_w(self) -> float:
-        ac_w = self.ac_w()
+        return self.to_dc_w(self.ac_w())
+
+    def solar_dc_w(self) -> float:
+        """What the panels put on the DC bus: the battery's power, less what passes the converter."""
+        power_w = float(self.physics.power_w[self.row])
+        return self.to_dc_w(power_w) - self.to_dc_w(power_w - self.solar_w)
+
+    def to_dc_w(self, ac_w: float) -> float:
         return ac_w * self.home.charge_efficiency if ac_w > 0 else ac_w / self.home.discharge_efficiency
 
     def from_dc_w(self, dc_w: float) -> float:
         return dc_w / self.home.charge_efficiency if dc_w > 0 else dc_w * self.home.discharge_efficiency
 
-    def force(self, ac_w: float, *, for_s: float = math.inf, carry_load: bool = False) -> None:
+    def force(
+        self, ac_w: float, *, for_s: float = math.inf, carry_load: bool = False, at: CommandPoint = "battery"
+    ) -> None:
+        """Takes a command: `ac_w`, less the load with `carry_load`."""
         physics, row, faults = self.physics, self.row, self.faults
         load_w = self.load_w * carry_load
         # A wrong gain acts on what the battery is asked for, which includes any load that it carries.
         physics.command_w[row] = 0.0 if faults.stalled else faults.gain * (ac_w - load_w) + load_w
         physics.carries_load[row] = carry_load and not faults.stalled
+        physics.takes_solar[row] = at != "battery" and not faults.stalled
+        physics.fixes_port[row] = at == "ac_port" and not faults.stalled
         physics.forced_until[row] = math.inf if faults.dead_watchdog else physics.now + for_s
 
-    def charge_at(self, amperes: float) -> None:
-        self.force(self.from_dc_w(amperes * self.battery_v))
+    def charge_at(self, amperes: float, at: CommandPoint = "ac_port") -> None:
+        self.force(self.from_dc_w(amperes * self.battery_v), at=at)
 
     def rests_full(self, amperes: float) -> None:
-        """A UPS left to itself keeps its battery full."""
-        self.physics.backup_soc[self.row] = 1.0
+        """A UPS in backup mode keeps its battery full."""
+        if self.home.mode == "backup":
+            self.physics.backup_soc[self.row] = 1.0
         self.physics.backup_charge_w[self.row] = self.from_dc_w(amperes * self.battery_v)
 
     def release(self) -> None:

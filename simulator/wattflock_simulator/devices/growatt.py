@@ -54,7 +54,7 @@ class GrowattSpf(ModbusDevice):
         if self.settings == _OWNER:
             self.release()
         elif self.settings[OUTPUT_PRIORITY] == 0:
-            self.force(0, carry_load=True)
+            self.force(0, carry_load=True, at="ac_port")
         else:
             self.charge_at(0 if self.settings[CHARGE_SOURCE] == 2 else self.settings[CHARGE_A])
 

@@ -63,6 +63,6 @@ class Voltronic(Device):
         if self.settings == _OWNER:
             self.release()
         elif self.settings["POP"] == 2:
-            self.force(0, carry_load=True)
+            self.force(0, carry_load=True, at="ac_port")
         else:
             self.charge_at(0 if self.settings["PCP"] == 3 else self.settings["MUCHGC0"])
