@@ -15,6 +15,7 @@ from wattflock_protocols.topics import Id
 from .devices.driver import Nameplate
 from .devices.transport.endpoint import Endpoint
 from .safety.owner import Owner
+from .safety.solar import SolarConfig
 
 _MAX_LEASE_S = {"continuous": 60.0, "stepped": 3600.0, "monitor": 60.0}
 
@@ -62,6 +63,7 @@ class AgentConfig(Section):
     broker: BrokerSettings | None = None
     device: DeviceConfig
     battery: BatteryConfig = BatteryConfig()
+    solar: SolarConfig = SolarConfig()
     owner: Owner = Owner()
 
     @model_validator(mode="after")

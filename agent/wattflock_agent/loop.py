@@ -14,7 +14,9 @@ from wattflock_protocols.broker import Backoff
 
 from .config import AgentConfig
 from .devices.driver import Command, DeviceError, Driver, Nameplate, Reading, RefusedError, check_plausible
-from .safety.guard import Drive, Guard, Release
+from .safety.advice import ADVICE
+from .safety.guard import SOLAR_PAUSE_S, Drive, Guard, Offer, Release
+from .safety.home import HomeMonitor
 from .safety.owner import trusted_local_time
 from .safety.settings_backup import BudgetError, SettingsBackup
 from .safety.tracking import TrackingMonitor
@@ -25,6 +27,7 @@ _log = logging.getLogger(__name__)
 
 _CHECK_SETTINGS_EVERY_POLLS = 5
 _STAND_DOWN_S = 900.0
+_SOLAR_PAUSE_IN_RAM_S = 60.0
 
 
 class Agent:
@@ -55,8 +58,13 @@ class Agent:
             has_failsafe_or_consent=(nameplate.has_watchdog and self._timing.watchdog_restores)
             or config.owner.accept_no_failsafe,
             settle_s=self._timing.settle_s,
+            solar_pause_s=SOLAR_PAUSE_S if driver.persistent else _SOLAR_PAUSE_IN_RAM_S,
         )
-        self._backup = SettingsBackup(driver, journal, identity(config, nameplate), config.owner.writes_per_day)
+        self._device = identity(config, nameplate)
+        self._why_monitor = nameplate.uncontrollable
+        self._home = HomeMonitor(self.info, nameplate, config.owner, config.solar, journal.learnt(self._device))
+        self._advice: str | None = None
+        self._backup = SettingsBackup(driver, journal, self._device, config.owner.writes_per_day)
         self._tracking = TrackingMonitor(self.info, self._timing.settle_s)
         self._meter = Meter(self.info.poll_s, config.meter_interval_s, self._now(), time.time())
         self._reading = Reading()
@@ -109,6 +117,7 @@ class Agent:
 
     def _close_interval(self) -> None:
         interval = self._meter.close(self._now(), time.time(), clock_trusted=self._local_time() is not None)
+        self.journal.learn(self._device, self._home.learnt)
         try:
             self.journal.add_interval(self._boot_id, interval)
         except JournalError as error:
@@ -120,9 +129,11 @@ class Agent:
         if self._now() < self._retry_at:
             return reading
         try:
-            reading = self._reading = await self._read()
+            reading = await self._read()
             now = self._now()
-            self._guard.observe(reading, now)
+            commanded_w = self._applied.power_w if self._applied else None
+            reading = self._reading = self._home.observe(reading, commanded_w, self._local_time(), now)
+            self._guard.observe(reading, now, self._home.limits)
             self._meter.add(reading, self._backup.holding, now)
             self._tracking.measured(reading, now)
             self.journal.tick(now)
@@ -219,6 +230,8 @@ class Agent:
         faults = {*reading.faults, self._stand_down_fault(), self._tracking.failing and "not_following"}
         if self._backup.restoring and self._trouble:
             faults.add("not_restored")
+        if self._home.soc_stuck:
+            faults.add("soc_stuck")
         return Telemetry(
             boot_id=self._boot_id,
             seq=self._guard.report(now),
@@ -230,12 +243,25 @@ class Agent:
             levels_w=tuple(round(level, 1) for level in offer.levels_w),
             hold_s=math.ceil(offer.hold_s),
             load_w=_rounded(reading.load_w),
+            solar_w=_rounded(reading.solar_w),
+            grid_w=_rounded(reading.grid_w),
+            frequency_hz=_rounded(reading.frequency_hz, 3),
             grid_present=reading.grid_present,
             faults=tuple(sorted(fault for fault in faults if isinstance(fault, str))),
             charged_wh=round(self._meter.total_wh["charged_wh"], 3),
             discharged_wh=round(self._meter.total_wh["discharged_wh"], 3),
             setpoint=self._guard.in_force(now) if self._backup.holding else None,
+            advice=self._advise(offer),
         )
+
+    def _advise(self, offer: Offer) -> str | None:
+        """Why the unit is held back, and what its owner can do. It is logged when it changes."""
+        advice = self._why_monitor or self._reading.uncontrollable
+        advice = advice or ADVICE.get(offer.unavailable or self._home.limits.limited_by or "")
+        if advice and advice != self._advice:
+            _log.info("%s: held back: %s", self._name, advice)
+        self._advice = advice
+        return " ".join(advice.split())[:400] if advice else None
 
     def _stand_down(self, fault: str, detail: str) -> None:
         _log.warning("%s: %s: %s. Leaving the device alone for a while", self._name, fault, detail)

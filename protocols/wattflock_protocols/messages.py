@@ -20,6 +20,7 @@ Seconds: TypeAlias = Annotated[float, Field(ge=0, le=86_400)]
 Period: TypeAlias = Annotated[float, Field(gt=0, le=3600)]
 Count: TypeAlias = Annotated[int, Field(ge=0, lt=2**53)]  # exact in every JSON parser
 Label: TypeAlias = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
+Sentence: TypeAlias = Annotated[str, Field(min_length=1, max_length=400, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]
 
 _RANGE_ERRORS = {"finite_number", "greater_than", "greater_than_equal", "less_than", "less_than_equal"}
 
@@ -94,11 +95,15 @@ class Telemetry(_Wire):
     levels_w: Annotated[tuple[Watts, ...], Field(max_length=32)] = ()
     hold_s: Seconds = 0.0
     load_w: Watts | None = None
+    solar_w: Watts | None = None
+    grid_w: Watts | None = None
+    frequency_hz: Annotated[float, Field(ge=0, le=70)] | None = None
     grid_present: bool | None = None
     faults: Annotated[tuple[Label, ...], Field(max_length=32)] = ()
     charged_wh: Energy | None = None
     discharged_wh: Energy | None = None
     setpoint: InForce | None = None
+    advice: Sentence | None = None
 
 
 class Setpoint(_Wire):

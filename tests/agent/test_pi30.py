@@ -73,7 +73,7 @@ async def test_captures_decode_to_their_sources_values(captures):
                 (source["grid_v"], source["out_w"], source["batt_v"], source["batt_pct"])
             )
             assert reading.grid_present == (source["grid_v"] > 0)
-            assert reading.power_w == 0  # one rests, and the other charges from solar alone
+            assert reading.power_w in (0, 57.5 * 12)  # one rests, and the other charges at 12 A from solar
             checked += 1
     assert checked == 2
 

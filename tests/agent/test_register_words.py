@@ -82,7 +82,12 @@ async def test_words_decode(name, expected):
         ("victron-ess", 3, {32: 11}, {"faults": ("vebus_error",)}),
         ("deye-3p", 3, {552: 0b001}, {"grid_present": False}),
         ("deye-1p", 3, {194: 0, 59: 4}, {"grid_present": False, "faults": ("inverter_fault",)}),
-        ("deye-1p", 3, {175: 300, 190: 0xFA24}, {"power_w": 0, "solar_w": 1800}),  # charging 1,500 W, all of it solar
+        (
+            "deye-1p",
+            3,
+            {175: 300, 190: 0xFA24},
+            {"power_w": 1500, "solar_w": 1800},
+        ),  # charging 1,500 W, all of it solar
         ("sma-sunny-island", 3, {30878: 1463}, {"grid_present": False}),
         (
             "sma-sunny-island",
@@ -93,7 +98,7 @@ async def test_words_decode(name, expected):
         ("sma-sunny-island", 3, {30877: 0x00FF, 30878: 0xFFFD}, {"grid_present": None}),
         ("solis", 4, {33135: 0}, {"power_w": 1250}),
         ("solis", 4, {33149: 0xFFFF, 33150: 0xFB1E, 33095: 0x1015}, {"power_w": -1250, "grid_present": False}),
-        ("growatt-spf", 4, {0: 7, 4: 3000}, {"power_w": 510}),  # charging despite the sign, and 300 W of it is solar
+        ("growatt-spf", 4, {0: 7, 4: 3000}, {"power_w": 810, "solar_w": 300}),  # charging despite the sign
         ("growatt-spf", 4, {20: 0, 41: 0x2000}, {"grid_present": False, "faults": ("battery_disconnected",)}),
         (
             "apc-smart-ups",

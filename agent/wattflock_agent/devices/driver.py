@@ -30,19 +30,29 @@ class Nameplate:
     capacity_wh: float | None = None
     max_charge_w: float | None = None
     max_discharge_w: float | None = None
+    ac_port_w: float | None = None  # the most that solar and battery can give together
     has_watchdog: bool = False
-    uncontrollable: str | None = None  # why, if it is
+    fixes_ac_port: bool = False  # a command fixes the whole AC power, so more sun can go only into the battery
+    power_includes_solar: bool = False  # its only power is the AC port's, so the battery cannot be told from solar
+    uncontrollable: str | None = None  # why, if it is, and what its owner can do
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One poll. `power_w` is the battery's, at the AC side, and positive when charging. None is unknown."""
+    """One poll. None is unknown.
+
+    All powers are given as at the AC side, so the home draws `load_w - solar_w + power_w` from the grid. `power_w` is
+    the battery's whole power, positive when it charges, whether from the grid or from solar.
+    """
 
     soc: float | None = None
     power_w: float | None = None
     grid_present: bool | None = None
     load_w: float | None = None
-    solar_w: float | None = None
+    solar_w: float | None = None  # of the panels on this inverter, from their own registers
+    grid_w: float | None = None  # by a meter. Positive imports
+    max_export_w: float | None = None  # a limit that is set on the device. 0 is a ban
+    uncontrollable: str | None = None  # a precondition that does not hold now, and what the owner can do
     ac_output_w: float | None = None
     battery_v: float | None = None
     voltage_v: float | None = None
@@ -64,6 +74,7 @@ def check_plausible(reading: Reading, rating_w: float = 0.0) -> Reading:
         "power_w": (-largest_w, largest_w),
         "load_w": (-1e5, 1e5),
         "solar_w": (-1e3, 1e6),
+        "grid_w": (-1e6, 1e6),
         "battery_v": (0, 1500),
         "frequency_hz": (0, 70),
     }
@@ -101,9 +112,12 @@ class Efficiency(NamedTuple):
     charge: float
     discharge: float
 
-    def to_ac_w(self, dc_w: float, solar_w: float | None = None) -> float:
-        """What solar puts in never passed the AC side."""
-        return max(dc_w - (solar_w or 0.0), 0.0) / self.charge if dc_w > 0 else dc_w * self.discharge
+    def to_ac_w(self, dc_w: float) -> float:
+        return dc_w / self.charge if dc_w > 0 else dc_w * self.discharge
+
+    def solar_to_ac_w(self, solar_dc_w: float, battery_dc_w: float) -> float:
+        """What the panels are worth at the AC side. Their power passes the converter only if the battery leaves it."""
+        return self.to_ac_w(battery_dc_w) - self.to_ac_w(battery_dc_w - solar_dc_w)
 
     def to_dc_w(self, ac_w: float) -> float:
         return ac_w * self.charge if ac_w > 0 else ac_w / self.discharge
@@ -117,7 +131,7 @@ class Driver(Protocol):
         """The settings that wear the device's flash, each with the bits of its words that we may change."""
 
     async def identify(self) -> Nameplate:
-        """Called before anything else. Writes nothing."""
+        """Called before anything else, and again from time to time, even under control. It writes nothing."""
 
     async def read(self) -> Reading: ...
 

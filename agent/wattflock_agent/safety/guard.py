@@ -8,10 +8,16 @@ from typing import NamedTuple
 from wattflock_agent.devices.driver import Reading
 from wattflock_protocols import BadMessageError, Info, InForce, Setpoint
 
+from .solar import SOLAR_NEEDS_BATTERY
+
 # Most devices give SOC in whole percent, so a reading at the limit may already be half a percent past it.
 SOC_MARGIN = 0.005
 # Power tapers so that a limit is not crossed in this many polls: the age of a reading when it is given up.
 STALE_AFTER_POLLS = 3
+# Once the sun has ended a lease, the unit stays with its owner for this long, or each cloud would cost a write.
+SOLAR_PAUSE_S = 600.0
+
+NOT_CONTROLLABLE = "not controllable"
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,20 @@ class Offer(NamedTuple):
     unavailable: str | None = None
 
 
+class HomeLimits(NamedTuple):
+    """What the sun, the export limit and the check of the SOC leave. Powers are positive when charging."""
+
+    low_soc: float = math.inf  # it counts against the reserve, if it is under the reading
+    high_soc: float = -math.inf  # it counts against the ceiling, if it is over the reading
+    least_w: float = -math.inf
+    most_w: float = math.inf
+    unavailable: str | None = None
+    limited_by: str | None = None
+
+
+_NO_LIMITS = HomeLimits()
+
+
 class _Lease(NamedTuple):
     setpoint: Setpoint
     until: float
@@ -41,16 +61,25 @@ class _Lease(NamedTuple):
 
 class Guard:
     def __init__(
-        self, info: Info, boot_id: str, *, has_failsafe_or_consent: bool = True, settle_s: float = 3.0
+        self,
+        info: Info,
+        boot_id: str,
+        *,
+        has_failsafe_or_consent: bool = True,
+        settle_s: float = 3.0,
+        solar_pause_s: float = SOLAR_PAUSE_S,
     ) -> None:
         """Without `has_failsafe_or_consent`, the device is never left in a state that would not recharge it."""
         self._info = info
         self._boot_id = boot_id
+        self._solar_pause_s = solar_pause_s
         self._has_failsafe_or_consent = has_failsafe_or_consent
         self._horizon_h = (STALE_AFTER_POLLS * info.poll_s + settle_s) / 3600
         self._reports: deque[tuple[int, float]] = deque(maxlen=256)
         self._reading = Reading()
+        self._home = _NO_LIMITS
         self._read_at = -math.inf
+        self._paused_until = -math.inf
         self._veto: str | None = None
         self._frozen_until = -math.inf
         self._newest: _Lease | None = None  # kept after it ends, to tell what is older
@@ -61,8 +90,10 @@ class Guard:
 
     # What comes in.
 
-    def observe(self, reading: Reading, now: float) -> None:
-        self._reading, self._read_at = reading, now
+    def observe(self, reading: Reading, now: float, home: HomeLimits = _NO_LIMITS) -> None:
+        self._reading = reading
+        self._home = home
+        self._read_at = now
 
     def restrict(self, veto: str | None, frozen_until: float = -math.inf) -> None:
         """`veto` is a reason to stay with the owner. Until `frozen_until`, only giving back is affordable."""
@@ -96,6 +127,8 @@ class Guard:
     def decide(self, now: float) -> Drive | Release:
         decision = self._decision(now)
         power_w = decision.power_w if isinstance(decision, Drive) else None
+        if self._power_w is not None and decision == Release(SOLAR_NEEDS_BATTERY):
+            self._paused_until = now + self._solar_pause_s
         if power_w != self._power_w:
             self._power_w, self._changed_at = power_w, now
         return decision
@@ -142,10 +175,13 @@ class Guard:
         elif (level_w := self._stepped_w(setpoint.power_w, now)) is not None:
             power_w = level_w
         else:
-            self._revoked = "no level is safe to hold"
+            sun_forbids = max(self._power_w or setpoint.power_w, 0.0) > self._home.most_w and setpoint.power_w >= 0
+            self._revoked = SOLAR_NEEDS_BATTERY if sun_forbids else "no level is safe to hold"
             return Release(self._revoked)
         if power_w <= 0 and (reason := self.must_recharge()):
             return Release(reason)
+        if self._info.device_class == "continuous" and power_w > self._home.most_w:
+            return Release(SOLAR_NEEDS_BATTERY)
         return Drive(power_w, until, self._reserve_soc())
 
     def _continuous_w(self, wanted_w: float, now: float) -> float:
@@ -165,7 +201,10 @@ class Guard:
         if present_w is None:
             return None
         charge_w, discharge_w = self._range_w(self._horizon_h)
-        safe = present_w <= charge_w if present_w >= 0 else max(self._reading.net_load_w, 1.0) <= discharge_w
+        if present_w >= 0:
+            safe = present_w <= min(charge_w, self._home.most_w)
+        else:
+            safe = max(self._reading.net_load_w, 1.0) <= discharge_w
         return present_w if safe else None
 
     def _levels_w(self) -> tuple[float, ...]:
@@ -173,19 +212,20 @@ class Guard:
         charge_w, discharge_w = self._range_w(max(self._info.command_spacing_s / 3600, self._horizon_h))
         load_w = self._reading.net_load_w
         levels = [-load_w] if 0 < load_w <= discharge_w else []
-        levels += [] if self.must_recharge() else [0.0]
+        levels += [] if self.must_recharge() or self._home.most_w < 0 else [0.0]
         return (*levels, *(step for step in self._reading.charge_steps_w if step <= charge_w))
 
     def _range_w(self, hours: float) -> tuple[float, float]:
         """The most that can be charged and discharged for that long."""
-        info, soc = self._info, self._reading.soc
+        info, home, soc = self._info, self._home, self._reading.soc
         assert soc is not None
-        room_wh = (info.soc_max - soc - SOC_MARGIN) * info.capacity_wh / info.charge_efficiency
-        spare_wh = (soc - self._reserve_soc() - SOC_MARGIN) * info.capacity_wh * info.discharge_efficiency
-        return (
-            min(max(room_wh / hours, 0.0), info.max_charge_w),
-            min(max(spare_wh / hours, 0.0), info.max_discharge_w) if self._has_failsafe_or_consent else 0.0,
-        )
+        room_soc = info.soc_max - max(soc, home.high_soc) - SOC_MARGIN
+        spare_soc = min(soc, home.low_soc) - self._reserve_soc() - SOC_MARGIN
+        room_wh = room_soc * info.capacity_wh / info.charge_efficiency
+        spare_wh = spare_soc * info.capacity_wh * info.discharge_efficiency
+        charge_w = max(min(room_wh / hours, info.max_charge_w, home.most_w), 0.0)
+        discharge_w = max(min(spare_wh / hours, info.max_discharge_w, -home.least_w), 0.0)
+        return charge_w, (discharge_w if self._has_failsafe_or_consent else 0.0)
 
     def _reserve_soc(self) -> float:
         raised = self._newest.setpoint.reserve_soc if self._newest and not self._revoked else None
@@ -210,7 +250,12 @@ class Guard:
             return "device fault"
         if self._info.device_class == "monitor":
             return "monitor only"
-        return "soc unknown" if reading.soc is None else self._veto
+        if reading.uncontrollable:
+            return NOT_CONTROLLABLE
+        if reading.soc is None:
+            return "soc unknown"
+        paused = SOLAR_NEEDS_BATTERY if now < self._paused_until else None
+        return self._veto or self._home.unavailable or paused
 
 
 def _asks_for_a_change(wanted_w: float, answered_w: float, present_w: float | None) -> bool:

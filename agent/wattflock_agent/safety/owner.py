@@ -4,7 +4,7 @@ import ctypes
 import re
 import sys
 from datetime import datetime, time
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self, TypeAlias
 
 from pydantic import Field, PlainValidator, model_validator
 
@@ -32,10 +32,14 @@ def _hours(text: object) -> _Hours:
     return _Hours(time(int(match[1]) % 24, int(match[2])), time(int(match[3]) % 24, int(match[4])))
 
 
+Hours: TypeAlias = Annotated[_Hours, PlainValidator(_hours)]
+
+
 class Owner(Section):
     reserve_soc: Fraction = 0.5
     max_soc: Fraction = 1.0
-    quiet_hours: tuple[Annotated[_Hours, PlainValidator(_hours)], ...] = ()
+    quiet_hours: tuple[Hours, ...] = ()
+    max_export_kw: Annotated[float, Field(ge=0, le=1e5)] | None = None
     opt_out: bool = False
     accept_no_failsafe: bool = False
     writes_per_day: Annotated[int, Field(ge=2, le=10_000)] = 24

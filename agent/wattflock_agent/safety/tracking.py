@@ -34,7 +34,9 @@ class TrackingMonitor:
             self._commands.popleft()
         if not self._commands or self._commands[0][0] > settled or reading.power_w is None:
             return
-        told = [-reading.net_load_w if self._stepped and w < 0 else w for _, w in self._commands]
+        told = [power_w for _, power_w in self._commands]
+        if self._stepped:
+            told = [power_w for level_w in told for power_w in _stepped_powers_w(level_w, reading)]
         if (reading.soc or 0.0) >= _TAPER_FROM_SOC and max(told) > 0:
             told.append(0.0)
         low, high = min(told), max(told)
@@ -48,3 +50,11 @@ class TrackingMonitor:
         if now - self._off_since >= _PATIENCE_S:
             self.failing = True
             self.runaway = not min(low, 0) - tolerance_w <= reading.power_w <= max(high, 0) + tolerance_w
+
+
+def _stepped_powers_w(level_w: float, reading: Reading) -> tuple[float, float]:
+    """What a level may give: any solar that the house does not use can charge the battery on top of it."""
+    solar_w = reading.solar_w or 0.0
+    if level_w < 0:
+        return -reading.net_load_w, solar_w - (reading.load_w or 0.0)
+    return level_w, level_w + solar_w

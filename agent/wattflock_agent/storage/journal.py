@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from itertools import chain, groupby, islice
 from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 from wattflock_agent.devices.driver import Settings, Words
 from wattflock_protocols import Ack, InputError, Interval, Metered
@@ -30,7 +31,8 @@ _MIGRATIONS = [
     CREATE TABLE uptime (seconds REAL NOT NULL);
     INSERT INTO uptime VALUES (0);
     CREATE TABLE intervals (series TEXT NOT NULL, counter INTEGER NOT NULL, interval TEXT NOT NULL);
-    """
+    """,
+    "CREATE TABLE learnt (device TEXT PRIMARY KEY, facts TEXT NOT NULL);",
 ]
 
 
@@ -64,6 +66,9 @@ class Journal:
             # Every value that we have put in a persistent setting since the owner's were saved.
             self.written: set[tuple[str, Words]] = {
                 (name, tuple(json.loads(words))) for name, words in self._db.execute("SELECT * FROM written")
+            }
+            self._learnt: dict[str, dict[str, Any]] = {
+                device: json.loads(facts) for device, facts in self._db.execute("SELECT * FROM learnt")
             }
         except BlockingIOError:
             raise InputError(f"another agent is using the journal {path}. Stop it first") from None
@@ -113,6 +118,14 @@ class Journal:
         times = sorted((uptime_s for name, uptime_s in self._writes if name == setting), reverse=True)
         return times[allowed] + _DAY_S - self._uptime_offset_s if allowed < len(times) else -float("inf")
 
+    def learnt(self, device: str) -> dict[str, Any]:
+        """What the agent had found out about this device and its home, such as that it has solar panels."""
+        return self._learnt.get(device, {})
+
+    def learn(self, device: str, facts: dict[str, Any]) -> None:
+        """The facts reach the disk with the next interval, so they cost the SD card no write of their own."""
+        self._learnt[device] = facts
+
     def add_interval(self, series: str, interval: Interval) -> None:
         """If the disk fails, the interval waits in memory and is still sent."""
         self._unwritten.append((series, interval.counter, interval.model_dump_json()))
@@ -120,6 +133,8 @@ class Journal:
             # Confirmed ones go only now, which saves a write to the card. At worst they are sent again.
             self._db.executemany("DELETE FROM intervals WHERE series = ? AND counter <= ?", self._confirmed.items())
             self._db.executemany("INSERT INTO intervals VALUES (?, ?, ?)", self._unwritten)
+            learnt = [(device, json.dumps(facts)) for device, facts in self._learnt.items()]
+            self._db.executemany("INSERT OR REPLACE INTO learnt VALUES (?, ?)", learnt)
         self._unwritten.clear()
 
     def unconfirmed(self) -> Metered | None:

@@ -116,13 +116,14 @@ class Pi30Driver:
         grid_v, grid_hz, load_w, battery_v, charge_a, percent, discharge_a = (
             _number(fields[index]) for index in (0, 1, 5, 8, 9, 10, 15)
         )
-        solar_w = _number(fields[19]) if len(fields) > 19 else _number(fields[12]) * battery_v
+        solar_dc_w = _number(fields[19]) if len(fields) > 19 else _number(fields[12]) * battery_v
+        battery_dc_w = battery_v * (charge_a - discharge_a)
         return Reading(
             soc=percent / 100,
-            power_w=self._efficiency.to_ac_w(battery_v * (charge_a - discharge_a), solar_w),
+            power_w=self._efficiency.to_ac_w(battery_dc_w),
             grid_present=grid_v > _GRID_ABOVE_V,
             load_w=load_w,
-            solar_w=solar_w,
+            solar_w=self._efficiency.solar_to_ac_w(solar_dc_w, battery_dc_w),
             battery_v=battery_v,
             voltage_v=grid_v,
             frequency_hz=grid_hz or None,

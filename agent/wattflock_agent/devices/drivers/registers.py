@@ -66,7 +66,8 @@ class RegisterDriver:
         if power_w is not None:
             if found.holds(read.charging) or found.holds(read.discharging):
                 power_w = abs(power_w) if found.holds(read.charging) else -abs(power_w)
-            power_w = self._efficiency.to_ac_w(power_w, solar_w)
+            solar_w = solar_w and self._efficiency.solar_to_ac_w(solar_w, power_w)
+            power_w = self._efficiency.to_ac_w(power_w)
         grid_present = found.holds(read.grid_present)
         steps_a = self._profile.control.charge_steps_a if battery_v else ()
         return Reading(

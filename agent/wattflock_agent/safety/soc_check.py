@@ -1,0 +1,124 @@
+"""The device's SOC, checked against metered energy. No I/O, and time is passed in.
+
+Two things go wrong with a SOC reading. It can stick, as when a battery's data cable fails, and then it would let us
+drain the battery. And a device that works it out from voltage, as with lead-acid, reads low under load and high on
+charge. Each release would then make the battery look usable again, and taking turns would spend the write budget.
+"""
+
+import math
+from typing import NamedTuple
+
+from wattflock_agent.devices.driver import Reading
+from wattflock_protocols import Info
+
+_STEP = 0.01  # most devices give SOC in whole percent
+_MOVED = 0.015  # a reading that flickers between two neighbours has not moved
+_STUCK_AFTER = 0.08  # of the capacity, metered while the reading did not move
+_SAG_SHOWS_WITHIN_S = 180.0
+_LEAST_SAG = 0.025  # a smaller jump may be rounding
+_SAG_KEPT_S = 86_400.0
+_LONGEST_GAP_S = 300.0
+
+
+class SocRange(NamedTuple):
+    """The SOC to keep above the reserve, and the SOC to keep below the ceiling."""
+
+    low: float
+    high: float
+
+
+class _Turn(NamedTuple):
+    """The moment before the battery began or ended a charge or a discharge."""
+
+    at: float
+    unexplained: float  # the reading, less all the energy counted so far
+    ways: tuple[int, int]  # before and after: 1 is charging, -1 discharging, and 0 resting
+
+
+class SocCheck:
+    def __init__(self, info: Info) -> None:
+        self.stuck = False
+        self.unexplained_rise = 0.0  # what the reading has gained lately, beyond the energy that was metered
+        self._info = info
+        self._noise_w = max(0.01 * max(info.max_charge_w, info.max_discharge_w), 40.0)
+        self._soc: float | None = None
+        self._anchor: float | None = None  # the reading when it last moved
+        self._counted = 0.0  # the SOC then, plus the energy since
+        self._total = 0.0  # all the energy since the start, as a share of the capacity
+        self._power_w = 0.0
+        self._read_at = -math.inf
+        self._way = 0
+        self._turn: _Turn | None = None
+        self._sags = {-1: (0.0, -math.inf), 1: (0.0, -math.inf)}  # by way: how far the reading jumps, and when it did
+
+    @property
+    def memory(self) -> list[float] | None:
+        """What a restart must not forget, or each restart would allow a stuck battery to be drained further."""
+        return None if self._anchor is None else [self._anchor, round(self._counted, 4)]
+
+    def recall(self, memory: list[float] | None) -> None:
+        if memory:
+            self._anchor, self._counted = memory
+
+    def observe(self, reading: Reading, now: float, *, told_to_discharge: bool = False) -> None:
+        if reading.soc is None:
+            return
+        power_w = reading.power_w or 0.0
+        if abs(power_w) < self._noise_w and not told_to_discharge:  # a sensor's offset would add up over days
+            power_w = 0.0
+        elapsed_s = now - self._read_at
+        metered = reading.power_w is not None and elapsed_s <= _LONGEST_GAP_S
+        stored = self._stored((self._power_w + power_w) / 2, elapsed_s) if metered else 0.0
+        if metered and self._soc is not None:
+            self._watch_sag(reading.soc, power_w, stored, now)
+            forgotten = math.exp(-elapsed_s / 3600)
+            self.unexplained_rise = forgotten * self.unexplained_rise + reading.soc - self._soc - stored
+        self._total += stored
+        self._count(reading.soc, stored)
+        self._soc = reading.soc
+        self._power_w = power_w
+        self._read_at = now
+
+    def range(self, now: float) -> SocRange | None:
+        if self._soc is None:
+            return None
+        # While the battery is already going that way, the reading includes the sag.
+        low = self._soc - (0.0 if self._way < 0 else self._sag(-1, now))
+        high = self._soc + (0.0 if self._way > 0 else self._sag(1, now))
+        return SocRange(min(low, self._counted), max(high, self._counted))
+
+    def _stored(self, power_w: float, elapsed_s: float) -> float:
+        info = self._info
+        stored_w = power_w * info.charge_efficiency if power_w > 0 else power_w / info.discharge_efficiency
+        return stored_w * elapsed_s / 3600 / info.capacity_wh
+
+    def _count(self, soc: float, stored: float) -> None:
+        if self._anchor is None or abs(soc - self._anchor) >= _MOVED:
+            # A reading that has just changed is at the edge of its step, on the side that it came from.
+            came_from = 0.0 if self._anchor is None else math.copysign(_STEP / 2, self._anchor - soc)
+            self._anchor = soc
+            self._counted = soc + came_from
+            self.stuck = False
+            return
+        # A full battery takes a float current for days, and an empty one may go on giving a little.
+        self._counted = min(max(self._counted + stored, 0.0), 1.0)
+        self.stuck = self.stuck or abs(self._counted - soc) > _STUCK_AFTER
+
+    def _watch_sag(self, soc: float, power_w: float, stored: float, now: float) -> None:
+        assert self._soc is not None
+        way = 0 if abs(power_w) < 2 * self._noise_w else int(math.copysign(1, power_w))
+        if way != self._way:
+            self._turn = _Turn(now, self._soc - self._total, (self._way, way))
+            self._way = way
+        if self._turn is None or now > self._turn.at + _SAG_SHOWS_WITHIN_S:
+            return
+        before, after = self._turn.ways
+        jump = soc - self._total - stored - self._turn.unexplained
+        with_the_voltage = jump if after > before else -jump
+        sagging_way = -1 if -1 in (before, after) else 1
+        if with_the_voltage > max(_LEAST_SAG, self._sag(sagging_way, now)):
+            self._sags[sagging_way] = with_the_voltage, now
+
+    def _sag(self, way: int, now: float) -> float:
+        sag, seen_at = self._sags[way]
+        return sag if now < seen_at + _SAG_KEPT_S else 0.0

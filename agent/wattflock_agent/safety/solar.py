@@ -1,0 +1,126 @@
+"""The room that the sun and the export limit leave to a command. No I/O, and time is passed in.
+
+An inverter throws solar power away when it has nowhere to put it, and its solar reading then shows only what it kept.
+So a command always leaves some headroom. More sun shows up there, and the next poll makes room for it.
+"""
+
+import math
+from datetime import datetime
+from typing import NamedTuple
+
+from pydantic import Field
+
+from wattflock_agent.devices.driver import Nameplate, Reading
+from wattflock_protocols import Info
+from wattflock_protocols.config import Section
+
+from .owner import Hours
+
+SOLAR_NEEDS_BATTERY = "solar needs the battery"
+SOLAR_NOT_MEASURED = "solar cannot be measured"
+EXPORT_NOT_MEASURED = "export cannot be measured"
+
+_SUN_ABOVE_W = 20.0
+_PANELS_ABOVE_W = 150.0  # inputs with nothing on them show less than this
+_PANELS_AFTER_POLLS = 3
+_PANELS_BY_RISE = 0.04  # of SOC, that no metered energy explains
+# A battery takes less and less between these two SOCs. The figures are cautious, since few devices state them.
+_TAKES_ALL_BELOW = 0.85
+_TAKES_NONE_ABOVE = 0.97
+
+
+class SolarConfig(Section):
+    panels: bool | None = None  # on this inverter. None: the agent finds out
+    daylight_hours: Hours = Field(default="05:00-21:00", validate_default=True)
+
+
+class SolarRoom(NamedTuple):
+    """Bounds on the battery's power, which is positive when charging."""
+
+    least_w: float = -math.inf  # any less would export too much, or leave no room for solar at the AC port
+    most_w: float = math.inf  # any more would leave no room for solar in the battery
+    unavailable: str | None = None
+    limited_by: str | None = None  # why it offers no discharge, where that needs the owner's attention
+
+
+class SolarCheck:
+    def __init__(
+        self, config: SolarConfig, info: Info, nameplate: Nameplate, max_export_w: float | None, panels_seen: bool
+    ) -> None:
+        self.panels_seen = panels_seen
+        self._config = config
+        self._info = info
+        self._nameplate = nameplate
+        self._owners_max_export_w = math.inf if max_export_w is None else max_export_w
+        self._headroom_w = max(0.04 * info.max_discharge_w, 100.0)
+        self._sunny_polls = 0
+
+    def observe(self, reading: Reading, local_time: datetime | None, unexplained_rise: float) -> None:
+        """Learns that there are panels, from their power or from a SOC that rises with nothing to explain it."""
+        self._sunny_polls = self._sunny_polls + 1 if (reading.solar_w or 0.0) > _PANELS_ABOVE_W else 0
+        rises_by_day = unexplained_rise > _PANELS_BY_RISE and self._may_be_day(local_time)
+        if self._sunny_polls >= _PANELS_AFTER_POLLS or (self._nameplate.power_includes_solar and rises_by_day):
+            self.panels_seen = True
+
+    def hides_battery(self, local_time: datetime | None) -> bool:
+        """Whether the device's one power reading may now be part solar, so that the battery's power is unknown."""
+        return self._nameplate.power_includes_solar and self._sun_is_possible(local_time)
+
+    def room(self, reading: Reading, local_time: datetime | None) -> SolarRoom:
+        solar_w = reading.solar_w or 0.0
+        shining = solar_w > _SUN_ABOVE_W
+        daylight = shining or self._sun_is_possible(local_time)
+        if daylight and (reading.solar_w is None or self._nameplate.power_includes_solar):
+            return SolarRoom(unavailable=SOLAR_NOT_MEASURED)
+
+        most_w = math.inf
+        stepped = self._info.device_class == "stepped"
+        if daylight and (stepped or self._nameplate.fixes_ac_port):  # so any more sun can go only into the battery
+            most_w = self._battery_takes_w(reading) - self._headroom_w
+        if stepped:  # it never exports from its battery, and solar charges on top of its level
+            return SolarRoom(most_w=most_w - solar_w)
+
+        port_w = self._nameplate.ac_port_w or self._info.max_discharge_w
+        least_w = solar_w - port_w + self._headroom_w if daylight else -math.inf
+        limited_by = None
+        devices_max_export_w = math.inf if reading.max_export_w is None else reading.max_export_w
+        max_export_w = min(self._owners_max_export_w, devices_max_export_w)
+        if math.isfinite(max_export_w):
+            demand_w = _demand_w(reading)
+            if demand_w is None and daylight:
+                return SolarRoom(unavailable=EXPORT_NOT_MEASURED)
+            if demand_w is None:
+                least_w, limited_by = 0.0, EXPORT_NOT_MEASURED
+            else:
+                least_w = max(least_w, -demand_w - max_export_w + self._export_headroom_w(reading, shining))
+                if not shining and demand_w + max_export_w > -self._headroom_w:  # resting harms nothing
+                    least_w = min(least_w, 0.0)
+        if least_w > min(most_w, 0.0):
+            return SolarRoom(unavailable=SOLAR_NEEDS_BATTERY)
+        return SolarRoom(least_w, most_w, limited_by=limited_by)
+
+    def _export_headroom_w(self, reading: Reading, shining: bool) -> float:
+        """A device that holds a limit itself does so by cutting solar. Otherwise only the readings' noise counts."""
+        cuts_solar = shining and reading.max_export_w is not None
+        return self._headroom_w if cuts_solar else self._headroom_w / 4
+
+    def _battery_takes_w(self, reading: Reading) -> float:
+        share = (_TAKES_NONE_ABOVE - (reading.soc or 0.0)) / (_TAKES_NONE_ABOVE - _TAKES_ALL_BELOW)
+        return self._info.max_charge_w * min(max(share, 0.0), 1.0)
+
+    def _sun_is_possible(self, local_time: datetime | None) -> bool:
+        has_panels = self.panels_seen if self._config.panels is None else self._config.panels
+        return has_panels and self._may_be_day(local_time)
+
+    def _may_be_day(self, local_time: datetime | None) -> bool:
+        """With no trusted clock, any hour may be."""
+        return local_time is None or self._config.daylight_hours.cover(local_time.time())
+
+
+def _demand_w(reading: Reading) -> float | None:
+    """What the home would draw from the grid with its battery at rest. A meter also sees other inverters' solar."""
+    if reading.grid_w is not None and reading.power_w is not None:
+        return reading.grid_w - reading.power_w
+    if reading.load_w is not None:
+        return reading.load_w - (reading.solar_w or 0.0)
+    return None
