@@ -43,6 +43,8 @@ class Faults:
 
 
 class Device:
+    own_faults: ClassVar[Mapping[str, str]] = {}  # of this family alone: each one's name, and the method that causes it
+
     def __init__(self, physics: Physics, row: int, sync: Callable[[], None]) -> None:
         """`sync` brings the physics up to date. It is called around each request."""
         self.physics = physics
