@@ -27,6 +27,8 @@ class Nameplate:
     model: str | None = None
     serial: str | None = None
     type_code: str | None = None
+    firmware: str | None = None
+    sunspec_models: tuple[int, ...] = ()  # those that the driver uses, of all that the device has
     capacity_wh: float | None = None
     max_charge_w: float | None = None
     max_discharge_w: float | None = None
