@@ -167,7 +167,10 @@ def test_an_alarm_outlasts_a_flicker_and_stays_listed_until_it_has_cleared_and_b
         ({}, None, "No program is running"),
         ({"soc": 0.6}, -5000, "90% of its rating. Its SOC is 60% against the fleet's 55%"),
         ({}, -20_000, "full rating"),
-        ({"available_discharge_w": 300}, -5000, "near its owner's reserve, and offers only 300 W"),
+        ({"soc": 0.11, "available_discharge_w": 300}, -9000, "near its owner's reserve, and offers only 300 W"),
+        ({"available_discharge_w": 300}, -9000, "an export limit"),  # at 50%, it is far from its reserve of 10%
+        ({"unavailable": "solar needs the battery"}, -5000, "would throw solar power away"),
+        ({"unavailable": "soc stuck"}, None, "SOC does not move"),
         ({"unavailable": "quiet hours"}, -5000, "quiet hours"),
     ],
 )

@@ -205,6 +205,25 @@ async def test_a_drill_is_one_alarm_to_acknowledge_and_the_other_views_work(page
     assert "demo,took out of service,feeder-1/home-2" in (await (await download.value).path()).read_text()
 
 
+async def test_a_held_back_unit_shows_its_advice_and_an_unknown_power_is_not_zero(page, application):
+    held, inbox = Address("feeder-1", "held"), application.controller.inbox
+    inbox.take_info(held, info(poll_s=600.0))
+    report = telemetry(unavailable="export cannot be measured", advice="Fit a meter.", solar_w=2400)
+    inbox.take_telemetry(held, report.encode(), time.monotonic())
+    await sign_in(page, application, "viewer")
+    await expect(page.locator("#clock")).to_contain_text("Live")
+    await page.goto(f"{application.url}#/unit/{held}")
+    await expect(page.locator("main")).to_contain_text("does not report what the home exports")
+    await expect(page.locator("main")).to_contain_text("Fit a meter.")
+    await expect(figure(page, "Solar")).to_have_text("2.4 kW")
+    await expect(figure(page, "Grid")).to_have_text("\N{EN DASH}")
+
+    inbox.take_telemetry(held, telemetry(seq=2, solar_w=0, grid_w=-1500).encode(), time.monotonic())
+    await expect(figure(page, "Grid")).to_have_text("\N{MINUS SIGN}1.5 kW")
+    await expect(figure(page, "Solar")).to_have_text("0 W")
+    await expect(page.locator("main")).not_to_contain_text("Fit a meter.")
+
+
 async def test_on_a_phone_text_stays_text_and_a_lost_connection_is_unmistakable(page, application):
     odd = Address("feeder-1", "x" * 64)
     application.controller.inbox.take_info(odd, info(profile=MARKUP, poll_s=600.0))

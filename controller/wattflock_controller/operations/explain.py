@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from wattflock_controller.dispatch import Scheme
+from wattflock_protocols import Info, Telemetry
 
 from .snapshot import FleetSnapshot
 
@@ -15,6 +16,16 @@ _SHARED_BY = {
     "wbs3": "the target is shared by SOC",
     "wbs4": "the target is shared by capacity and SOC",
 }
+# The agent's reasons that do not explain themselves. Any other is shown as the agent sent it.
+_HELD_BACK_BECAUSE = {
+    "solar needs the battery": "a setpoint would throw solar power away, or export more than the limit",
+    "solar cannot be measured": "the sun may be shining, and the device does not report its solar power",
+    "export cannot be measured": "it has an export limit, and the device does not report what the home exports",
+    "soc stuck": "its SOC does not move with the metered energy, so its reserve cannot be protected",
+    "not controllable": "the device is not in a state in which it can be controlled safely",
+}
+_TAPER_SOC = 0.01  # how near to a limit of its SOC an agent stops, allowing for a reading in whole percent
+_TAPER_S = 15.0  # and it tapers so as not to get there in three polls and this long
 
 
 def explain(snapshot: FleetSnapshot, row: int, scheme: Scheme, *, stopped: bool) -> str:
@@ -31,6 +42,8 @@ def explain(snapshot: FleetSnapshot, row: int, scheme: Scheme, *, stopped: bool)
         return "It is not heard from, and holds no lease."
     if not (table.continuous[row] or table.stepped[row]):
         return "It is a monitor, and takes no setpoint."
+    if report.unavailable in _HELD_BACK_BECAUSE:
+        return f"Its agent leaves it with its owner, because {_HELD_BACK_BECAUSE[report.unavailable]}."
     if not table.offered[row]:
         return f"Its agent offers nothing now: {report.unavailable or 'SOC unknown'}."
     if table.for_grid[row]:
@@ -43,7 +56,7 @@ def explain(snapshot: FleetSnapshot, row: int, scheme: Scheme, *, stopped: bool)
             if snapshot.program
             else "No program is running."
         )
-    return _stepped(snapshot, row) if table.stepped[row] else _continuous(snapshot, row, scheme)
+    return _stepped(snapshot, row) if table.stepped[row] else _continuous(snapshot, row, scheme, report)
 
 
 def _stepped(snapshot: FleetSnapshot, row: int) -> str:
@@ -58,7 +71,7 @@ def _stepped(snapshot: FleetSnapshot, row: int) -> str:
     return f"It {'charges at a fixed step' if level_w > 0 else 'carries its house'}, towards {sustained}.{held}"
 
 
-def _continuous(snapshot: FleetSnapshot, row: int, scheme: Scheme) -> str:
+def _continuous(snapshot: FleetSnapshot, row: int, scheme: Scheme, report: Telemetry) -> str:
     table, sent_w = snapshot.table, snapshot.table.sent_w[row]
     charging = (sent_w or snapshot.target.power_w or 0.0) > 0
     rating_w = (table.max_charge_w if charging else table.max_discharge_w)[row]
@@ -66,11 +79,23 @@ def _continuous(snapshot: FleetSnapshot, row: int, scheme: Scheme) -> str:
     if table.derated_limit_w[row] < rating_w and abs(sent_w) >= table.derated_limit_w[row] - 1:
         return f"It has been falling short, so it is held to {table.derated_limit_w[row]:,.0f} W until it keeps up."
     if available_w < rating_w - 1 and abs(sent_w) >= available_w - 1:
-        limit = "ceiling" if charging else "reserve"
-        return f"It is at or near its owner's {limit}, and offers only {available_w:,.0f} W."
+        cause = _why_it_offers_less(snapshot.units[row].info, report, available_w, charging=charging)
+        return f"{cause}, and offers only {available_w:,.0f} W."
     if abs(sent_w) >= rating_w - 1:
         return "It is at its full rating."
     peers = table.usable(snapshot.now) & table.continuous
     average = np.average(table.soc[peers], weights=table.capacity_wh[peers])
     standing = f"Its SOC is {table.soc[row]:.0%} against the fleet's {average:.0%}"
     return f"It is at {abs(sent_w) / rating_w:.0%} of its rating. {standing}, and {_SHARED_BY[scheme]}."
+
+
+def _why_it_offers_less(info: Info, report: Telemetry, available_w: float, *, charging: bool) -> str:
+    """Telemetry does not say which limit cut the offer, so this names one only where the figures show it."""
+    assert report.soc is not None
+    room_soc = info.soc_max - report.soc if charging else report.soc - info.soc_min
+    taper_wh = available_w * (3 * info.poll_s + _TAPER_S) / 3600
+    limit = "ceiling" if charging else "reserve"
+    if room_soc <= _TAPER_SOC + taper_wh / info.capacity_wh + 1e-9:
+        return f"It is at or near its owner's {limit}"
+    causes = "room for solar power" if charging else "room for solar power, an export limit"
+    return f"Its agent is keeping {causes} or a wider margin to its owner's {limit}"

@@ -59,6 +59,9 @@ class UnitPage(BaseModel):
 
 class UnitDetail(UnitRow):
     why: str = Field(description="Why it has its present setpoint")
+    advice: str | None = Field(default=None, description="Why its agent holds it back, and what its owner can do")
+    solar_w: float | None = Field(default=None, description="Null if it is not measured, or the unit is offline")
+    grid_w: float | None = Field(default=None, description="Positive imports. Null as for solar_w")
     in_service: bool = Field(description="Its own switch, whatever its group's is")
     group_in_service: bool
     info: Info
@@ -169,15 +172,20 @@ def _unit(controller: Controller, query: Address) -> UnitDetail | None:
     if found is None or found.row >= len(snapshot.units):
         return None
     recent = [cycle for cycle in snapshot.recent_units if found.row < len(cycle.power_w)]
+    report = found.report
+    current = report if snapshot.online[found.row] else None
     return UnitDetail(
         **dict(_row(snapshot, found)),
         why=explain(
             snapshot, found.row, controller.settings.scheme, stopped=bool(controller.operator_state.stopped_by)
         ),
+        advice=current.advice if current else None,
+        solar_w=current.solar_w if current else None,
+        grid_w=current.grid_w if current else None,
         in_service=True,
         group_in_service=True,
         info=found.info,
-        telemetry=found.report,
+        telemetry=report,
         recent_time_s=[round(cycle.time_s, 2) for cycle in recent],
         recent_setpoint_w=[known(cycle.setpoint_w[found.row]) for cycle in recent],
         recent_power_w=[known(cycle.power_w[found.row]) for cycle in recent],

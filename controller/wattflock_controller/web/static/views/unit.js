@@ -30,10 +30,13 @@ export default function unit(_parameters, group, id) {
       figure("Setpoint", shown.setpoint_w == null ? "None" : power(shown.setpoint_w), report?.setpoint ? `${duration(report.setpoint.remaining_s)} of lease left` : "no lease"),
       figure("Power", power(shown.power_w), report?.load_w == null ? "house load unknown" : `house load ${rating(report.load_w)}`),
       figure("State of charge", percent(shown.soc), `reserve ${percent(shown.info.soc_min)}`),
+      figure("Solar", rating(shown.solar_w), shown.solar_w == null ? "unknown" : "from its panels"),
+      figure("Grid", power(shown.grid_w), gridFlow(shown.grid_w)),
     );
     show(
       why,
       h("p", {}, shown.why),
+      shown.advice && h("p", {}, h("strong", {}, "Advice from its agent: "), shown.advice),
       !shown.group_in_service && h("p", { class: "soft" }, "Its whole group is out of service."),
       shown.telemetry?.faults.length > 0 && h("p", { class: "attention" }, `Last reported faults: ${shown.telemetry.faults.join(", ")}`),
     );
@@ -72,6 +75,12 @@ export default function unit(_parameters, group, id) {
       panel("Wear", "", wear),
     ],
   };
+}
+
+function gridFlow(watts) {
+  if (watts == null) return "unknown";
+  if (Math.abs(watts) < 0.5) return "no flow";
+  return watts > 0 ? "the home imports" : "the home exports";
 }
 
 function wearOf({ over_hours: hours, cycles, mean_depth: depth, capacity_lost: lost, life_years: years }) {
