@@ -80,7 +80,7 @@ class SolarCheck:
         if stepped:  # it never exports from its battery, and solar charges on top of its level
             return SolarRoom(most_w=most_w - solar_w)
 
-        port_w = self._nameplate.ac_port_w or self._info.max_discharge_w
+        port_w = self._nameplate.ac_port_w or self._nameplate.max_discharge_w or self._info.max_discharge_w
         least_w = solar_w - port_w + self._headroom_w if daylight else -math.inf
         limited_by = None
         devices_max_export_w = math.inf if reading.max_export_w is None else reading.max_export_w
