@@ -37,7 +37,7 @@ async def benched(name, options=(), **faults):
 
 
 def failures(bench):
-    return {check.name: check.detail for check in bench.checks if not check.passed}
+    return {check.name: check.detail for check in bench.checks if check.result == "failed"}
 
 
 @pytest.mark.parametrize("name", CONTROLLABLE)
@@ -140,6 +140,6 @@ async def test_a_signal_is_scored_and_the_reports_hold_every_check(tmp_path):
     write_reports(bench, tmp_path)
     suite = ElementTree.parse(tmp_path / "junit.xml").getroot()
     assert (suite.get("failures"), suite.find("testcase[failure]").get("name")) == ("1", "watchdog")
-    assert len(suite) == len(bench.checks)
+    assert len(suite.findall("testcase")) == len(bench.checks)
     page = (tmp_path / "report.html").read_text()
     assert (page.count("<svg"), page.count("FAILED")) == (2, 1)

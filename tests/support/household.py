@@ -82,11 +82,12 @@ class Wire:
         return await self._line.tell(exchange)
 
 
-def connect(device, profile=None, efficiency=0.95):
+def connect(device, profile=None, efficiency=0.95, tap=None):
     profile = profile or device.home.profile
     wire = Wire(device, profile.link)
     driver = {"registers": RegisterDriver, "sunspec": SunSpecDriver, "pi30": Pi30Driver}[profile.driver]
-    return driver(wire, profile, Efficiency(efficiency, efficiency)), wire
+    link = wire if tap is None else tap.port(wire) if profile.driver == "pi30" else tap.bus(wire)
+    return driver(link, profile, Efficiency(efficiency, efficiency)), wire
 
 
 class Household:

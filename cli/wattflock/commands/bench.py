@@ -18,9 +18,9 @@ from wattflock_agent.safety.owner import Owner
 from wattflock_agent.storage.journal import Journal
 from wattflock_controller.feeds.signal_file import read_signal
 from wattflock_protocols import InputError
-from wattflock_simulator.bench.checks import Check
-from wattflock_simulator.bench.report import write_reports
+from wattflock_simulator.bench.report import REPORT_FILES, summary, write_reports
 from wattflock_simulator.bench.run import Bench
+from wattflock_simulator.bench.verdict import Check
 
 
 def bench(
@@ -28,6 +28,8 @@ def bench(
     flags: DeviceFlags,
     yes: bool = False,
     max_kw: Annotated[float, within(0.2, 1000)] = 1.0,
+    max_export_kw: Annotated[float | None, within(0, 100_000)] = None,
+    ac_port_kw: Annotated[float | None, within(0.2, 1000)] = None,
     kwh: Annotated[float, within(0.1, 10_000)] = 5.0,
     reserve: Annotated[float, within(0, 1)] = 0.3,
     writes_per_day: Annotated[int, within(2, 10_000)] = 48,
@@ -36,7 +38,7 @@ def bench(
     out: Path = Path("bench-report"),
     as_json: Json = False,
 ) -> None:
-    """Test one device, real or simulated: sign, scale, steps, mode changes, reserve, watchdog and restoration.
+    """Test one device, real or simulated: sign, scale, solar, export, steps, reserve, watchdog and restoration.
 
     It charges and discharges the battery for a few minutes, and always gives control back. It exits 1 if a check fails.
 
@@ -48,41 +50,48 @@ def bench(
         Do not ask before writing to the device.
     max_kw
         The most power to ask for, either way.
+    max_export_kw
+        The most that this site may export, if it has a limit. The whole run keeps to it. 0 forbids export.
+    ac_port_kw
+        The inverter's AC rating, which solar and battery share. Give it in the sun, if the device states none.
     kwh
         The battery's capacity, if the device states none or a higher one.
     reserve
         The SOC below which the battery is not discharged.
     writes_per_day
-        The budget for each register in flash. A run takes up to about ten.
+        The budget for each register in flash. A run takes up to about twenty.
     signal
         Also play this regulation signal, and score the response.
     duration
         Seconds of the signal to play.
     out
-        The folder for report.html and junit.xml.
+        The folder for report.html, report.json, junit.xml and the raw samples.
     """
     device = flags.config()
     run = Bench(
         device,
         BatteryConfig(capacity_kwh=kwh, max_charge_kw=max_kw, max_discharge_kw=max_kw),
-        Owner(reserve_soc=reserve, writes_per_day=writes_per_day, accept_no_failsafe=True),
+        Owner(reserve_soc=reserve, writes_per_day=writes_per_day, max_export_kw=max_export_kw, accept_no_failsafe=True),
         read_signal(signal) if signal else None,
         duration if signal else math.inf,
         _show,
+        ac_port_w=None if ac_port_kw is None else 1000 * ac_port_kw,
     )
     if not yes:
+        exports = " It may export to the grid, unless you give --max-export-kw." if max_export_kw is None else ""
         _confirm(
             f"This will charge and discharge {device.address} at up to {max_kw:g} kW, as a {device.profile.title}."
+            + exports
         )
     try:
         out.mkdir(parents=True, exist_ok=True)
-        for name in ("report.html", "junit.xml"):
+        for name in REPORT_FILES:
             (out / name).open("a").close()
     except OSError as error:
         raise InputError(f"cannot write {error.filename}: {error.strerror}. Give another --out") from None
 
     async def connect_and_run() -> None:
-        driver = open_driver(device, run.battery)
+        driver = open_driver(device, run.battery, run.traffic)
         with closing(Journal(_journal_path(device), asyncio.get_running_loop().time())) as journal:
             try:
                 await run.run(driver, journal)
@@ -93,14 +102,16 @@ def bench(
 
     run_until_stopped(connect_and_run())
     write_reports(run, out)
-    checks = {"checks": [check._asdict() for check in run.checks]} if as_json else {}
-    print_result({"passed": run.passed, **checks, "report": str(out / "report.html")}, as_json=as_json)
+    result: dict[str, object] = summary(run) if as_json else {"passed": run.passed}
+    if run.not_judged and not as_json:
+        result["not_judged"] = ", ".join(check.name for check in run.not_judged)
+    print_result(result | {"report": str(out / "report.html")}, as_json=as_json)
     sys.exit(0 if run.passed else 1)
 
 
 def _show(check: Check) -> None:
-    verdict = "skipped" if check.skipped else "ok" if check.passed else "FAILED"
-    print(f"{verdict:8}{check.name:21}{check.detail}", file=sys.stderr)
+    verdict = {"passed": "ok", "failed": "FAILED"}.get(check.result, check.result)
+    print(f"{verdict:12}{check.name:21}{check.detail}", file=sys.stderr)
 
 
 def _confirm(warning: str) -> None:

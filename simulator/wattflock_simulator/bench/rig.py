@@ -2,11 +2,12 @@
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from typing import NamedTuple
 
 from wattflock_agent.config import AgentConfig
-from wattflock_agent.devices.driver import Driver, Nameplate
+from wattflock_agent.devices.driver import Driver, Nameplate, Reading
 from wattflock_agent.loop import Agent
 from wattflock_agent.storage.journal import Journal
 from wattflock_protocols import Setpoint, Telemetry
@@ -22,10 +23,19 @@ class BenchSample(NamedTuple):
     time_s: float
     asked_w: float | None
     measured_w: float
+    soc: float | None
+    solar_w: float | None
+    grid_w: float | None
+    load_w: float | None
+    max_export_w: float | None
 
 
 class Rig:
-    def __init__(self, config: AgentConfig, driver: Driver, nameplate: Nameplate, journal: Journal) -> None:
+    def __init__(
+        self, config: AgentConfig, driver: Driver, nameplate: Nameplate, journal: Journal, now: Callable[[], float]
+    ) -> None:
+        self.now = now
+        self.max_export_w: float | None = None  # the limit that the bench holds the run to
         self.config = config
         self.driver = driver
         self.nameplate = nameplate
@@ -33,8 +43,6 @@ class Rig:
         self.info = config.info(nameplate)
         self.samples: list[BenchSample] = []
         self._journal = journal
-        self._clock = asyncio.get_running_loop().time
-        self._began = self._clock()
         self._running: tuple[Agent, asyncio.Task[None]] | None = None
         self.last_report: Telemetry | None = None
         self._reported = asyncio.Event()
@@ -42,9 +50,6 @@ class Rig:
         self._asked_at = 0.0
         self._seq = 0
         self._sent_at = -math.inf
-
-    def now(self) -> float:
-        return self._clock() - self._began
 
     def start(self) -> None:
         agent = Agent(self.config, self.driver, self.nameplate, self._journal)
@@ -67,6 +72,25 @@ class Rig:
         (_, task), self._running = self._running, None
         task.cancel()
         await asyncio.wait([task])
+
+    @asynccontextmanager
+    async def export_limited(self, limit_w: float) -> AsyncIterator[None]:
+        """Runs an agent whose owner has set that export limit, and afterwards the usual agent again."""
+        usual_config, usual_limit_w = self.config, self.max_export_w
+        owner = usual_config.owner.model_copy(update={"max_export_kw": limit_w / 1000})
+        await self._restart(usual_config.model_copy(update={"owner": owner}), limit_w)
+        try:
+            yield
+        except AbortError:
+            await self._restart(usual_config, usual_limit_w)
+            raise
+        await self._restart(usual_config, usual_limit_w)
+
+    async def _restart(self, config: AgentConfig, max_export_w: float | None) -> None:
+        await self.stop()
+        self.config, self.max_export_w = config, max_export_w
+        self.start()
+        await self.report()
 
     def ask(self, power_w: float | None, reserve_soc: float | None = None) -> None:
         self._asked, self._asked_at = (power_w, reserve_soc), self.now()
@@ -106,16 +130,17 @@ class Rig:
 
     async def read_directly(self) -> float | None:
         """The battery's power, while no agent runs."""
-        return self._record((await self.driver.read()).power_w)
+        return self._record(await self.driver.read())
 
-    def _record(self, measured_w: float | None) -> float | None:
-        if measured_w is not None:
-            self.samples.append(BenchSample(self.now(), self._asked[0], measured_w))
-        return measured_w
+    def _record(self, seen: Reading | Telemetry) -> float | None:
+        if seen.power_w is not None:
+            home = seen.soc, seen.solar_w, seen.grid_w, seen.load_w
+            self.samples.append(BenchSample(self.now(), self._asked[0], seen.power_w, *home, self.max_export_w))
+        return seen.power_w
 
     def _hear(self, report: Telemetry) -> None:
         self.last_report = report
-        self._record(report.power_w)
+        self._record(report)
         self._reported.set()
         if self._asked[0] is not None and self.now() >= self._sent_at + _RENEW_S:
             self._send()

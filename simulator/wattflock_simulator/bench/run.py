@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 from wattflock_agent.config import AgentConfig, BatteryConfig, DeviceConfig
@@ -14,8 +14,11 @@ from wattflock_agent.storage.journal import Journal, JournalError
 from wattflock_controller.feeds.signals import Recording
 from wattflock_protocols import InputError
 
-from .checks import Check, Checks, Move
+from .checks import Checks
+from .moves import Move
 from .rig import AbortError, BenchSample, Rig
+from .traffic import TrafficLog
+from .verdict import Check
 
 _FASTEST_POLL_S = 0.25
 
@@ -30,16 +33,28 @@ class Bench:
     signal: Recording | None = None
     signal_s: float = math.inf
     found: Callable[[Check], None] = lambda _: None
+    ac_port_w: float | None = None  # for a device that does not state it
 
     started: datetime = field(default_factory=lambda: datetime.now(UTC))
     nameplate: Nameplate = Nameplate()
     checks: list[Check] = field(default_factory=list)
     samples: list[BenchSample] = field(default_factory=list)
     moves: list[Move] = field(default_factory=list)
+    max_export_w: float | None = None  # the home's own limit: the lower of the owner's and the device's
+    traffic: TrafficLog = field(init=False)  # it sees the requests of a driver that was opened through it
+
+    def __post_init__(self) -> None:
+        self.traffic = TrafficLog(self.device.link.unit)
 
     @property
     def passed(self) -> bool:
-        return any(check.name == "restoration" for check in self.checks) and all(check.passed for check in self.checks)
+        """Whether the run came to its end, and no check failed."""
+        ended = any(check.name == "restoration" for check in self.checks)
+        return ended and not any(check.result == "failed" for check in self.checks)
+
+    @property
+    def not_judged(self) -> list[Check]:
+        return [check for check in self.checks if check.result == "not judged"]
 
     async def run(self, driver: Driver, journal: Journal) -> None:
         self.nameplate = await driver.identify()
@@ -47,20 +62,17 @@ class Bench:
             raise InputError(
                 f"this device cannot be controlled: {self.nameplate.uncontrollable}. Use `wattflock probe`"
             )
-        rig = Rig(await self._config(driver), driver, self.nameplate, journal)
+        self.nameplate = replace(self.nameplate, ac_port_w=self.nameplate.ac_port_w or self.ac_port_w)
+        rig = Rig(await self._config(driver), driver, self.nameplate, journal, self.traffic.now)
         checks = Checks(rig, self._note)
         self.samples, self.moves = rig.samples, checks.moves
         await rig.stop()  # puts back whatever a killed bench left behind
         before = await driver.settings()
         try:
+            self.max_export_w = await self._homes_export_limit_w(driver)
+            rig.max_export_w = self.max_export_w
             rig.start()
-            await checks.readings()
-            await checks.sign_and_scale()
-            await checks.modes_and_steps()
-            if self.signal:
-                await checks.signal(self.signal, min(self.signal_s, self.signal.duration_s))
-            await checks.reserve()
-            await checks.watchdog()
+            await checks.run(self.signal, self.signal_s)
         except (AbortError, DeviceError) as error:
             if str(error):
                 self._note(Check("completion", False, str(error)))
@@ -80,6 +92,12 @@ class Bench:
             await checks.restoration(before, forced_w)
         except (DeviceError, JournalError) as error:
             self._note(Check("restoration", False, f"{error}. Run the bench again to put the settings back"))
+
+    async def _homes_export_limit_w(self, driver: Driver) -> float | None:
+        """Read before the first command, in case a command clears the limit that is set on the device."""
+        owners_w = None if self.owner.max_export_kw is None else 1000 * self.owner.max_export_kw
+        devices_w = (await driver.read()).max_export_w
+        return min((limit_w for limit_w in (owners_w, devices_w) if limit_w is not None), default=None)
 
     def _note(self, check: Check) -> None:
         self.checks.append(check)
