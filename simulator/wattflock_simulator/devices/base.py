@@ -4,10 +4,11 @@ Devices spell out their own addresses and never read a profile, or they would sh
 """
 
 import math
+import random
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal, Self, TypeAlias
 
 from wattflock_simulator.physics.batteries import Physics
@@ -37,9 +38,19 @@ class Faults:
     gain: float = 1.0  # of commands: -1 is a flipped sign, and 10 a wrong scale
     dead_watchdog: bool = False
     stuck_soc: bool = False  # it goes on showing the last SOC that it showed
+    stray_byte: bytes = b""  # noise before every reply, as when an RS-485 driver turns the line around
+    echo: bool = False  # the adapter hands back each request before its reply
+    lost_share: float = 0.0  # of requests, which never reach the device
+    chance: random.Random = field(default_factory=lambda: random.Random(0), compare=False, repr=False)
+
+    def loses_request(self) -> bool:
+        """Whether the next request is lost. The same seed in `chance` loses the same requests."""
+        return self.chance.random() < self.lost_share
 
     def on_the_wire(self, reply: bytes) -> bytes:
-        return b"" if self.silent else reply[-2::-1] + reply[-1:] if self.garbage else reply
+        if self.silent:
+            return b""
+        return self.stray_byte + (reply[-2::-1] + reply[-1:] if self.garbage else reply)
 
 
 class Device:
