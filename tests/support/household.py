@@ -21,6 +21,7 @@ from wattflock_simulator.physics.homes import Home
 
 CONTROLLABLE = [name for name in DEVICES if name != "apc-smart-ups"]
 STEPPED = ["growatt-spf", "deye-1p", "voltronic-pi30"]
+PASSING_EXCEPTIONS = (6, 10, 11)  # busy, and a gateway's two: the real transport tries a read again after these
 
 
 def now():
@@ -43,7 +44,8 @@ class Wire:
     async def read(self, table, address, count, unit=None):
         self.reads.append((table, address, count))
         function = 4 if table == "input" else 3
-        return await self._request(lambda: self.device.read(unit or self.link.unit, function, address, count))
+        unit = unit or self.link.unit
+        return await self._line.ask(lambda: self._exchange(lambda: self.device.read(unit, function, address, count)))
 
     async def write(self, address, words, unit=None):
         function = self.link.single_write_function if len(words) == 1 else 16
@@ -53,7 +55,7 @@ class Wire:
 
     async def exchange(self, request):
         if request.startswith(b"Q"):
-            return await self._request(lambda: self.device.answer(request))
+            return await self._line.tell(lambda: self._exchange(lambda: self.device.answer(request)))
         return await self._write(request, lambda: self.device.answer(request))
 
     def reset(self):
@@ -64,22 +66,24 @@ class Wire:
     async def _write(self, entry, send):
         self.around_write()
         self.writes.append(entry)
-        reply = await self._request(send)
+        reply = await self._line.tell(lambda: self._exchange(send))
         self.around_write()
         return reply
 
-    async def _request(self, send):
-        async def exchange():
-            try:
-                reply = send()
-            except RefusalError as refusal:
-                raise RefusedError(str(refusal)) from None
-            if self.device.faults.silent:
-                await asyncio.sleep(self.link.timeout_s)
-                raise DeviceError("no reply")
-            return reply
-
-        return await self._line.tell(exchange)
+    async def _exchange(self, send):
+        """Half of what is lost is a request, which the device never sees. The other half is a reply."""
+        faults, reply, code = self.device.faults, None, None
+        lost = faults.chance.choice(["request", "reply"]) if faults.loses_request() else None
+        try:
+            reply = None if lost == "request" else send()
+        except RefusalError as refusal:
+            code = refusal.code
+        if lost or faults.silent or faults.rebooting:
+            await asyncio.sleep(self.link.timeout_s)
+            raise DeviceError("no reply")
+        if code:
+            raise (DeviceError if code in PASSING_EXCEPTIONS else RefusedError)(f"Modbus exception {code}")
+        return reply
 
 
 def connect(device, profile=None, efficiency=0.95, tap=None):

@@ -9,12 +9,15 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 from wattflock_simulator.physics.batteries import Physics
 from wattflock_simulator.physics.homes import Home
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
+DEVICE_FAILURE, NO_ANSWER = 4, 11
+
+_LEAST_CHARGE_W = 100.0  # a smaller command is not refused as a charge
 
 # What a command fixes.
 # - battery: the battery's own power. Solar leaves through the AC port, as far as there is room.
@@ -38,6 +41,11 @@ class Faults:
     gain: float = 1.0  # of commands: -1 is a flipped sign, and 10 a wrong scale
     dead_watchdog: bool = False
     stuck_soc: bool = False  # it goes on showing the last SOC that it showed
+    clamps_writes: bool = False  # of a value outside `stored_values`, it stores the nearest one
+    zeroes_writes: bool = False  # of a value outside `stored_values`, it stores 0
+    zeroes_neighbour: bool = False  # a write to one setting zeroes another: see `neighbours`
+    full_soc: float = math.inf  # from this SOC up, it refuses a command to charge
+    rebooting: bool = False  # kept by `Device.reboot`
     stray_byte: bytes = b""  # noise before every reply, as when an RS-485 driver turns the line around
     echo: bool = False  # the adapter hands back each request before its reply
     lost_share: float = 0.0  # of requests, which never reach the device
@@ -48,13 +56,20 @@ class Faults:
         return self.chance.random() < self.lost_share
 
     def on_the_wire(self, reply: bytes) -> bytes:
-        if self.silent:
+        if self.silent or self.rebooting:
             return b""
         return self.stray_byte + (reply[-2::-1] + reply[-1:] if self.garbage else reply)
 
 
 class Device:
     own_faults: ClassVar[Mapping[str, str]] = {}  # of this family alone: each one's name, and the method that causes it
+
+    # A setting's key is its register's address, or its command's name.
+    settings: dict[Any, int]  # all that can be written
+    in_flash: ClassVar[frozenset[Any]] = frozenset()
+    front_panel: ClassVar[Mapping[Any, Sequence[int]]] = {}  # what the owner may choose for a setting
+    stored_values: ClassVar[Mapping[Any, Sequence[int]]] = {}  # what a strict firmware stores unchanged, besides 0
+    neighbours: ClassVar[Mapping[Any, Any]] = {}  # a setting, and the one that a write to it may zero
 
     def __init__(self, physics: Physics, row: int, sync: Callable[[], None]) -> None:
         """`sync` brings the physics up to date. It is called around each request."""
@@ -65,6 +80,9 @@ class Device:
         self.flash_writes = Counter[int | str]()
         self.sync = sync
         self._shown_soc_percent = round(100 * self.home.soc)
+        self._overwritten: dict[Any, int] = {}  # the owner's value of each setting that a request has changed
+        self._back_at = -math.inf
+        self._refusal: tuple[int, int] | None = None  # a code, and the number of requests that pass before it
         self.power_on()
 
     @classmethod
@@ -89,6 +107,72 @@ class Device:
     def meddle(self) -> None:
         """Act as a second controller: the maker's cloud, or somebody at the front panel."""
         raise NotImplementedError
+
+    def act(self, written: set[Any]) -> None:
+        """Tell the battery what the settings now ask."""
+
+    def hear(self) -> None:
+        """Begin any request. It raises RefusalError if a fault keeps the request from being served."""
+        self.sync()
+        self.faults.rebooting = self.physics.now < self._back_at
+        if self.faults.rebooting:
+            raise RefusalError(NO_ANSWER)  # which never reaches the wire
+        if self._refusal:
+            code, passing = self._refusal
+            self._refusal = (code, passing - 1) if passing else None
+            if not passing:
+                raise RefusalError(code)
+
+    def store(self, values: Mapping[Any, int]) -> None:
+        """Keep written values as the firmware's faults allow, and act on them."""
+        stored = {key: self._stored_value(key, value) for key, value in values.items()}
+        if self.faults.zeroes_neighbour:
+            stored |= {self.neighbours[key]: 0 for key in values if key in self.neighbours}
+        before = {key: self.settings[key] for key in stored}
+        self._overwritten = before | self._overwritten
+        gives_back = all(self._overwritten[key] == value for key, value in values.items())
+        charge_before_w = self._commanded_charge_w()
+        self.settings |= stored
+        self.act(set(stored))
+        charges_more = self._commanded_charge_w() > max(charge_before_w, _LEAST_CHARGE_W)
+        if charges_more and not gives_back and self.physics.soc[self.row] >= self.faults.full_soc:
+            self.settings |= before
+            self.act(set(stored))
+            raise RefusalError(ILLEGAL_VALUE)
+
+    def reboot(self, for_s: float = 3.0) -> None:
+        """Hear nothing for a while, and lose whatever was written to RAM. Flash is kept."""
+        self.sync()
+        self._back_at = self.physics.now + for_s
+        self.settings |= {key: value for key, value in self._overwritten.items() if key not in self.in_flash}
+        self.release()
+        self.act(set())
+        self.sync()
+
+    def refuse_once(self, code: int = DEVICE_FAILURE, after: int = 0) -> None:
+        """Answer one request with a Modbus exception, or with NAK, once `after` others have been served."""
+        self._refusal = code, after
+
+    def owner_edits(self, rng: random.Random) -> dict[Any, int]:
+        """Change one persistent setting at the front panel. Returns it with its new value, or {} if there is none."""
+        if not self.front_panel:
+            return {}
+        key = rng.choice(list(self.front_panel))
+        edit = {key: rng.choice([value for value in self.front_panel[key] if value != self.settings[key]])}
+        self.owner_sets(edit)
+        return edit
+
+    def owner_sets(self, values: Mapping[Any, int]) -> None:
+        """Change settings at the front panel. The owner's wear of the flash is not counted."""
+        self.sync()
+        self.settings |= values
+        self._overwritten = {key: value for key, value in self._overwritten.items() if key not in values}
+        self.act(set(values))
+        self.sync()
+
+    @property
+    def as_the_owner_left_it(self) -> bool:
+        return all(self.settings[key] == value for key, value in self._overwritten.items())
 
     def set_grid(self, present: bool) -> None:
         self.sync()
@@ -180,16 +264,28 @@ class Device:
     def release(self) -> None:
         self.physics.forced_until[self.row] = -math.inf
 
+    def _commanded_charge_w(self) -> float:
+        carried_w = self.load_w * self.physics.carries_load[self.row]
+        return float(self.physics.command_w[self.row] - carried_w) if self.forced else 0.0
+
+    def _stored_value(self, key: Any, value: int) -> int:
+        allowed = self.stored_values.get(key)
+        if allowed is None or value == 0 or value in allowed:
+            return value
+        if self.faults.zeroes_writes:
+            return 0
+        return min(allowed, key=lambda stored: abs(stored - value)) if self.faults.clamps_writes else value
+
 
 class ModbusDevice(Device):
     units: ClassVar[tuple[int, ...]] = (1,)
     span: ClassVar[range]  # no request outside it reaches the device
     functions: ClassVar[tuple[int, ...]] = (3, 4, 6, 16)
-    in_flash: ClassVar[frozenset[int]] = frozenset()
 
     settings: dict[int, int]  # the writable registers
 
     def read(self, unit: int, function: int, address: int, count: int) -> list[int]:
+        self.hear()
         self._begin(function)
         registers = self.registers(unit, function, address)
         try:
@@ -198,16 +294,17 @@ class ModbusDevice(Device):
             raise RefusalError(ILLEGAL_ADDRESS) from None
 
     def write(self, unit: int, function: int, address: int, words: Sequence[int]) -> None:
+        self.hear()
         self._begin(function)
         values = dict(enumerate(words, address))
         if not values.keys() <= self.writable(unit):
             raise RefusalError(ILLEGAL_ADDRESS)
+        self.store(self.accept(values))
         self.flash_writes.update(values.keys() & self.in_flash)
-        self.settings |= self.accept(values)
-        self.act(set(values))
         self.sync()
 
     def owner_settings(self) -> Mapping[int | str, int]:
+        self.sync()
         self._begin(self.functions[0])
         return dict(self.settings.items())
 
@@ -222,16 +319,12 @@ class ModbusDevice(Device):
         """Those of the written values that are stored."""
         return values
 
-    def act(self, written: set[int]) -> None:
-        """Tell the battery what the settings now ask."""
-
     def watchdog_fired(self) -> None:
         """Make the settings show that the battery is no longer forced."""
 
     def _begin(self, function: int) -> None:
         if function not in self.functions:
             raise RefusalError(ILLEGAL_FUNCTION)
-        self.sync()
         if -math.inf < self.physics.forced_until[self.row] <= self.physics.now:
             self.release()
             self.watchdog_fired()

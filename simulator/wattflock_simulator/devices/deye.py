@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import ClassVar
 
 from .base import ModbusDevice, signed, word
 
@@ -63,6 +64,13 @@ class DeyeSinglePhase(ModbusDevice):
     span = range(280)
     functions = (3, 16)
     in_flash = frozenset(range(200, 280))
+    front_panel: ClassVar = {CHARGE_A: (10, 15, 25, 40), **dict.fromkeys(range(SLOT_SOC, SLOT_SOC + 6), (35, 80, 100))}
+    # No slot may go down to the battery's low level of 20%, or give more than the battery can.
+    stored_values: ClassVar = {
+        **dict.fromkeys(range(SLOT_SOC, SLOT_SOC + 6), range(21, 101)),
+        **dict.fromkeys(range(SLOT_POWER, SLOT_POWER + 6), range(4001)),
+    }
+    neighbours: ClassVar = {SLOT_POWER: CHARGE_A}
 
     def power_on(self) -> None:
         self.settings = {CHARGE_A: 15, GRID_CHARGE: 0x0100, WORK_MODE: 1, TIME_OF_USE: 0}

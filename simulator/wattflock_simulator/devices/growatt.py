@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import ClassVar
 
 from .base import ILLEGAL_ADDRESS, ModbusDevice, RefusalError, pair, word
 
@@ -13,6 +14,9 @@ _LARGEST = {OUTPUT_PRIORITY: 3, CHARGE_SOURCE: 2, CHARGE_A: 80}
 class GrowattSpf(ModbusDevice):
     span = range(60_000)
     in_flash = frozenset(_OWNER)
+    front_panel: ClassVar = {CHARGE_A: (5, 10, 15)}
+    stored_values: ClassVar = {CHARGE_A: range(19)}
+    neighbours: ClassVar = {OUTPUT_PRIORITY: CHARGE_A}
 
     def power_on(self) -> None:
         self.settings = dict(_OWNER)
@@ -51,7 +55,7 @@ class GrowattSpf(ModbusDevice):
         return {address: value for address, value in values.items() if value <= _LARGEST[address]}
 
     def act(self, written: set[int]) -> None:
-        if self.settings == _OWNER:
+        if self.as_the_owner_left_it:
             self.release()
         elif self.settings[OUTPUT_PRIORITY] == 0:
             self.force(0, carry_load=True, at="ac_port")

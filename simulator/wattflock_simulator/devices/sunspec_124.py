@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import ClassVar
 
 from .base import ModbusDevice, pair, signed, word
 from .sunspec import blank_model, common_model
@@ -14,6 +15,8 @@ class SunSpec124(ModbusDevice):
     span = range(40000, END + 2)
     functions = (3, 6, 16)
     in_flash = frozenset({TIMER, GRID_CHARGING})
+    front_panel: ClassVar = {GRID_CHARGING: (0, 1)}
+    stored_values: ClassVar = {TIMER: range(20, 28_801)}
 
     def power_on(self) -> None:
         self.settings = {MODE: 0, OUT_RATE: 10_000, IN_RATE: 10_000, TIMER: 0, GRID_CHARGING: 0}

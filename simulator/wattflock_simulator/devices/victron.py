@@ -1,6 +1,7 @@
 """A Victron GX (unit 100) with a MultiPlus (unit 227)."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 from .base import ModbusDevice, signed, word
 
@@ -13,6 +14,8 @@ class Victron(ModbusDevice):
     units = (SYSTEM, VEBUS)
     span = range(2903)
     in_flash = frozenset({ESS_MODE})
+    front_panel: ClassVar = {ESS_MODE: (1, 2)}
+    stored_values: ClassVar = {SETPOINT: range(0, 0x10000, 8)}
 
     def power_on(self) -> None:
         self.settings = {ESS_MODE: 2, SETPOINT: 0, NO_CHARGING: 0, NO_FEED_IN: 1, 71: 0}

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Mapping
+from typing import ClassVar
 
 from wattflock_protocols.pi30 import FrameError, decode_frame, encode_frame
 
-from .base import Device
+from .base import Device, RefusalError
 
 _CURRENTS = (2, 10, 20, 30, 40, 50, 60)
 _ALLOWED = {"POP": range(3), "PCP": range(4), "MUCHGC0": _CURRENTS}
@@ -13,6 +14,11 @@ _OWNER = {"POP": 0, "PCP": 1, "MUCHGC0": 10}
 
 
 class Voltronic(Device):
+    in_flash = frozenset(_OWNER)
+    front_panel: ClassVar = {"MUCHGC0": (2, 10)}
+    stored_values: ClassVar = {"MUCHGC0": (2, 10)}
+    neighbours: ClassVar = {"POP": "MUCHGC0"}
+
     def power_on(self) -> None:
         self.settings = dict(_OWNER)
         self.rests_full(10)
@@ -21,10 +27,10 @@ class Voltronic(Device):
         return dict(self.settings.items())
 
     def answer(self, frame: bytes) -> bytes:
-        self.sync()
         try:
+            self.hear()
             reply = "NAK" if self.faults.asleep else self._reply(decode_frame(frame))
-        except FrameError:
+        except (FrameError, RefusalError):
             reply = "NAK"
         self.sync()
         return encode_frame(f"({reply}")
@@ -49,9 +55,8 @@ class Voltronic(Device):
                 f"{settings['MUCHGC0']:02} 060 0 {settings['POP']} {settings['PCP']} 1 01 0 0 54.0 0 1"
             )
         if (setting := re.fullmatch(r"(POP|PCP|MUCHGC0)(\d\d)", request)) and int(setting[2]) in _ALLOWED[setting[1]]:
-            settings[setting[1]] = int(setting[2])
+            self.store({setting[1]: int(setting[2])})
             self.flash_writes[setting[1]] += 1
-            self._act()
             return "ACK"
         return {
             "QMOD": "L" if grid and settings["POP"] != 2 else "B",
@@ -59,8 +64,8 @@ class Voltronic(Device):
             "QMUCHGCR": " ".join(f"{current:03}" for current in _CURRENTS),
         }.get(request, "NAK")
 
-    def _act(self) -> None:
-        if self.settings == _OWNER:
+    def act(self, written: set[str]) -> None:
+        if self.as_the_owner_left_it:
             self.release()
         elif self.settings["POP"] == 2:
             self.force(0, carry_load=True, at="ac_port")
