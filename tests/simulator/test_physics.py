@@ -71,3 +71,44 @@ def test_the_synthetic_signal_is_like_regd(seed):
     assert 2 * np.mean(edges[1::2] - edges[::2]) > 60  # seconds at ±1, on average
     assert np.abs(values).max() == 1
     assert list(synthetic_signal(seed, 60).values) == list(values[:30])
+
+
+def settled(home, **commands):
+    physics = Physics([Home(**{"usual_load_w": 600} | home)], 0)
+    physics.hold_load(0, 600)
+    for name, value in commands.items():
+        getattr(physics, name)[0] = value
+    physics.obey()
+    physics.advance(20)
+    return physics
+
+
+@pytest.mark.parametrize(
+    ("home", "commands", "battery_solar_grid_w"),
+    [
+        ({"solar_peak_w": 2000}, {}, (1400, 2000, 0)),
+        ({"solar_peak_w": 200}, {}, (0, 200, 400)),
+        ({"solar_peak_w": 200, "mode": "self_consumption"}, {}, (-400, 200, 0)),
+        ({"solar_peak_w": 2000, "mode": "idle"}, {}, (0, 2000, -1400)),
+        ({"solar_peak_w": 2000, "soc": 1.0, "max_export_w": 0}, {}, (0, 600, 0)),
+        ({"solar_peak_w": 2000}, {"grid_present": False}, (1400, 2000, 0)),
+        ({"solar_peak_w": 2000}, {"forced_until": 99, "command_w": -4000}, (-4000, 1000, -4400)),
+        ({"solar_peak_w": 2000}, {"forced_until": 99, "command_w": -4000, "ac_coupled": True}, (-4000, 2000, -5400)),
+        ({"max_export_w": 1000}, {"forced_until": 99, "command_w": -4000}, (-1600, 0, -1000)),
+        (
+            {"solar_peak_w": 4000, "soc": 1.0},
+            {"forced_until": 99, "command_w": -500, "takes_solar": True, "fixes_port": True},
+            (0, 500, 100),
+        ),
+    ],
+)
+def test_solar_goes_to_the_house_the_battery_or_the_grid_or_is_lost(home, commands, battery_solar_grid_w):
+    physics = settled(home, **commands)
+    assert (physics.power_w[0], physics.solar_w[0], physics.grid_w[0]) == pytest.approx(battery_solar_grid_w, abs=1)
+
+
+def test_only_solar_that_the_owner_s_mode_would_have_kept_is_lost_to_a_command():
+    """With a ban on export, a full battery loses 1,400 W anyway. Discharging into the house loses 500 W more."""
+    physics = settled({"solar_peak_w": 2000, "soc": 1.0, "max_export_w": 0}, forced_until=99, command_w=-500)
+    assert physics.solar_lost_wh[0] == pytest.approx(1900 * 20 / 3600, rel=0.02)
+    assert physics.solar_lost_to_commands_wh[0] == pytest.approx(500 * 20 / 3600, rel=0.04)
