@@ -23,6 +23,7 @@ Word: TypeAlias = Annotated[int, Field(ge=0, le=0xFFFF)]
 Counts: TypeAlias = Annotated[int, Field(ge=-(2**63), lt=2**64)]
 UnitId: TypeAlias = Annotated[int, Field(ge=0, le=255)]
 Mode: TypeAlias = Literal["charge", "idle", "discharge"]
+CommandPoint: TypeAlias = Literal["battery", "charger", "ac_port"]
 Quantity: TypeAlias = Literal[
     "power_w", "input_w", "charge_a", "max_discharge_w", "lease_s", "reserve_soc", "max_soc", "saved"
 ]
@@ -32,6 +33,7 @@ class Place(Section):
     address: Word
     table: Table = "holding"
     unit: UnitId | None = None  # for a register that lives under a fixed unit id of its own
+    optional: bool = False  # some firmware lacks it, and the agent then does without it
 
     @property
     def size(self) -> int:
@@ -80,12 +82,14 @@ class Condition(Register):
     is_in: tuple[int, ...] | None = None
     not_in: tuple[int, ...] | None = None
     above: float | None = None
+    below: float | None = None
     bit: Annotated[int, Field(ge=0, le=63)] | None = None
+    else_unknown: bool = False  # a number that fails the test proves nothing
 
     @model_validator(mode="after")
     def _one_test(self) -> Self:
-        if sum(test is not None for test in (self.is_in, self.not_in, self.above, self.bit)) != 1:
-            raise ValueError("give exactly one of is_in, not_in, above and bit")
+        if sum(test is not None for test in (self.is_in, self.not_in, self.above, self.below, self.bit)) != 1:
+            raise ValueError("give exactly one of is_in, not_in, above, below and bit")
         return self
 
     def holds(self, raw: float) -> bool:
@@ -93,13 +97,24 @@ class Condition(Register):
             return bool(int(raw) >> self.bit & 1)
         if self.above is not None:
             return raw > self.above
+        if self.below is not None:
+            return raw < self.below
         return raw in self.is_in if self.is_in is not None else raw not in (self.not_in or ())
+
+
+class Requirement(Condition):
+    """A condition without which the device is not controlled."""
+
+    can_change: bool = False  # it is a setting or a state, and not a fact about the model
+    remedy: str | None = None  # what the owner can do
 
 
 class Setting(Scaled):
     table: Literal["holding"] = "holding"
     persistent: bool = True  # until it is known to be held in RAM
     readable: bool = True
+    read_back: bool = True  # False if the device changes it by itself once it is given back
+    retired: bool = False  # only an earlier profile wrote it, so it goes back only if that profile saved it
     limits: tuple[Counts, Counts] | None = None  # a worked-out value is kept within these counts
     repeat: Annotated[int, Field(ge=1)] = 1  # neighbouring registers that all get the same value
     mask: Word = 0xFFFF  # the bits that are ours; the others are kept as found
@@ -112,6 +127,8 @@ class Setting(Scaled):
     def _can_be_put_back(self) -> Self:
         if not self.readable and (self.persistent or self.mask != 0xFFFF):
             raise ValueError("a setting that cannot be read can be neither persistent nor masked")
+        if self.optional:
+            raise ValueError("a setting cannot be optional")
         return self
 
 
@@ -120,8 +137,22 @@ def _listed(value: Any) -> Any:
 
 
 Sum: TypeAlias = Annotated[tuple[Scaled, ...], BeforeValidator(_listed)]
+Conditions: TypeAlias = Annotated[tuple[Condition, ...], BeforeValidator(_listed)]
 Step: TypeAlias = dict[str, int | float | Quantity]
 PAUSE = "pause_s"
+
+
+class ExportLimit(Section):
+    """A limit on export that is set on the device. It applies while all of `when` hold."""
+
+    when: Conditions = ()
+    max_w: Sum = ()  # without it, export is banned
+
+    @model_validator(mode="after")
+    def _reads_something(self) -> Self:
+        if not self.when and not self.max_w:
+            raise ValueError("give when, max_w or both")
+        return self
 
 
 class Link(Section):
@@ -151,16 +182,29 @@ class Reads(Section):
     soc: Sum = ()
     power_w: Sum = ()
     load_w: Sum = ()
-    solar_w: Sum = ()  # only where solar charges the battery behind `power_w`'s back
+    power_excludes_solar: bool = False  # `power_w` is what passes the converter, and solar feeds the battery behind it
+    solar_w: Sum = ()
+    grid_w: Sum = ()
+    meter_present: Condition | None = None  # for a device that shows a missing meter as 0 W
     battery_v: Sum = ()
     voltage_v: Sum = ()
     frequency_hz: Sum = ()
     grid_present: Condition | None = None
+    power_cut: Conditions = ()  # any one of these overrules `grid_present`
     charging: Condition | None = None  # these two overrule the sign of `power_w`
     discharging: Condition | None = None
 
+    @property
+    def polled(self) -> list[Register | None]:
+        """The registers that make up a reading."""
+        powers = *self.power_w, *self.load_w, *self.solar_w, *self.grid_w
+        levels = *self.soc, *self.battery_v, *self.voltage_v, *self.frequency_hz
+        conditions = self.meter_present, self.grid_present, *self.power_cut, self.charging, self.discharging
+        return [*powers, *levels, *conditions]
+
 
 class Control(Section):
+    fixes: CommandPoint | None = None
     take: tuple[Step, ...] = ()
     follow: tuple[Step, ...] = ()  # for any mode without a sequence of its own
     charge: tuple[Step, ...] = ()
@@ -171,6 +215,10 @@ class Control(Section):
 
     def sequence(self, mode: Mode) -> tuple[Step, ...]:
         return getattr(self, mode) or self.follow
+
+    def uses(self, quantity: Quantity) -> bool:
+        steps = *self.take, *self.follow, *self.charge, *self.idle, *self.discharge, *self.give_back
+        return any(quantity in step.values() for step in steps)
 
 
 class Profile(Section):
@@ -186,15 +234,26 @@ class Profile(Section):
     timing: Timing = Timing()
     read: Reads = Reads()
     faults: dict[Id, Condition] = Field(default={}, max_length=24)
-    requires: dict[str, Condition] = Field(default={})
+    requires: dict[str, Requirement] = Field(default={})
+    export_limits: tuple[ExportLimit, ...] = ()
     settings: dict[str, Setting] = Field(default={})
     control: Control = Control()
+
+    @property
+    def command_point(self) -> CommandPoint:
+        """What a command fixes. A profile that reads solar, and does not say, has solar that charges on top."""
+        if self.control.fixes:
+            return self.control.fixes
+        if self.control.uses("input_w"):
+            return "ac_port"
+        return "charger" if self.read.solar_w else "battery"
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
         if self.driver != "registers":
             return self
-        scaled = [*self.settings.values(), *(t for _, terms in self.read if isinstance(terms, tuple) for t in terms)]
+        limits = [term for limit in self.export_limits for term in limit.max_w]
+        scaled = [term for term in (*self.settings.values(), *self.read.polled, *limits) if isinstance(term, Scaled)]
         if any(term.of_rating for term in self.read.rated_w) or (
             any(term.of_rating for term in scaled) and not self.read.rated_w
         ):
@@ -209,16 +268,13 @@ class Profile(Section):
 
 
 def _check_reads(profile: Profile) -> None:
-    used = {
-        value for _, steps in profile.control for step in steps if isinstance(step, dict) for value in step.values()
-    }
     stepped = profile.device_class == "stepped"
     needs = {
         "soc": True,
         "power_w": True,
         "grid_present": True,
-        "load_w": stepped or "input_w" in used,
-        "battery_v": stepped or "charge_a" in used,
+        "load_w": stepped or profile.control.uses("input_w"),
+        "battery_v": stepped or profile.control.uses("charge_a"),
     }
     for name, needed in needs.items():
         if needed and not getattr(profile.read, name):
@@ -260,6 +316,8 @@ def _check_step(profile: Profile, step: Step, *, restoring: bool) -> None:
             raise ValueError(f'{name} can be "saved" only in give_back, and only if it is readable')
         if isinstance(value, str) and value != "saved" and restoring:
             raise ValueError(f'{name} must be a number or "saved": giving back cannot depend on a reading')
+        if setting.retired and (value != "saved" or len(step.keys() - {PAUSE}) > 1):
+            raise ValueError(f'{name} is retired, so it can only be "saved", in a step of its own')
         if not isinstance(value, str):
             encode_number(value, setting.type)
         settings.append(setting)

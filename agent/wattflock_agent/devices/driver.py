@@ -106,6 +106,7 @@ class Write(NamedTuple):
 
     values: Settings
     pause_s: float = 0.0  # after it
+    read_back: bool = True  # False if the device changes these values by itself once it is given back
 
 
 class Efficiency(NamedTuple):

@@ -71,7 +71,7 @@ class SettingsBackup:
         if owners != saved:
             await self._confirmed(present)
         writes = self._driver.plan_restore(owners)
-        wanted = {name: value for write in writes for name, value in write.values.items()}
+        wanted = {name: value for write in writes if write.read_back for name, value in write.values.items()}
         failure: DeviceError | None = None
         for write in writes:
             try:

@@ -1,9 +1,10 @@
 """Reading a profile's registers in few requests, and touching no address that it does not name."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
-from wattflock_agent.devices.driver import Words
+from wattflock_agent.devices.driver import RefusedError, Words
 from wattflock_agent.devices.transport.modbus import Bus
 from wattflock_protocols.profile import Condition, Link, Place, Register, Scaled, Table
 from wattflock_protocols.registers import decode_number
@@ -25,20 +26,35 @@ class Snapshot:
         self._replies = replies
         self._order = link.word_order
 
+    def has(self, place: Place) -> bool:
+        """False for an optional register that the device lacks."""
+        wanted = _request(place)
+        return any(_covers(request, wanted) for request, _ in self._replies)
+
     def words(self, place: Place) -> Words:
-        request, words = next(reply for reply in self._replies if _covers(reply[0], _request(place)))
-        return tuple(words[place.address - request.start :][: place.size])
+        """Empty for an optional register that the device lacks."""
+        wanted = _request(place)
+        for request, words in self._replies:
+            if _covers(request, wanted):
+                return tuple(words[wanted.start - request.start : wanted.end - request.start])
+        return ()
 
     def raw(self, register: Register) -> float | None:
-        value = decode_number(self.words(register), register.type, self._order)
+        words = self.words(register)
+        value = decode_number(words, register.type, self._order) if words else None
         return None if value in register.unknown else value
 
     def holds(self, condition: Condition | None) -> bool | None:
         raw = None if condition is None else self.raw(condition)
-        return None if condition is None or raw is None else condition.holds(raw)
+        if condition is None or raw is None:
+            return None
+        if condition.holds(raw):
+            return True
+        return None if condition.else_unknown else False
 
     def total(self, terms: Sequence[Scaled], rated_w: float | None = None) -> float | None:
-        """Unknown if there are no terms, or if any is unknown."""
+        """Unknown if there are no terms, or if any is unknown. An optional term that the device lacks is left out."""
+        terms = [term for term in terms if not term.optional or self.has(term)]
         total = 0.0
         for term in terms:
             raw, whole = self.raw(term), rated_w if term.of_rating else 1.0
@@ -49,21 +65,52 @@ class Snapshot:
 
 
 class Reader:
+    """Reads a fixed set of registers. It finds out which optional ones the device lacks, and then leaves them out."""
+
     def __init__(self, bus: Bus, link: Link, places: Iterable[Place | None]) -> None:
         self._bus = bus
         self._link = link
-        blocks = [_request(block) for block in link.blocks]
-        self._requests: list[_Request] = []
-        wanted = {_request(place) for place in places if place}
-        for request in sorted(wanted, key=lambda request: (request.unit or -1, *request[1:])):
-            if self._requests and (joined := _joined(self._requests[-1], request, blocks)):
-                self._requests[-1] = joined
-            else:
-                self._requests.append(request)
+        self._places = [place for place in places if place]
+        self._requests = _fewest_requests(self._places, link.blocks)
 
     async def read(self) -> Snapshot:
-        replies = [(r, await self._bus.read(r.table, r.start, r.end - r.start, r.unit)) for r in self._requests]
+        replies = []
+        requests = []
+        for request in self._requests:
+            try:
+                answered = [(request, await self._send(request))]
+            except RefusedError:
+                places = [place for place in self._places if _covers(request, _request(place))]
+                if not any(place.optional for place in places):
+                    raise
+                answered = await self._read_apart(places)
+            replies += answered
+            requests += [request for request, _ in answered]
+        self._requests = requests
         return Snapshot(replies, self._link)
+
+    async def _read_apart(self, places: list[Place]) -> list[tuple[_Request, list[int]]]:
+        """Reads the needed registers without their gaps, and each optional register alone."""
+        needed = _fewest_requests([place for place in places if not place.optional], ())
+        replies = [(request, await self._send(request)) for request in needed]
+        for request in dict.fromkeys(_request(place) for place in places if place.optional):
+            with suppress(RefusedError):
+                replies.append((request, await self._send(request)))
+        return replies
+
+    async def _send(self, request: _Request) -> list[int]:
+        return await self._bus.read(request.table, request.start, request.end - request.start, request.unit)
+
+
+def _fewest_requests(places: Iterable[Place], blocks: Iterable[Place]) -> list[_Request]:
+    safe_ranges = [_request(block) for block in blocks]
+    requests: list[_Request] = []
+    for request in sorted(set(map(_request, places)), key=lambda request: (request.unit or -1, *request[1:])):
+        if requests and (joined := _joined(requests[-1], request, safe_ranges)):
+            requests[-1] = joined
+        else:
+            requests.append(request)
+    return requests
 
 
 def _request(place: Place) -> _Request:
