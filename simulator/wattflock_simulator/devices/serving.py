@@ -38,7 +38,11 @@ async def _serve_pi30(device: Voltronic, port: int) -> AsyncIterator[int]:
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError):
             while True:
-                writer.write(device.faults.on_the_wire(device.answer(await reader.readuntil(b"\r"))))
+                request = await reader.readuntil(b"\r")
+                if device.faults.echo:
+                    writer.write(request)
+                if not device.faults.loses_request():
+                    writer.write(device.faults.on_the_wire(device.answer(request)))
         writer.close()
 
     try:

@@ -1,7 +1,8 @@
-"""Modbus TCP, RTU, and RTU through a gateway. The only client code that knows pymodbus."""
+"""Modbus TCP, RTU, and RTU through a gateway. With rtu.py, the only client code that knows pymodbus."""
 
 import logging
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from typing import Protocol
 
 from pymodbus import FramerType, ModbusException
@@ -13,11 +14,14 @@ from wattflock_protocols.profile import Link, Table
 
 from .endpoint import Endpoint
 from .request_queue import RequestQueue
+from .rtu import ReplyFilter
 
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # we report each failure ourselves, once
 
-_REFUSALS = {1: "no such function", 2: "no such address", 3: "bad value", 4: "device failure"}
+_REFUSALS = {1: "no such function", 2: "no such address", 3: "bad value"}  # asking again would not help
 _PASSING_TROUBLE = {
+    4: "the device failed to carry out the request",
+    5: "the device needs more time",
     6: "the device is busy",
     10: "the gateway has no path to that unit id",
     11: "nothing answers at that unit id",
@@ -37,6 +41,7 @@ class ModbusBus:
         self._endpoint = endpoint
         self._link = link
         self._client: ModbusBaseClient | None = None
+        self._rtu_replies = None if endpoint.transport == "tcp" else ReplyFilter()
         # Only Modbus TCP numbers its replies. On the others, a late one must be waited out.
         self._queue = RequestQueue(link.spacing_s, 0.0 if endpoint.transport == "tcp" else link.timeout_s, self._close)
 
@@ -53,9 +58,13 @@ class ModbusBus:
     async def write(self, address: int, words: Sequence[int], unit: int | None = None) -> None:
         what = f"writing {list(words)} to register {address}"
         device_id = self._link.unit if unit is None else unit
+        single = len(words) == 1 and self._link.single_write_function == 6
+        if single and self._rtu_replies and self._rtu_replies.echoes is None:
+            with suppress(RefusedError):  # any answer shows whether the line echoes
+                await self.read("holding", address, 1, unit)
 
         def send(client: ModbusBaseClient) -> Awaitable[ModbusPDU]:
-            if len(words) == 1 and self._link.single_write_function == 6:
+            if single:
                 return client.write_register(address, words[0], device_id=device_id)
             return client.write_registers(address, list(words), device_id=device_id)
 
@@ -73,9 +82,10 @@ class ModbusBus:
             raise DeviceError(f"{self._endpoint}: no valid reply to {what}") from None
         if reply.isError():
             code = reply.exception_code
-            if code in _PASSING_TROUBLE:
-                raise DeviceError(f"{self._endpoint}: {_PASSING_TROUBLE[code]}")
-            raise RefusedError(f"{self._endpoint} refused {what}: {_REFUSALS.get(code, f'exception {code}')}")
+            if code in _REFUSALS:
+                raise RefusedError(f"{self._endpoint} refused {what}: {_REFUSALS[code]}")
+            trouble = _PASSING_TROUBLE.get(code, "the device reports a fault")
+            raise DeviceError(f"{self._endpoint}: {trouble} (exception {code} when {what})")
         if not matches(reply):
             raise DeviceError(f"{self._endpoint}: the reply to {what} belongs to another request")
         return reply
@@ -91,13 +101,14 @@ class ModbusBus:
     def _new_client(self) -> ModbusBaseClient:
         # Retrying and reconnecting are ours: pymodbus would repeat a write, and has no jitter.
         at, timeout_s = self._endpoint, self._link.timeout_s
+        replies = self._rtu_replies
         if at.transport == "serial":
             return AsyncModbusSerialClient(
-                at.host, baudrate=self._link.baud, timeout=timeout_s, retries=0, reconnect_delay=0
+                at.host, baudrate=self._link.baud, timeout=timeout_s, retries=0, reconnect_delay=0, trace_packet=replies
             )
         framer = FramerType.SOCKET if at.transport == "tcp" else FramerType.RTU
         return AsyncModbusTcpClient(
-            at.host, port=at.port, framer=framer, timeout=timeout_s, retries=0, reconnect_delay=0
+            at.host, port=at.port, framer=framer, timeout=timeout_s, retries=0, reconnect_delay=0, trace_packet=replies
         )
 
     def _close(self) -> None:

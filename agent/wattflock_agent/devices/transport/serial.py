@@ -14,7 +14,7 @@ from .endpoint import Endpoint
 
 class Port(Protocol):
     async def exchange(self, request: bytes) -> bytes:
-        """The reply, up to its carriage return."""
+        """The reply, from its opening bracket to its carriage return."""
 
     def close(self) -> None: ...
 
@@ -30,7 +30,7 @@ class TextPort:
             async with asyncio.timeout(self._link.timeout_s):
                 reader, send, _ = self._open = self._open or await self._connect()
                 send(request)
-                return await reader.readuntil(b"\r")
+                return await _next_reply(reader)
         except (OSError, EOFError, asyncio.LimitOverrunError) as error:
             if self._open is None:
                 raise DeviceError(f"cannot connect to {self._endpoint}: {str(error) or 'timed out'}") from None
@@ -51,3 +51,11 @@ class TextPort:
             lambda: asyncio.StreamReaderProtocol(reader), port
         )
         return reader, port.write, transport.close
+
+
+async def _next_reply(reader: asyncio.StreamReader) -> bytes:
+    """Skips stray bytes and an adapter's echo. Only a reply has a bracket, and only at its start."""
+    while True:
+        _, bracket, rest = (await reader.readuntil(b"\r")).rpartition(b"(")
+        if bracket:
+            return bracket + rest
