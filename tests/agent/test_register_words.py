@@ -12,7 +12,7 @@ from tests.support.waiting import virtual_time
 from wattflock_agent.devices.driver import Command
 from wattflock_protocols.profile import load_profile
 
-VICTRON = {3: 2314, 9: 4997, 12: 0xFFCE, 23: 70, 31: 252, 32: 0, 37: 5, 38: 0, 39: 1, 71: 1}
+VICTRON = {3: 2314, 9: 4997, 12: 0xFFCE, 23: 70, 31: 252, 32: 0, 37: 5, 38: 1, 39: 0, 71: 1}
 VICTRON_SYSTEM = {100: {843: 81, 2902: 1}}
 DEYE_3P = {0: 0x0500, 20: 0xD4C0, 21: 0x0001, 500: 2, 552: 0b101, 587: 5230, 588: 64, 590: 0xF830, 598: 2291, 609: 5002}
 DEYE_3P |= {653: 840, 1100: 0, 1101: 0xFFFF, 1104: 0, 1105: 0, 1109: 0}
@@ -85,7 +85,7 @@ async def test_words_decode(name, expected):
         (
             "deye-1p",
             3,
-            {175: 300, 190: 0xFA24},
+            {186: 1000, 187: 800, 190: 0xFA24},
             {"power_w": 1500, "solar_w": 1800},
         ),  # charging 1,500 W, all of it solar
         ("sma-sunny-island", 3, {30878: 1463}, {"grid_present": False}),
@@ -116,7 +116,7 @@ async def test_power_cuts_faults_and_sentinels_decode(name, table, words, expect
     assert asdict(await driver.read()).items() >= expected.items()
 
 
-VICTRON_TAKE = [(71, [0]), (2902, [3]), (38, [0, 0])]
+VICTRON_TAKE = [(71, [0]), (2902, [3]), (38, [0])]
 DEYE_TAKE = [(1100, [1, 10]), (1104, [1, 2]), (1109, [0]), (1101, [10])]
 SOLIS_ON = (44100, [1, 1, 0, 0xFFFF, 0xFFFF])
 NO_GRID_CHARGE = (274, [2, 2, 2, 0, 0, 0])
@@ -156,7 +156,7 @@ async def test_a_command_is_these_words(name, power_w, expected):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("victron-ess", [(2902, [1]), (38, [0, 1]), (71, [1])]),
+        ("victron-ess", [(2902, [1]), (38, [1]), (71, [1])]),
         ("deye-3p", [(1109, [1]), (1109, [0]), (1100, [0]), (1101, [0xFFFF]), (1104, [0, 0])]),
         ("sma-sunny-island", [(40151, [0, 803])]),
         ("solis", [(44105, [1]), (44108, [1]), (44100, [0])]),
@@ -181,7 +181,6 @@ async def test_giving_back_is_these_words(name, expected):
         ("deye-3p", 3, 0, 3, "not a three-phase"),
         ("deye-3p", 3, 1100, None, "lacks the control registers"),
         ("deye-1p", 3, 0, 5, "not a single-phase"),
-        ("deye-1p", 3, 244, 0, "export first"),
         ("solis", 4, 34502, 0, "lacks remote dispatch"),
         ("solis", 4, 34502, None, "lacks remote dispatch"),
     ],

@@ -190,6 +190,17 @@ class Device:
         self.physics.hold_load(self.row, load_w)
         self.sync()
 
+    def ban_export(self) -> None:
+        """The owner switches export off on the device."""
+        self.sync()
+        self.physics.max_export_w[self.row] = 0.0
+        self.sync()
+
+    @property
+    def max_export_w(self) -> float:
+        """The limit that the owner has set on the device. It is infinite if there is none."""
+        return float(self.physics.max_export_w[self.row])
+
     @property
     def forced(self) -> bool:
         return bool(self.physics.forced_until[self.row] > self.physics.now)
