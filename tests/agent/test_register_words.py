@@ -195,8 +195,8 @@ async def test_the_wrong_model_or_firmware_is_not_controllable(name, table, addr
 
 
 @virtual_time
-async def test_an_spf_is_read_in_two_requests_that_cross_no_multiple_of_45():
+async def test_an_spf_is_read_in_three_requests_that_cross_no_multiple_of_45():
     driver, wire, _ = await identified("growatt-spf")
     wire.reads.clear()
     await driver.read()
-    assert wire.reads == [("input", 0, 42), ("input", 77, 2)]
+    assert wire.reads == [("holding", 3, 4), ("input", 0, 42), ("input", 77, 2)]

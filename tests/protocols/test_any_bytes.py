@@ -312,7 +312,7 @@ def headers(said):
     return found
 
 
-@pytest.mark.parametrize("name", [name for name in DEVICES if name != "voltronic-pi30"])
+@pytest.mark.parametrize("name", [name for name in DEVICES if not name.startswith("voltronic-pi30")])
 @examples(15)
 @given(data=st.data(), honest_for=st.just(0) | st.integers(0, 60), filler=st.none() | WORDS, rated=st.booleans())
 def test_any_registers_give_valid_reports_or_our_error(name, data, honest_for, filler, rated):

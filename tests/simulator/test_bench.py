@@ -78,7 +78,7 @@ async def test_a_sluggish_device_fails_the_step_response():
 
 
 @pytest.mark.parametrize("name", ["sunspec", *STEPPED])
-@pytest.mark.parametrize("after_s", [4, 11, 19])
+@pytest.mark.parametrize("after_s", [6, 11, 19])
 @virtual_time
 async def test_an_interrupted_run_gives_control_back(name, after_s):
     device = simulated(name)

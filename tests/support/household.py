@@ -20,7 +20,7 @@ from wattflock_simulator.fleet.household import agent_config
 from wattflock_simulator.physics.homes import Home
 
 CONTROLLABLE = [name for name in DEVICES if name != "apc-smart-ups"]
-STEPPED = ["growatt-spf", "deye-1p", "voltronic-pi30"]
+STEPPED = ["growatt-spf", "deye-1p", "voltronic-pi30", "voltronic-pi30:max"]
 PASSING_EXCEPTIONS = (6, 10, 11)  # busy, and a gateway's two: the real transport tries a read again after these
 
 

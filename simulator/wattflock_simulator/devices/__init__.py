@@ -9,7 +9,7 @@ from .solis import Solis
 from .sunspec import SunSpec704, SunSpecPercentOnly
 from .sunspec_124 import SunSpec124
 from .victron import Victron
-from .voltronic import Voltronic
+from .voltronic import Voltronic, VoltronicMax
 
 DEVICES: dict[str, type[Device]] = {
     "sunspec": SunSpec704,
@@ -22,5 +22,6 @@ DEVICES: dict[str, type[Device]] = {
     "growatt-spf": GrowattSpf,
     "deye-1p": DeyeSinglePhase,
     "voltronic-pi30": Voltronic,
+    "voltronic-pi30:max": VoltronicMax,
     "apc-smart-ups": SmartUps,
 }

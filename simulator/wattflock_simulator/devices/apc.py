@@ -1,4 +1,4 @@
-"""An APC Smart-UPS, which can only be watched."""
+"""An APC Smart-UPS, which can only be watched. It has no solar input, and cannot export."""
 
 from collections.abc import Mapping
 
@@ -11,6 +11,7 @@ class SmartUps(ModbusDevice):
 
     def power_on(self) -> None:
         self.settings = {}
+        self.physics.max_export_w[self.row] = 0.0
         self.rests_full(5)
 
     def registers(self, unit: int, function: int, address: int) -> Mapping[int, int]:

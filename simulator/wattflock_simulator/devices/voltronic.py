@@ -6,14 +6,18 @@ from typing import ClassVar
 
 from wattflock_protocols.pi30 import FrameError, decode_frame, encode_frame
 
-from .base import Device, RefusalError
+from .base import RefusalError
+from .off_grid import OffGridInverter
 
 _CURRENTS = (2, 10, 20, 30, 40, 50, 60)
 _ALLOWED = {"POP": range(3), "PCP": range(4), "MUCHGC0": _CURRENTS}
 _OWNER = {"POP": 0, "PCP": 1, "MUCHGC0": 10}
+_LINE_FAILURE, _BATTERY_OPEN = 5, 22  # warning flags
+_PANELS_V = 300.0
 
 
-class Voltronic(Device):
+class Voltronic(OffGridInverter):
+    first_input_share = 1.0
     in_flash = frozenset(_OWNER)
     front_panel: ClassVar = {"MUCHGC0": (2, 10)}
     stored_values: ClassVar = {"MUCHGC0": (2, 10)}
@@ -21,7 +25,8 @@ class Voltronic(Device):
 
     def power_on(self) -> None:
         self.settings = dict(_OWNER)
-        self.rests_full(10)
+        self.settings["POP"] = self.owners_priority(utility_first=0, solar_first=1, battery_first=2)
+        self.install(10)
 
     def owner_settings(self) -> Mapping[int | str, int]:
         return dict(self.settings.items())
@@ -39,15 +44,9 @@ class Voltronic(Device):
         self.answer(encode_frame("MUCHGC002"))
 
     def _reply(self, request: str) -> str:
-        grid, settings = self.grid_present, self.settings
+        settings = self.settings
         if request == "QPIGS":
-            amperes = self.dc_w() / self.battery_v
-            return (
-                f"{230 * grid:05.1f} {50 * grid:04.1f} 230.0 50.0 {self.load_w:04.0f} {self.load_w:04.0f} "
-                f"{100 * self.load_w / self.home.max_discharge_w:03.0f} 400 {self.battery_v:05.2f} "
-                f"{max(amperes, 0):03.0f} {self.soc_percent():03} 0040 00.0 000.0 00.00 {max(-amperes, 0):05.0f} "
-                f"00010{'101' if amperes >= 1 else '000'} 00 00 00000 010"
-            )
+            return self._status()
         if request == "QPIRI":
             rated_w = round(self.home.max_discharge_w)
             return (
@@ -59,8 +58,8 @@ class Voltronic(Device):
             self.flash_writes[setting[1]] += 1
             return "ACK"
         return {
-            "QMOD": "L" if grid and settings["POP"] != 2 else "B",
-            "QPIWS": f"00000{int(not grid)}".ljust(32, "0"),
+            "QMOD": "L" if self.grid_present and settings["POP"] != 2 else "B",
+            "QPIWS": self._warnings(),
             "QMUCHGCR": " ".join(f"{current:03}" for current in _CURRENTS),
         }.get(request, "NAK")
 
@@ -71,3 +70,36 @@ class Voltronic(Device):
             self.force(0, carry_load=True, at="ac_port")
         else:
             self.charge_at(0 if self.settings["PCP"] == 3 else self.settings["MUCHGC0"])
+
+    def _status(self) -> str:
+        amperes = self.dc_w() / self.battery_v if self.has_battery else 0.0
+        solar_w, _ = self.solar_inputs_w()
+        from_solar = amperes >= 1 and self.solar_w > 0
+        from_grid = amperes >= 1 and self.grid_w > self.load_w
+        return (
+            f"{self.grid_v:05.1f} {self.grid_hz:04.1f} 230.0 50.0 {self.load_w:04.0f} {self.load_w:04.0f} "
+            f"{100 * self.load_w / self.home.max_discharge_w:03.0f} 400 {self.battery_v:05.2f} "
+            f"{max(amperes, 0):03.0f} {self.soc_percent():03} 0040 {_panels(solar_w)} 00.00 {max(-amperes, 0):05.0f} "
+            f"00010{amperes >= 1:d}{from_solar:d}{from_grid:d} 00 00 {solar_w:05.0f} 010"
+        )
+
+    def _warnings(self) -> str:
+        flags = {_LINE_FAILURE: not self.grid_present, _BATTERY_OPEN: not self.has_battery}
+        return "".join("1" if flags.get(index) else "0" for index in range(32))
+
+
+class VoltronicMax(Voltronic):
+    """A model with a second solar input, which QPIGS leaves out."""
+
+    first_input_share = 0.6
+
+    def _reply(self, request: str) -> str:
+        if request != "QPIGS2":
+            return super()._reply(request)
+        _, solar_w = self.solar_inputs_w()
+        return f"{_panels(solar_w)} {solar_w:05.0f} "
+
+
+def _panels(solar_w: float) -> str:
+    """The amperes and volts of a solar input."""
+    return f"{solar_w / _PANELS_V:04.1f} {_PANELS_V if solar_w else 0:05.1f}"

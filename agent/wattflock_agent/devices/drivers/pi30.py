@@ -1,10 +1,11 @@
 """Voltronic PI30: text commands over RS-232. Every setting is a front-panel one, kept in EEPROM."""
 
-import re
+import asyncio
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from types import MappingProxyType
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from wattflock_agent.devices.driver import (
     WHOLE_WORD,
@@ -22,17 +23,22 @@ from wattflock_agent.devices.transport.serial import Port
 from wattflock_protocols.pi30 import decode_frame, encode_frame
 from wattflock_protocols.profile import Profile
 
+from . import pi30_replies as replies
+
 _T = TypeVar("_T")
 
 _UTILITY_FIRST, _BATTERY_FIRST = (0,), (2,)  # output priority
 _SOLAR_AND_UTILITY, _SOLAR_ONLY = (2,), (3,)  # charger priority
-_WARNINGS = {9: "over_temperature", 16: "overload", 17: "eeprom_fault"}
+_BATTERY_MODE, _FAULT_MODE = "B", "F"
+_LINE_FAILURE, _BATTERY_OPEN = 5, 22  # warning flags
+_FAULTS = {9: "over_temperature", 16: "overload", 17: "eeprom_fault"}
 _GRID_ABOVE_V = 80
-
-
-class _Ratings(NamedTuple):
-    rated_w: float
-    settings: Settings
+_LOWEST_GRID_HZ, _HIGHEST_GRID_HZ = 40, 65
+_BATTERY_ABOVE_V = 6
+_TRANSFER_S = 60.0  # allowed for moving the house back to the grid, once it is told to
+# Tries for a query that some models lack, by whether it was answered last time. None is the first time.
+_TRIES = {None: 2, True: 4, False: 1}
+_NO_BATTERY = "it finds no battery. Check the battery's breaker and cables."
 
 
 class Pi30Driver:
@@ -45,21 +51,52 @@ class Pi30Driver:
         self._queue = RequestQueue(profile.link.spacing_s, profile.link.timeout_s, port.close)
         self._efficiency = efficiency
         self._steps_a: list[int] = []
+        self._answered: dict[str, bool] = {}  # the queries that some models lack
+        self._utility_first = False  # as last read or written
+        self._transferred_at = -math.inf
 
     async def identify(self) -> Nameplate:
-        ratings = await self._ask("QPIRI", _ratings)
-        with suppress(RefusedError):  # then it is never asked to charge
-            self._steps_a = await self._ask("QMUCHGCR", _currents)
+        ratings = await self._ask("QPIRI", replies.ratings)
+        # Without the currents it is never asked to charge. Models with one solar input answer QPIGS2 in many ways.
+        steps_a = await self._learn("QMUCHGCR", replies.currents, RefusedError)
+        second_w = await self._learn("QPIGS2", replies.second_solar_w, DeviceError)
+        self._steps_a = steps_a or []
+        self._answered = {"QMUCHGCR": steps_a is not None, "QPIGS2": second_w is not None}
+        self._utility_first = ratings.settings["output_priority"] == _UTILITY_FIRST
         return Nameplate(max_charge_w=ratings.rated_w, max_discharge_w=ratings.rated_w)
 
     async def read(self) -> Reading:
-        faults = await self._ask("QMOD", _mode_faults)
+        mode = await self._ask("QMOD", replies.mode)
+        rejects_grid = mode == _BATTERY_MODE and await self._should_be_on_grid()
+        warnings: set[int] = set()
         with suppress(RefusedError):
-            faults += await self._ask("QPIWS", _warning_faults)
-        return await self._ask("QPIGS", lambda fields: self._reading(fields, faults))  # last, so that it is freshest
+            warnings = await self._ask("QPIWS", replies.warnings)
+        second_solar_w = await self._ask("QPIGS2", replies.second_solar_w) if self._answered.get("QPIGS2") else 0.0
+        status = await self._ask("QPIGS", replies.status)  # last, so that it is freshest
+
+        grid_is_live = status.grid_v > _GRID_ABOVE_V and _LOWEST_GRID_HZ <= status.grid_hz <= _HIGHEST_GRID_HZ
+        grid_present = grid_is_live and not rejects_grid and _LINE_FAILURE not in warnings
+        has_battery = status.battery_v > _BATTERY_ABOVE_V and _BATTERY_OPEN not in warnings
+        faults = ["inverter_fault"] if mode == _FAULT_MODE else []
+        faults += [name for flag, name in _FAULTS.items() if flag in warnings]
+        return Reading(
+            soc=status.soc,
+            power_w=self._efficiency.to_ac_w(status.battery_dc_w),
+            grid_present=grid_present,
+            load_w=status.load_w,
+            solar_w=self._efficiency.solar_to_ac_w(status.solar_dc_w + second_solar_w, status.battery_dc_w),
+            uncontrollable=None if has_battery else _NO_BATTERY,
+            battery_v=status.battery_v,
+            voltage_v=status.grid_v,
+            frequency_hz=status.grid_hz if grid_present else None,
+            faults=tuple(faults),
+            charge_steps_w=tuple(self._efficiency.to_ac_w(step * status.battery_v) for step in self._steps_a),
+        )
 
     async def settings(self) -> Settings:
-        return (await self._ask("QPIRI", _ratings)).settings
+        settings = (await self._ask("QPIRI", replies.ratings)).settings
+        self._utility_first = settings["output_priority"] == _UTILITY_FIRST
+        return settings
 
     def plan(self, command: Command, reading: Reading, present: Settings, *, taking: bool) -> list[Write]:
         if command.mode != "charge":
@@ -79,6 +116,9 @@ class Pi30Driver:
 
     async def write(self, values: Settings) -> None:
         ((name, (value,)),) = values.items()
+        if name == "output_priority":
+            self._utility_first = (value,) == _UTILITY_FIRST
+            self._transferred_at = asyncio.get_running_loop().time() + _TRANSFER_S
         if name != "utility_charge_a":
             await self._tell(f"{'POP' if name == 'output_priority' else 'PCP'}{value:02}")
             return
@@ -91,11 +131,36 @@ class Pi30Driver:
     def reset(self) -> None:
         self._queue.reset()
 
+    async def _should_be_on_grid(self) -> bool:
+        """Battery mode is a sign of a power cut only under utility first, which the owner may just have changed."""
+        if not self._utility_first or asyncio.get_running_loop().time() < self._transferred_at:
+            return False
+        return (await self.settings())["output_priority"] == _UTILITY_FIRST
+
+    async def _learn(self, query: str, parse: Callable[[list[str]], _T], lacking: type[DeviceError]) -> _T | None:
+        """The answer to a query that some models lack, which they show by the error `lacking`.
+
+        A damaged request also gets NAK, and a lost one gets silence. So a query that has worked is given up only
+        after several tries, and only if the device still answers another.
+        """
+        answered_before = self._answered.get(query)
+        for _ in range(_TRIES[answered_before] - 1):
+            with suppress(DeviceError):
+                return await self._once(query, parse)
+        with suppress(lacking):
+            return await self._once(query, parse)
+        if answered_before:
+            await self._ask("QPIRI", replies.ratings)
+        return None
+
     async def _ask(self, query: str, parse: Callable[[list[str]], _T]) -> _T:
         return await self._queue.ask(lambda: self._exchange(query, parse))
 
     async def _tell(self, command: str) -> None:
-        await self._queue.tell(lambda: self._exchange(command, _acknowledgement))
+        await self._once(command, replies.acknowledgement)
+
+    async def _once(self, request: str, parse: Callable[[list[str]], _T]) -> _T:
+        return await self._queue.tell(lambda: self._exchange(request, parse))
 
     async def _exchange(self, request: str, parse: Callable[[list[str]], _T]) -> _T:
         """Replies do not name their request, so one of the wrong shape is the only sign of a late one."""
@@ -109,70 +174,3 @@ class Pi30Driver:
             return parse(text[1:].split())
         except (ValueError, IndexError) as problem:
             raise DeviceError(f"bad reply to {request}: {problem}") from None
-
-    def _reading(self, fields: list[str], faults: list[str]) -> Reading:
-        if len(fields[16]) != 8:
-            raise ValueError("field 16 is not eight flags")
-        grid_v, grid_hz, load_w, battery_v, charge_a, percent, discharge_a = (
-            _number(fields[index]) for index in (0, 1, 5, 8, 9, 10, 15)
-        )
-        solar_dc_w = _number(fields[19]) if len(fields) > 19 else _number(fields[12]) * battery_v
-        battery_dc_w = battery_v * (charge_a - discharge_a)
-        return Reading(
-            soc=percent / 100,
-            power_w=self._efficiency.to_ac_w(battery_dc_w),
-            grid_present=grid_v > _GRID_ABOVE_V,
-            load_w=load_w,
-            solar_w=self._efficiency.solar_to_ac_w(solar_dc_w, battery_dc_w),
-            battery_v=battery_v,
-            voltage_v=grid_v,
-            frequency_hz=grid_hz or None,
-            faults=tuple(faults),
-            charge_steps_w=tuple(self._efficiency.to_ac_w(step * battery_v) for step in self._steps_a),
-        )
-
-
-def _number(field: str) -> float:
-    """Plain decimals only: float() would also take nan, 1e308 and 1_0."""
-    if not re.fullmatch(r"[-+]?\d{1,6}(\.\d*)?", field):
-        raise ValueError(f"{field!r} is not a number")
-    return float(field)
-
-
-def _setting(field: str) -> int:
-    """It may be sent back in a command, which has room for three digits and no sign."""
-    if not field.isdigit() or int(field) > 999:
-        raise ValueError(f"{field!r} is not a setting")
-    return int(field)
-
-
-def _ratings(fields: list[str]) -> _Ratings:
-    if len(fields[16]) != 1:
-        raise ValueError("field 16 is not a priority")
-    if (rated_w := _number(fields[6])) < 0:
-        raise ValueError("field 6 is not a rating")
-    places = {"output_priority": 16, "charger_priority": 17, "utility_charge_a": 13}
-    return _Ratings(rated_w, {name: (_setting(fields[index]),) for name, index in places.items()})
-
-
-def _currents(fields: list[str]) -> list[int]:
-    if not all(len(field) == 3 for field in fields):
-        raise ValueError("these are not currents")
-    return sorted({_setting(field) for field in fields} - {0})[:30]
-
-
-def _mode_faults(fields: list[str]) -> list[str]:
-    if len(fields) != 1 or len(fields[0]) != 1:
-        raise ValueError("this is not a mode")
-    return ["inverter_fault"] if fields == ["F"] else []
-
-
-def _warning_faults(fields: list[str]) -> list[str]:
-    if len(fields) != 1 or len(fields[0]) < 32:
-        raise ValueError("these are not warning flags")
-    return [name for index, name in _WARNINGS.items() if fields[0][index] == "1"]
-
-
-def _acknowledgement(fields: list[str]) -> None:
-    if fields != ["ACK"]:
-        raise ValueError("it is neither ACK nor NAK")
