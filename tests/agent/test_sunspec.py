@@ -49,14 +49,14 @@ async def test_dumps_decode_and_without_a_battery_are_not_controllable(data, nam
 @pytest.mark.parametrize("base", [40000, 0, 50000])
 @virtual_time
 async def test_a_float_inverter_and_model_802_at_any_base(base):
-    # As floats: 230 V, 3,000 W and 50 Hz. The battery gives 1,000 W of that, so solar gives the rest.
+    # As floats: 230 V, 3,000 W and 50 Hz. The battery gives 1,000 W of that, so it has panels that it does not report.
     inverter = {16: 0x4366, 17: 0, 22: 0x453B, 23: 0x8000, 24: 0x4248, 25: 0, 48: 4, 50: 0, 51: 0}
     battery = {3: 98, 53: 2, 11: 655, 56: 0xFFFF, 47: 100, 63: 1, 22: 3}
     device = chain((1, 65, {}), (64001, 3, {}), (113, 60, inverter), (802, 62, battery), base=base)
     driver, _ = connect(device, SUNSPEC, efficiency=1.0)
     nameplate, reading = await driver.identify(), await driver.read()
     assert (nameplate.capacity_wh, nameplate.uncontrollable) == (9800, "neither model 704 nor 124 has a setpoint")
-    assert (reading.soc, reading.power_w, reading.solar_w) == (0.655, -1000, 2000)
+    assert (reading.soc, reading.power_w, reading.solar_w, reading.unmeasured_solar) == (0.655, -1000, None, True)
     assert (reading.voltage_v, reading.frequency_hz, reading.grid_present) == (230, 50, True)
 
 

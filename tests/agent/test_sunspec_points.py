@@ -4,7 +4,8 @@ import pytest
 from sunspec2.device import get_model_def
 
 from wattflock_agent.devices.drivers import sunspec_points
-from wattflock_agent.devices.drivers.sunspec_points import AlarmBit, Point, TextPoint
+from wattflock_agent.devices.drivers.sunspec_ac import METER_MODELS
+from wattflock_agent.devices.drivers.sunspec_points import AlarmBit, Group, Point, TextPoint
 from wattflock_protocols.registers import width
 
 KINDS = {
@@ -37,9 +38,9 @@ def standard(model_id):
     """The model's points by name, each with its offset. The files state only the order and the sizes."""
     group = get_model_def(model_id)["group"]
     points = {point["name"]: point for point in group["points"]}
-    if model_id == 160:
-        (module,) = group["groups"]
-        points |= {f"Module{n}_{point['name']}": point for n in (1, 2, 3, 4) for point in module["points"]}
+    if model_id in (160, 714):
+        (repeating,) = group["groups"]
+        points |= {f"{repeating['name'].title()}_{point['name']}": point for point in repeating["points"]}
     placed = {}
     offset = 0
     for name, point in points.items():
@@ -56,7 +57,7 @@ def symbols(point):
 @pytest.mark.parametrize("model", MODELS)
 def test_a_model_is_named_for_its_id_and_holds_only_entries_that_are_checked_here(model):
     assert model.__name__ == f"Model{model.id}"
-    assert {type(entry) for entry in entries(model).values()} <= {Point, TextPoint, int}
+    assert {type(entry) for entry in entries(model).values()} <= {Point, TextPoint, Group, int}
 
 
 @pytest.mark.parametrize(("model_id", "name", "point"), cases(Point))
@@ -73,6 +74,18 @@ def test_a_number_has_the_standards_offset_type_size_and_scale_factor(model_id, 
 def test_a_string_has_the_standards_offset_and_size(model_id, name, point):
     expected = standard(model_id)[name]
     assert (point.offset, "string", point.size) == (expected["offset"], expected["type"], expected["size"])
+
+
+@pytest.mark.parametrize(("model_id", "name", "group"), cases(Group))
+def test_a_repeating_group_has_the_standards_offset_and_size(model_id, name, group):
+    points = [point for point_name, point in standard(model_id).items() if point_name.startswith(f"{name}_")]
+    assert group == (points[0]["offset"], sum(point["size"] for point in points))
+
+
+@pytest.mark.parametrize(("model_id", "table"), METER_MODELS.items())
+def test_meters_that_share_a_table_have_the_same_points_in_the_standard(model_id, table):
+    for name, point in entries(table).items():
+        test_a_number_has_the_standards_offset_type_size_and_scale_factor(model_id, name, point)
 
 
 @pytest.mark.parametrize(("model_id", "name", "value"), cases(int))

@@ -54,6 +54,8 @@ class Reading:
     solar_w: float | None = None  # of the panels on this inverter, from their own registers
     grid_w: float | None = None  # by a meter. Positive imports
     max_export_w: float | None = None  # a limit that is set on the device. 0 is a ban
+    port_limit_w: float | None = None  # a limit that is now set on the device's whole AC output
+    unmeasured_solar: bool = False  # it does not report solar, but gives more power than its battery explains
     uncontrollable: str | None = None  # a precondition that does not hold now, and what the owner can do
     ac_output_w: float | None = None
     battery_v: float | None = None

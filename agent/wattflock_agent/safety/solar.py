@@ -57,7 +57,8 @@ class SolarCheck:
 
     def observe(self, reading: Reading, local_time: datetime | None, unexplained_rise: float) -> None:
         """Learns that there are panels, from their power or from a SOC that rises with nothing to explain it."""
-        self._sunny_polls = self._sunny_polls + 1 if (reading.solar_w or 0.0) > _PANELS_ABOVE_W else 0
+        sunny = (reading.solar_w or 0.0) > _PANELS_ABOVE_W or reading.unmeasured_solar
+        self._sunny_polls = self._sunny_polls + 1 if sunny else 0
         rises_by_day = unexplained_rise > _PANELS_BY_RISE and self._may_be_day(local_time)
         if self._sunny_polls >= _PANELS_AFTER_POLLS or (self._nameplate.power_includes_solar and rises_by_day):
             self.panels_seen = True
@@ -82,6 +83,8 @@ class SolarCheck:
 
         port_w = self._nameplate.ac_port_w or self._nameplate.max_discharge_w or self._info.max_discharge_w
         least_w = solar_w - port_w + self._headroom_w if daylight else -math.inf
+        if reading.port_limit_w is not None:
+            least_w = max(least_w, solar_w - reading.port_limit_w + self._headroom_w * daylight)
         limited_by = None
         devices_max_export_w = math.inf if reading.max_export_w is None else reading.max_export_w
         max_export_w = min(self._owners_max_export_w, devices_max_export_w)

@@ -6,15 +6,17 @@ from .deye import DeyeSinglePhase, DeyeThreePhase
 from .growatt import GrowattSpf
 from .sma import SunnyIsland
 from .solis import Solis
-from .sunspec import SunSpec704, SunSpecPercentOnly
-from .sunspec_124 import SunSpec124
+from .sunspec import SunSpec704, SunSpecAcOnly, SunSpecPercentOnly
+from .sunspec_124 import SunSpec124, ThreeTrackers
 from .victron import Victron
 from .voltronic import Voltronic, VoltronicMax
 
 DEVICES: dict[str, type[Device]] = {
     "sunspec": SunSpec704,
     "sunspec:percent": SunSpecPercentOnly,
+    "sunspec:ac-only": SunSpecAcOnly,
     "sunspec:124": SunSpec124,
+    "sunspec:three-trackers": ThreeTrackers,
     "victron-ess": Victron,
     "deye-3p": DeyeThreePhase,
     "sma-sunny-island": SunnyIsland,

@@ -5,7 +5,8 @@ import math
 from wattflock_agent.devices.driver import Command, DeviceError, Efficiency, Reading, Settings, Words, Write
 from wattflock_protocols.registers import RegisterError, encode_number
 
-from .sunspec_models import Model
+from .sunspec_ac import max_output_w
+from .sunspec_models import Model, Models
 from .sunspec_points import Model124, Model704, Point
 
 _NO_LIMITS = (0,)
@@ -18,32 +19,40 @@ class FixedPower:
     model_id = Model704.id
     persistent = frozenset[str]()
 
-    def __init__(self, model: Model, max_w: float | None) -> None:
-        self._in_watts = model.value(Model704.WSet) is not None
-        self._max_w = max_w
+    def __init__(self, model: Model) -> None:
+        self.in_watts = model.value(Model704.WSet) is not None
         # The journal stores the owner's settings under these keys, so the points in percent use the same keys.
         points = {
             "WSetEna": Model704.WSetEna,
             "WSetMod": Model704.WSetMod,
-            "WSet": Model704.WSet if self._in_watts else Model704.WSetPct,
-            "WSetRvrt": Model704.WSetRvrt if self._in_watts else Model704.WSetPctRvrt,
+            "WSet": Model704.WSet if self.in_watts else Model704.WSetPct,
+            "WSetRvrt": Model704.WSetRvrt if self.in_watts else Model704.WSetPctRvrt,
             "WSetEnaRvrt": Model704.WSetEnaRvrt,
             "WSetRvrtTms": Model704.WSetRvrtTms,
         }
         self.points = {name: point for name, point in points.items() if model.raw(point) is not None}
-        scalable = self._in_watts or bool(max_w and model.factor(Model704.WSetPct))
-        self.usable = scalable and self.points.keys() >= {"WSetEna", "WSet"}
         self.has_watchdog = "WSetRvrtTms" in self.points
 
-    def plan(self, command: Command, reading: Reading, model: Model, present: Settings, taking: bool) -> list[Write]:
+    def usable(self, models: Models) -> bool:
+        scalable = models[Model704.id].factor(self.points["WSet"]) if "WSet" in self.points else None
+        return bool(scalable and "WSetEna" in self.points and (self.in_watts or max_output_w(models)))
+
+    def engaged(self, models: Models) -> bool:
+        return models[Model704.id].value(Model704.WSetEna) == Model704.WSetEna_ENABLED
+
+    def plan(self, command: Command, reading: Reading, models: Models, present: Settings, taking: bool) -> list[Write]:
+        model = models[Model704.id]
+        # The setpoint covers the panels too, so the battery makes up for any change of sun until the next write.
         output_w = (reading.solar_w or 0.0) - command.power_w
-        if self._in_watts:
+        if self.in_watts:
             mode = Model704.WSetMod_WATTS
             power = _counts(output_w, model, Model704.WSet)
         else:
-            assert self._max_w
+            max_w = max_output_w(models)
+            if not max_w:
+                raise DeviceError("WMax is unknown, so no percentage can be worked out")
             mode = Model704.WSetMod_W_MAX_PCT
-            percent = min(max(100 * output_w / self._max_w, -100), 100)
+            percent = min(max(100 * output_w / max_w, -100), 100)
             power = _counts(percent, model, Model704.WSetPct)
         timer = tuple(encode_number(max(math.ceil(command.lease_s), 1), Model704.WSetRvrtTms.kind))
         writes: dict[str, Words] = {}
@@ -82,11 +91,18 @@ class RateWindow:
             "ChaGriSet": Model124.ChaGriSet,
         }
         self.points = {name: point for name, point in points.items() if model.raw(point) is not None}
-        scalable = bool(model.value(Model124.WChaMax) and model.factor(Model124.InWRte))
-        self.usable = scalable and self.points.keys() >= {"StorCtl_Mod", "OutWRte", "InWRte"}
         self.has_watchdog = "InOutWRte_RvrtTms" in self.points
 
-    def plan(self, command: Command, reading: Reading, model: Model, present: Settings, taking: bool) -> list[Write]:
+    def usable(self, models: Models) -> bool:
+        model = models[Model124.id]
+        scalable = bool(model.value(Model124.WChaMax) and model.factor(Model124.InWRte))
+        return scalable and self.points.keys() >= {"StorCtl_Mod", "OutWRte", "InWRte"}
+
+    def engaged(self, models: Models) -> bool:
+        return bool(models[Model124.id].value(Model124.StorCtl_Mod))
+
+    def plan(self, command: Command, reading: Reading, models: Models, present: Settings, taking: bool) -> list[Write]:
+        model = models[Model124.id]
         full_w = model.value(Model124.WChaMax)
         if not full_w:
             raise DeviceError("WChaMax is unknown, so no rate can be worked out")

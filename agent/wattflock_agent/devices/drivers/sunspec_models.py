@@ -6,21 +6,27 @@ from wattflock_agent.devices.driver import DeviceError, RefusedError, Words
 from wattflock_agent.devices.transport.modbus import Bus
 from wattflock_protocols.registers import decode_number, decode_string, width
 
-from .sunspec_points import Point, TextPoint
+from .sunspec_points import Group, Point, TextPoint
 
 _BASES = (40000, 0, 50000)
 _MARKER = [0x5375, 0x6E53]  # "SunS"
 _END = 0xFFFF
 _MOST_MODELS = 200
 _LONGEST_READ = 123  # all of 701's numbers and scale factors
+_LONGEST_MODEL = 4 * _LONGEST_READ  # of those that are read whole: 24 DC inputs
 
 _UNIMPLEMENTED = {"s16": -(2**15), "u16": 2**16 - 1, "s32": -(2**31), "u32": 2**32 - 1}
+
+
+class MovedError(DeviceError):
+    """A model is not where discovery found it."""
 
 
 class Location(NamedTuple):
     id: int
     address: int
     length: int
+    unit: int | None = None  # None is the configured unit id
 
 
 class Model(NamedTuple):
@@ -54,35 +60,69 @@ class Model(NamedTuple):
     def slice(self, point: Point) -> Words:
         return tuple(self.words[point.offset : point.offset + width(point.kind)])
 
+    def instances(self, group: Group) -> list["Model"]:
+        """For each instance of a repeating group, the model as it would be with only that instance."""
+        fixed = self.words[: group.offset]
+        starts = range(group.offset, len(self.words) - group.size + 1, group.size)
+        return [Model(fixed + self.words[start : start + group.size]) for start in starts]
 
-async def discover(bus: Bus) -> dict[int, Location]:
+
+class Models(dict[int, Model]):
+    """Models by their ids. In a model that the device does not have, every point is unknown."""
+
+    def __missing__(self, model_id: int) -> Model:
+        return Model([])
+
+
+async def discover(bus: Bus, unit: int | None = None, bases: tuple[int, ...] = _BASES) -> dict[int, Location]:
     """The first of each model on the device."""
-    address = await _base(bus) + 2
+    base = await _base(bus, unit, bases)
+    address = base + 2
     models: dict[int, Location] = {}
     for _ in range(_MOST_MODELS):
         try:
-            model_id, length = await bus.read("holding", address, 2)
-        except RefusedError:  # some devices end the chain with one register, or none
-            break
+            model_id, length = await bus.read("holding", address, 2, unit)
+        except RefusedError:
+            if await _chain_ends_at(bus, unit, base, address):
+                break
+            raise
         if model_id in (_END, 0) or address + length + 4 > 0x10000:
             break
-        models.setdefault(model_id, Location(model_id, address, length))
+        models.setdefault(model_id, Location(model_id, address, length, unit))
         address += 2 + length
     return models
 
 
-async def read_model(bus: Bus, at: Location) -> Model:
-    words = await bus.read("holding", at.address, min(at.length + 2, _LONGEST_READ))
-    if words[:2] != [at.id, at.length]:
-        bus.reset()
-        raise DeviceError(f"SunSpec model {at.id} is no longer at {at.address}")
+async def read_model(bus: Bus, at: Location, *, whole: bool = False) -> Model:
+    """As much of a model as one request holds. With `whole`, further requests fetch the rest."""
+    size = min(at.length + 2, _LONGEST_MODEL if whole else _LONGEST_READ)
+    words: list[int] = []
+    for start in range(0, size, _LONGEST_READ):
+        words += await bus.read("holding", at.address + start, min(size - start, _LONGEST_READ), at.unit)
+        if words[:2] != [at.id, at.length]:
+            bus.reset()
+            raise MovedError(f"SunSpec model {at.id} is no longer at {at.address}")
     return Model(words)
 
 
-async def _base(bus: Bus) -> int:
-    for base in _BASES:
+async def _chain_ends_at(bus: Bus, unit: int | None, base: int, address: int) -> bool:
+    """Whether a refused header is the end of the chain, which some devices mark with one register or with none.
+
+    A device in passing trouble refuses too. So the refusal counts only if the device answers another request, and then
+    refuses this one again.
+    """
+    await bus.read("holding", base, 2, unit)
+    try:
+        await bus.read("holding", address, 2, unit)
+    except RefusedError:
+        return True
+    return False
+
+
+async def _base(bus: Bus, unit: int | None, bases: tuple[int, ...]) -> int:
+    for base in bases:
         try:
-            if await bus.read("holding", base, 2) == _MARKER:
+            if await bus.read("holding", base, 2, unit) == _MARKER:
                 return base
         except RefusedError:
             continue

@@ -24,22 +24,32 @@ class TextPoint(NamedTuple):
     size: int
 
 
+class Group(NamedTuple):
+    """A group of points that repeats to the end of its model. The table gives the points of the first instance."""
+
+    offset: int
+    size: int
+
+
 class AlarmBit:
     """Bit numbers that are the same in `Alrm` of model 701 and in `Evt1` of the older inverter models."""
 
     GROUND_FAULT = 0
     DC_OVER_VOLT = 1
+    AC_DISCONNECT = 2
     GRID_DISCONNECT = 4
     OVER_TEMP = 7
+    AC_UNDER_VOLT = 11
     HW_TEST_FAILURE = 15
 
 
 class Model1:
-    """The device's manufacturer, model and serial number."""
+    """The device's manufacturer, model, firmware version and serial number."""
 
     id = 1
     Mn = TextPoint(2, size=16)
     Md = TextPoint(18, size=16)
+    Vr = TextPoint(42, size=8)
     SN = TextPoint(50, size=16)
 
 
@@ -91,6 +101,22 @@ class Model113(Model111):
     id = 113
 
 
+class Model121:
+    """An older inverter's basic settings."""
+
+    id = 121
+    WMax = Point(2, "u16", scale_factor_at=22)
+
+
+class Model123:
+    """An older inverter's immediate controls. The driver only reads its limit on the AC output."""
+
+    id = 123
+    WMaxLimPct = Point(5, "u16", scale_factor_at=23)
+    WMaxLim_Ena = Point(9, "u16")
+    WMaxLim_Ena_ENABLED = 1
+
+
 class Model124:
     """Basic storage controls: limits on the rates of charge and discharge."""
 
@@ -109,11 +135,34 @@ class Model124:
 
 
 class Model160:
-    """An inverter's DC inputs. The group `module` repeats for each input, and is counted from 1 here."""
+    """An inverter's DC inputs. The group `module` repeats for each input, and `IDStr` is the input's label."""
 
     id = 160
-    Module3_DCW = Point(61, "u16", scale_factor_at=4)
-    Module4_DCW = Point(81, "u16", scale_factor_at=4)
+    Module = Group(10, size=20)
+    Module_IDStr = TextPoint(11, size=8)
+    Module_DCW = Point(21, "u16", scale_factor_at=4)
+
+
+class Model201:
+    """A single-phase meter that reports scaled integers. Models 202 to 204, for more phases, have the same points."""
+
+    id = 201
+    PhV = Point(7, "s16", scale_factor_at=15)
+    PhVphA = Point(8, "s16", scale_factor_at=15)
+    PPV = Point(11, "s16", scale_factor_at=15)
+    Hz = Point(16, "s16", scale_factor_at=17)
+    W = Point(18, "s16", scale_factor_at=22)
+
+
+class Model211:
+    """A single-phase meter that reports floats. Models 212 to 214, for more phases, have the same points."""
+
+    id = 211
+    PhV = Point(10, "f32")
+    PhVphA = Point(12, "f32")
+    PPV = Point(18, "f32")
+    Hz = Point(26, "f32")
+    W = Point(28, "f32")
 
 
 class Model701:
@@ -125,6 +174,8 @@ class Model701:
     ConnSt = Point(5, "u16")
     ConnSt_DISCONNECTED = 0
     Alrm = Point(6, "u32")
+    DERMode = Point(8, "u32")
+    DERMode_GRID_FORMING = 1
     W = Point(10, "s16", scale_factor_at=116)
     LNV = Point(16, "u16", scale_factor_at=114)
     Hz = Point(17, "u32", scale_factor_at=115)
@@ -143,9 +194,12 @@ class Model702:
 
 
 class Model704:
-    """An inverter's AC controls: a power setpoint, and what the inverter reverts to when the timer ends."""
+    """An inverter's AC controls: a limit on its output, a power setpoint, and what follows when the timer ends."""
 
     id = 704
+    WMaxLimPctEna = Point(14, "u16")
+    WMaxLimPctEna_ENABLED = 1
+    WMaxLimPct = Point(15, "u16", scale_factor_at=54)
     WSetEna = Point(22, "u16")
     WSetEna_DISABLED = 0
     WSetEna_ENABLED = 1
@@ -169,6 +223,24 @@ class Model713:
     SoC = Point(4, "u16", scale_factor_at=8)
     Sta = Point(6, "u16")
     Sta_ERROR = 2
+
+
+class Model714:
+    """An inverter's DC ports. The group `Prt` repeats for each port."""
+
+    id = 714
+    Prt = Group(20, size=25)
+    Prt_PrtTyp = Point(20, "u16")
+    Prt_PrtTyp_PV = 0
+    Prt_DCW = Point(32, "s16", scale_factor_at=17)
+
+
+class Model715:
+    """Who may control an inverter."""
+
+    id = 715
+    LocRemCtl = Point(2, "u16")
+    LocRemCtl_LOCAL = 1
 
 
 class Model802:
