@@ -49,6 +49,7 @@ class HomeLimits(NamedTuple):
     most_w: float = math.inf
     unavailable: str | None = None
     limited_by: str | None = None
+    counted_solar_w: float = 0.0  # solar that a command counts on. If the sun goes, the battery gives it instead
 
 
 _NO_LIMITS = HomeLimits()
@@ -178,7 +179,7 @@ class Guard:
             sun_forbids = max(self._power_w or setpoint.power_w, 0.0) > self._home.most_w and setpoint.power_w >= 0
             self._revoked = SOLAR_NEEDS_BATTERY if sun_forbids else "no level is safe to hold"
             return Release(self._revoked)
-        if power_w <= 0 and (reason := self.must_recharge()):
+        if power_w <= self._home.counted_solar_w and (reason := self.must_recharge()):
             return Release(reason)
         if self._info.device_class == "continuous" and power_w > self._home.most_w:
             return Release(SOLAR_NEEDS_BATTERY)

@@ -22,6 +22,7 @@ class HomeMonitor:
         """`learnt` is what the property of that name gave before the last restart."""
         self.limits = HomeLimits()
         self._watched = info.device_class != "monitor"  # a monitor's capacity may be unknown
+        self._fixes_ac_port = nameplate.fixes_ac_port
         self._soc = SocCheck(info)
         self._soc.recall(learnt.get("soc"))
         max_export_w = None if owner.max_export_kw is None else 1000 * owner.max_export_kw
@@ -52,5 +53,6 @@ class HomeMonitor:
             most_w=room.most_w,
             unavailable=room.unavailable or (SOC_STUCK if self._soc.stuck else None),
             limited_by=room.limited_by,
+            counted_solar_w=max(reading.solar_w or 0.0, 0.0) if self._fixes_ac_port else 0.0,
         )
         return reading

@@ -54,12 +54,15 @@ class SolarCheck:
         self._owners_max_export_w = math.inf if max_export_w is None else max_export_w
         self._headroom_w = max(0.04 * info.max_discharge_w, 100.0)
         self._sunny_polls = 0
+        self._soc: float | None = None
 
     def observe(self, reading: Reading, local_time: datetime | None, unexplained_rise: float) -> None:
         """Learns that there are panels, from their power or from a SOC that rises with nothing to explain it."""
         sunny = (reading.solar_w or 0.0) > _PANELS_ABOVE_W or reading.unmeasured_solar
         self._sunny_polls = self._sunny_polls + 1 if sunny else 0
-        rises_by_day = unexplained_rise > _PANELS_BY_RISE and self._may_be_day(local_time)
+        moved = reading.soc != self._soc  # a SOC that stands still through a discharge may just be stuck
+        self._soc = reading.soc
+        rises_by_day = moved and unexplained_rise > _PANELS_BY_RISE and self._may_be_day(local_time)
         if self._sunny_polls >= _PANELS_AFTER_POLLS or (self._nameplate.power_includes_solar and rises_by_day):
             self.panels_seen = True
 

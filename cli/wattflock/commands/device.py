@@ -47,7 +47,7 @@ def device(
     Parameters
     ----------
     profile
-        A built-in profile, or one of the variants sunspec:percent and sunspec:124.
+        A built-in profile, or a variant such as sunspec:124 or sunspec:three-trackers.
     port
         The port to listen on. 0 picks a free one.
     transport

@@ -64,7 +64,7 @@ class _Layout(NamedTuple):
 
     found: Mapping[int, Location] = {}
     polled: tuple[int, ...] = ()  # the models that are read at each poll
-    watched: tuple[int, ...] = ()  # models of settings, which are read less often while they cannot cost any solar
+    watched: tuple[int, ...] = ()  # models of settings, which are read less often in a home with no panels
     serial: str | None = None
     fronius: bool = False
     has_battery: bool = False
@@ -82,6 +82,7 @@ class SunSpecDriver:
         self._models = Models()  # as last read. Each value is used with its own read's scale factor
         self._moved = False  # a model was not at its address, so nothing may be written until it is found again
         self._polls = 0
+        self._solar_seen = False
 
     @property
     def persistent(self) -> Mapping[str, int]:
@@ -104,7 +105,8 @@ class SunSpecDriver:
             powers = Powers(None, None if dc.solar_w is None else self._efficiency.solar_to_ac_w(dc.solar_w, 0.0))
 
         self._polls += 1
-        if dc.solar_w or port_limit_w(models) is not None or self._polls % _READ_SETTINGS_EVERY_POLLS == 0:
+        self._solar_seen = self._solar_seen or bool(dc.solar_w)  # a new limit may cut the reading to nothing
+        if self._solar_seen or port_limit_w(models) is not None or self._polls % _READ_SETTINGS_EVERY_POLLS == 0:
             await self._refresh(layout.watched)
         metered = await layout.meter.read(inverter) if layout.meter else None
         grid_w = metered.grid_w if metered else None
