@@ -98,12 +98,18 @@ class SolarCheck:
             if demand_w is None:
                 least_w, limited_by = 0.0, EXPORT_NOT_MEASURED
             else:
+                shining = shining or self._may_cut_unseen_solar(reading, local_time)
                 least_w = max(least_w, -demand_w - max_export_w + self._export_headroom_w(reading, shining))
                 if not shining and demand_w + max_export_w > -self._headroom_w:  # resting harms nothing
                     least_w = min(least_w, 0.0)
         if least_w > min(most_w, 0.0):
             return SolarRoom(unavailable=SOLAR_NEEDS_BATTERY)
         return SolarRoom(least_w, most_w, limited_by=limited_by)
+
+    def _may_cut_unseen_solar(self, reading: Reading, local_time: datetime | None) -> bool:
+        """Whether the device's export limit may be holding back panels that show only at the meter."""
+        unseen = reading.solar_w is None and reading.grid_w is not None and self._config.panels is not False
+        return unseen and reading.max_export_w is not None and self._may_be_day(local_time)
 
     def _export_headroom_w(self, reading: Reading, shining: bool) -> float:
         """A device that holds a limit itself does so by cutting solar. Otherwise only the readings' noise counts."""
