@@ -16,16 +16,16 @@ async def probe(device: DeviceConfig) -> dict[str, object]:
         settings = {} if nameplate.uncontrollable else await driver.settings()
     finally:
         driver.reset()
-    reason = nameplate.uncontrollable
+    reason = nameplate.uncontrollable or reading.uncontrollable
     if not reason and (reading.soc is None or reading.grid_present is None):
         reason = "it does not report its SOC" if reading.soc is None else "it does not report whether the grid is up"
-    stated = {key: value for key, value in asdict(nameplate).items() if key != "uncontrollable"}
+    stated = asdict(nameplate) | asdict(reading)
+    del stated["uncontrollable"]
     return {
         "profile": device.profile.name,
         "device_class": "monitor" if nameplate.uncontrollable else device.profile.device_class,
         "controllable": reason is None,
         **({"not_controllable_because": reason} if reason else {}),
         **stated,
-        **asdict(reading),
         "settings": {name: list(words) for name, words in settings.items()},
     }

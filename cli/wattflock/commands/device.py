@@ -1,34 +1,20 @@
 import asyncio
-from typing import Annotated, Literal, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
+from wattflock.flags.home import HomeFlags
 from wattflock.flags.options import within
 from wattflock.running import run_until_stopped
-from wattflock_protocols import InputError
-from wattflock_simulator.devices import DEVICES
 from wattflock_simulator.devices.base import Device
+from wattflock_simulator.devices.named_faults import FAULTS, prepare_fault
 from wattflock_simulator.devices.serving import Transport, serve
-from wattflock_simulator.physics.homes import Home
 
-_Fault: TypeAlias = Literal[
-    "power-cut",
-    "timeout",
-    "garbage",
-    "second-controller",
-    "stall",
-    "asleep",
-    "flipped-sign",
-    "tenfold",
-    "dead-watchdog",
-]
-_FAULT_SETTINGS = {
-    "timeout": ("silent", True),
-    "garbage": ("garbage", True),
-    "stall": ("stalled", True),
-    "asleep": ("asleep", True),
-    "flipped-sign": ("gain", -1),
-    "tenfold": ("gain", 10),
-    "dead-watchdog": ("dead_watchdog", True),
-}
+if TYPE_CHECKING:
+    _Fault: TypeAlias = str
+else:
+    _Fault = Literal[FAULTS]  # each family adds its own, so the choices are known only at run time
+
+_SUN_STEP_S = 0.25
+_PLAIN_HOME = HomeFlags()
 
 
 def device(
@@ -37,6 +23,7 @@ def device(
     port: Annotated[int, within(0, 65_535)] = 5020,
     transport: Transport = "tcp",
     soc: Annotated[float, within(0, 1)] = 0.6,
+    home: HomeFlags = _PLAIN_HOME,
     fault: _Fault | None = None,
     after: Annotated[float, within(0)] = 0,
 ) -> None:
@@ -47,7 +34,7 @@ def device(
     Parameters
     ----------
     profile
-        A built-in profile, or a variant such as sunspec:124 or sunspec:three-trackers.
+        A built-in profile, or a variant of one such as sunspec:124. A name that does not exist lists them all.
     port
         The port to listen on. 0 picks a free one.
     transport
@@ -55,31 +42,32 @@ def device(
     soc
         The state of charge at the start.
     fault
-        A fault to inject.
+        A fault to inject. Only some devices have the later ones.
     after
         Seconds until the fault begins.
     """
-    if profile not in DEVICES:
-        raise InputError(f"there is no simulated device {profile!r}. There are: {', '.join(DEVICES)}")
+    simulated = home.device(profile, soc)
+    begin_fault = prepare_fault(simulated, fault, transport) if fault else None
 
     async def run() -> None:
-        simulated = DEVICES[profile].alone(Home(soc=soc, device=profile))
         async with serve(simulated, transport, port) as address:
-            if fault and not after:
-                _inject(simulated, fault)
+            if begin_fault and after:
+                asyncio.get_running_loop().call_later(after, begin_fault)
+            elif begin_fault:
+                begin_fault()
             print(address, flush=True)
-            if fault and after:
-                await asyncio.sleep(after)
-                _inject(simulated, fault)
+            if home.solar_rises_to_kw is not None:
+                await _raise_sun(simulated, home)
             await asyncio.Event().wait()
 
     run_until_stopped(run())
 
 
-def _inject(simulated: Device, fault: _Fault) -> None:
-    if fault == "power-cut":
-        simulated.set_grid(False)
-    elif fault == "second-controller":
-        simulated.meddle()
-    else:
-        setattr(simulated.faults, *_FAULT_SETTINGS[fault])
+async def _raise_sun(simulated: Device, home: HomeFlags) -> None:
+    loop = asyncio.get_running_loop()
+    started_at = loop.time()
+    elapsed_s = 0.0
+    while elapsed_s < home.solar_rise_s:
+        await asyncio.sleep(_SUN_STEP_S)
+        elapsed_s = loop.time() - started_at
+        simulated.set_sun(home.sun_w(elapsed_s))
