@@ -44,6 +44,11 @@ class Example(NamedTuple):
         return shlex.split(self.code.replace("\\\n", " "))
 
 
+class Samples(NamedTuple):
+    folder: Path
+    printed: str
+
+
 def examples(page):
     tokens = MarkdownIt("commonmark").parse((GUIDES / f"{page}.md").read_text())
     blocks = [token for token in tokens if token.type in ("fence", "inline")]
@@ -105,20 +110,21 @@ def help_example(name):
 
 @pytest.fixture(scope="module")
 def samples(tmp_path_factory):
+    """The one run of `wattflock samples`, which nearly every guide begins with."""
     folder = tmp_path_factory.mktemp("written")
-    run_shell(WRITE_SAMPLES, folder)
-    return folder / "samples"
+    printed = run_shell(WRITE_SAMPLES, folder)
+    return Samples(folder / "samples", printed)
 
 
 @pytest.fixture
 def with_samples(samples, tmp_path):
     """A folder that holds nothing but the samples."""
-    shutil.copytree(samples, tmp_path / "samples")
+    shutil.copytree(samples.folder, tmp_path / "samples")
     return tmp_path
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_a_guide_prints_what_it_shows(page, tmp_path):
+def test_a_guide_prints_what_it_shows(page, samples, tmp_path):
     runnable = [
         example for example in examples(page) if example.language in ("sh", "python") and not example.needs_more
     ]
@@ -126,6 +132,9 @@ def test_a_guide_prints_what_it_shows(page, tmp_path):
     for example in runnable:
         if example.language == "python":
             printed = run_python(example.code, tmp_path)
+        elif example.words == WRITE_SAMPLES:
+            shutil.copytree(samples.folder, tmp_path / "samples")
+            printed = samples.printed
         else:
             printed = run_shell(example.words, tmp_path)
         if example.output is None:

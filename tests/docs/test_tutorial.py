@@ -132,7 +132,7 @@ def stored_discharge_wh(database, unit):
         return connection.execute(query, [unit]).fetchone()[0]
 
 
-async def test_a_reader_runs_the_demo_starts_a_program_cuts_the_power_and_settles(page, shell, tmp_path):
+async def test_a_reader_runs_the_demo_starts_a_program_cuts_the_power_and_settles(shell, page, tmp_path):
     out, err = tmp_path / "out", tmp_path / "err"
     link = await until(lambda: re.search(r"The control room: (\S+)\n", err.read_text()), timeout_s=60)
     assert any_numbers(shown("#key=").removesuffix("...\n")).match(link[0])
