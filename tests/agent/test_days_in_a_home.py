@@ -64,6 +64,7 @@ class Days:
             for event in self.rng.sample(events, len(events)):
                 self.happened[event.__name__] += 1
                 await event()
+                print(f"{now():.0f} s: {event.__name__}, asking {self.home.wanted_w} W")
                 await self._wait(self.rng.uniform(0.002, 0.02) * DAY_S)
         await self._release()
         await self.home.stop()
@@ -102,7 +103,9 @@ class Days:
     async def _kill(self):
         await self.home.kill()
         await asyncio.sleep(5)
+        lost_share, self.device.faults.lost_share = self.device.faults.lost_share, 0  # the real start-up tries again
         await self.home.start()
+        self.device.faults.lost_share = lost_share
 
     async def _wait(self, seconds):
         await asyncio.wait([self.home.task], timeout=seconds)
