@@ -14,7 +14,9 @@ SMALL = {"capacity_wh": 3000, "soc": 0.7, "soc_min": 0.5, "usual_load_w": 1500}
 @pytest.mark.parametrize("soc", [0.7, 0.56])
 @virtual_time
 async def test_a_stuck_soc_never_drains_the_battery_past_its_reserve(name, soc):
-    home = await Household(name, poll_s=5 if name == "victron-ess" else 30, **SMALL | {"soc": soc, "usual_load_w": 400}).start()
+    home = await Household(
+        name, poll_s=5 if name == "victron-ess" else 30, **SMALL | {"soc": soc, "usual_load_w": 400}
+    ).start()
     home.device.faults.stuck_soc = True
     home.device.physics.backup_charge_w[0] = 0  # as the device would, since it believes its own reading
     home.wanted_w = -1000

@@ -28,10 +28,10 @@ class Unit:
         self.guard = Guard(described, "boot")
         self.now = self.seq = 0
 
-    def poll(self, at=NOON, after_s=2, **values):
+    def poll(self, at=NOON, after_s=2, commanded_w=None, **values):
         self.now += after_s
         reading = Reading(**{"soc": 0.6, "power_w": 0, "grid_present": True} | values)
-        self.reading = self.home.observe(reading, None, at, self.now)
+        self.reading = self.home.observe(reading, commanded_w, at, self.now)
         self.guard.observe(self.reading, self.now, self.home.limits)
         self.decision = self.guard.decide(self.now)
         return self.guard.offer(self.now)
@@ -95,6 +95,16 @@ def test_a_device_that_cannot_tell_its_battery_from_solar_is_left_alone_by_day_o
     unit.poll(soc=0.65, power_w=-2000)
     assert unit.reading.power_w is None
     assert unit.poll(MIDNIGHT, soc=0.65).unavailable is None
+
+
+@pytest.mark.parametrize(("panels", "output_w", "away_polls"), [(None, 0, 6), (None, 3000, 100), (False, 0, 0)])
+def test_a_full_battery_that_would_hide_its_panels_is_let_go_to_look_for_them(panels, output_w, away_polls):
+    unit = Unit({"power_includes_solar": True}, {"panels": panels})
+    assert {unit.poll(soc=1.0, commanded_w=0, after_s=10).unavailable for _ in range(90)} == {None}
+    offers = [unit.poll(soc=1.0, commanded_w=0, after_s=10)]
+    offers += [unit.poll(soc=1.0, power_w=-output_w, after_s=10) for _ in range(99)]
+    assert sum(offer.unavailable == "solar cannot be measured" for offer in offers) == away_polls
+    assert unit.home.learnt["panels"] == bool(output_w)
 
 
 def test_a_soc_that_rises_as_metered_shows_no_panels():

@@ -14,6 +14,9 @@ from .owner import Owner
 from .soc_check import SocCheck
 from .solar import SolarCheck, SolarConfig
 
+_SOC_IN_DOUBT = 0.025  # a reading that works moves before this much is metered
+_SAVE_EACH = 0.005
+
 
 class HomeMonitor:
     def __init__(
@@ -27,10 +30,24 @@ class HomeMonitor:
         self._soc.recall(learnt.get("soc"))
         max_export_w = None if owner.max_export_kw is None else 1000 * owner.max_export_kw
         self._solar = SolarCheck(solar, info, nameplate, max_export_w, learnt.get("panels", False))
+        self._saved_panels = self._solar.panels_seen
+        self._saved_doubt = 0.0
+        self._saved_as_stuck = False
 
     @property
     def learnt(self) -> dict[str, Any]:
         return {"soc": self._soc.memory, "panels": self._solar.panels_seen}
+
+    def learnt_something_urgent(self) -> bool:
+        """Whether a crash before the next metered interval would forget something that keeps a promise."""
+        panels, doubt = self._solar.panels_seen, self._soc.doubt
+        drained_further = doubt > max(_SOC_IN_DOUBT, self._saved_doubt + _SAVE_EACH) and not self._saved_as_stuck
+        if doubt < _SOC_IN_DOUBT:
+            self._saved_doubt, self._saved_as_stuck = 0.0, False
+        if panels == self._saved_panels and not drained_further:
+            return False
+        self._saved_panels, self._saved_doubt, self._saved_as_stuck = panels, doubt, self._soc.stuck
+        return True
 
     @property
     def soc_stuck(self) -> bool:
@@ -44,6 +61,7 @@ class HomeMonitor:
             return reading
         self._soc.observe(reading, now, told_to_discharge=(commanded_w or 0.0) < 0)
         self._solar.observe(reading, local_time, self._soc.unexplained_rise)
+        self._solar.look_for_panels(reading, commanded_w is not None, local_time, now)
         low_soc, high_soc = self._soc.range(now) or (math.inf, -math.inf)
         room = self._solar.room(reading, local_time)
         self.limits = HomeLimits(

@@ -56,6 +56,11 @@ class SocCheck:
         """What a restart must not forget, or each restart would allow a stuck battery to be drained further."""
         return None if self._anchor is None else [self._anchor, round(self._counted, 4)]
 
+    @property
+    def doubt(self) -> float:
+        """How much energy has left the battery since the reading last moved, as a share of the capacity."""
+        return 0.0 if self._anchor is None else self._anchor - self._counted
+
     def recall(self, memory: list[float] | None) -> None:
         if memory:
             self._anchor, self._counted = memory
@@ -111,6 +116,9 @@ class SocCheck:
             self._turn = _Turn(now, self._soc - self._total, (self._way, way))
             self._way = way
         if self._turn is None or now > self._turn.at + _SAG_SHOWS_WITHIN_S:
+            return
+        if abs(self._counted - self._soc) > _LEAST_SAG:  # a reading that was stuck may now jump for another reason
+            self._turn = None
             return
         before, after = self._turn.ways
         jump = soc - self._total - stored - self._turn.unexplained

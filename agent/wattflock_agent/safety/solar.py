@@ -24,6 +24,8 @@ _SUN_ABOVE_W = 20.0
 _PANELS_ABOVE_W = 150.0  # inputs with nothing on them show less than this
 _PANELS_AFTER_POLLS = 3
 _PANELS_BY_RISE = 0.04  # of SOC, that no metered energy explains
+_LOOK_AFTER_S = 900.0
+_LOOK_FOR_S = 60.0
 # A battery takes less and less between these two SOCs. The figures are cautious, since few devices state them.
 _TAKES_ALL_BELOW = 0.85
 _TAKES_NONE_ABOVE = 0.97
@@ -54,6 +56,9 @@ class SolarCheck:
         self._owners_max_export_w = math.inf if max_export_w is None else max_export_w
         self._headroom_w = max(0.04 * info.max_discharge_w, 100.0)
         self._sunny_polls = 0
+        self._blind_since = math.inf
+        self._looking_until = -math.inf
+        self._looking = False
         self._soc: float | None = None
 
     def observe(self, reading: Reading, local_time: datetime | None, unexplained_rise: float) -> None:
@@ -66,6 +71,17 @@ class SolarCheck:
         if self._sunny_polls >= _PANELS_AFTER_POLLS or (self._nameplate.power_includes_solar and rises_by_day):
             self.panels_seen = True
 
+    def look_for_panels(self, reading: Reading, held: bool, local_time: datetime | None, now: float) -> None:
+        """A full battery under control shows no sign of panels, so the device is let go now and then to find out."""
+        unknown = self._config.panels is None and not self.panels_seen
+        full = (reading.soc or 0.0) >= _TAKES_NONE_ABOVE
+        hidden = self._nameplate.power_includes_solar and unknown and full and self._may_be_day(local_time)
+        self._blind_since = min(self._blind_since, now) if hidden and held else math.inf
+        gives_power = (reading.power_w or 0.0) < -_PANELS_ABOVE_W  # from panels, or else its SOC will soon fall
+        if now >= self._blind_since + _LOOK_AFTER_S or (self._looking and gives_power):
+            self._looking_until = now + _LOOK_FOR_S
+        self._looking = hidden and now < self._looking_until
+
     def hides_battery(self, local_time: datetime | None) -> bool:
         """Whether the device's one power reading may now be part solar, so that the battery's power is unknown."""
         return self._nameplate.power_includes_solar and self._sun_is_possible(local_time)
@@ -74,7 +90,7 @@ class SolarCheck:
         solar_w = reading.solar_w or 0.0
         shining = solar_w > _SUN_ABOVE_W
         daylight = shining or self._sun_is_possible(local_time)
-        if daylight and (reading.solar_w is None or self._nameplate.power_includes_solar):
+        if self._looking or (daylight and (reading.solar_w is None or self._nameplate.power_includes_solar)):
             return SolarRoom(unavailable=SOLAR_NOT_MEASURED)
 
         most_w = math.inf
