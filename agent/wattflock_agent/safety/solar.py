@@ -65,7 +65,8 @@ class SolarCheck:
         """Learns that there are panels, from their power or from a SOC that rises with nothing to explain it."""
         sunny = (reading.solar_w or 0.0) > _PANELS_ABOVE_W or reading.unmeasured_solar
         self._sunny_polls = self._sunny_polls + 1 if sunny else 0
-        moved = reading.soc != self._soc  # a SOC that stands still through a discharge may just be stuck
+        # A SOC that stands still through a discharge may just be stuck, unless it is full and cannot rise.
+        moved = reading.soc != self._soc or (reading.soc or 0.0) >= _TAKES_NONE_ABOVE
         self._soc = reading.soc
         rises_by_day = moved and unexplained_rise > _PANELS_BY_RISE and self._may_be_day(local_time)
         if self._sunny_polls >= _PANELS_AFTER_POLLS or (self._nameplate.power_includes_solar and rises_by_day):

@@ -24,7 +24,7 @@ export default function programs() {
   const [list, offer, problem] = [h("div"), h("p", { class: "soft" }), h("p", { class: "problem whole", role: "alert" })];
   const services = new Map(); // each kind's part of the form
   const kindChoice = h("select", { name: "kind", required: true });
-  const startField = field("Start (empty for now)", h("input", { name: "start", type: "datetime-local" }));
+  const startField = field("Start (leave empty to start now)", h("input", { name: "start", type: "datetime-local" }));
   const form = h(
     "form",
     { class: "row", onsubmit: submit, onchange: showKind },
