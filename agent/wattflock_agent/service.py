@@ -11,11 +11,12 @@ from wattflock_protocols.broker import Backoff
 from .config import AgentConfig
 from .devices.driver import DeviceError, Driver, Nameplate
 from .devices.drivers import open_driver
-from .loop import Agent, identity
+from .loop import Agent
 from .network.broker_access import BrokerAccess
 from .network.uplink import Uplink
-from .safety.settings_backup import SettingsBackup
+from .safety.settings_backup import SettingsBackup, check_owed
 from .storage.journal import Journal
+from .unit import identity
 
 _log = logging.getLogger(__name__)
 
@@ -62,6 +63,7 @@ async def restore(config: AgentConfig) -> bool:
         driver = open_driver(config.device, config.battery)
         try:
             device = identity(config, await driver.identify())
+            check_owed(journal, device)
             await SettingsBackup(driver, journal, device, config.owner.writes_per_day).restore()
         finally:
             driver.reset()

@@ -20,6 +20,10 @@ class RefusedError(DeviceError):
     """The device understood the request, and said no."""
 
 
+class ImplausibleError(DeviceError):
+    """The device answered with a value that cannot be true."""
+
+
 @dataclass(frozen=True)
 class Nameplate:
     """What a device says of itself. None is unknown."""
@@ -84,7 +88,7 @@ def check_plausible(reading: Reading, rating_w: float = 0.0) -> Reading:
     }
     for name, (low, high) in bounds.items():
         if (value := getattr(reading, name)) is not None and not low <= value <= high:
-            raise DeviceError(f"{name} was read as {value:g}, which cannot be true")
+            raise ImplausibleError(f"{name} was read as {value:g}, which cannot be true")
     return reading
 
 

@@ -12,7 +12,7 @@ import aiomqtt
 
 from wattflock_agent.loop import Agent
 from wattflock_agent.storage.journal import JournalError
-from wattflock_protocols import Ack, BadMessageError, Telemetry
+from wattflock_protocols import Ack, BadMessageError, Info, Telemetry
 from wattflock_protocols.broker import KEEPALIVE_S, NO_DELAY, Backoff, Broker
 
 from .broker_access import BrokerAccess
@@ -57,6 +57,7 @@ class Uplink:
         self._agent = agent
         self._outbox: asyncio.Queue[Telemetry] = asyncio.Queue(maxsize=1)
         self._awaited: Ack | None = None
+        self._info_sent: Info | None = None
         self._backoff = Backoff()
         self._problems = deque[str](maxlen=10)
 
@@ -113,11 +114,15 @@ class Uplink:
         async with client, asyncio.TaskGroup() as tasks:
             await client.subscribe([(self._address.topic(kind), 0) for kind in ("setpoint", "ack")])
             _log.info("%s: connected to %s", self._address.unit, broker)
-            await self.send(client, "info", self._agent.info.encode())
+            await self._send_info(client)
             tasks.create_task(self._send_telemetry(client))
             tasks.create_task(self._send_energy(client))
             async for message in client.messages:
                 self.receive(message.topic.value.rpartition("/")[2], message.payload)
+
+    async def _send_info(self, client: aiomqtt.Client) -> None:
+        self._info_sent = self._agent.info
+        await self.send(client, "info", self._info_sent.encode())
 
     async def _send_energy(self, client: aiomqtt.Client) -> None:
         while True:
@@ -135,10 +140,13 @@ class Uplink:
         connected_at = known_at = now()
         while True:
             telemetry = await self._outbox.get()
-            if telemetry.setpoint:
+            if self._agent.info is not self._info_sent:  # the device has changed, and may be news to the controller
+                await self._send_info(client)
+                connected_at = known_at = now()
+            elif telemetry.setpoint:
                 known_at = now()
             elif now() > known_at + min(max(known_at - connected_at, _REPEAT_INFO_S[0]), _REPEAT_INFO_S[1]):
-                await self.send(client, "info", self._agent.info.encode())
+                await self._send_info(client)
                 known_at = now()
             await self.send(client, "telemetry", telemetry.encode())
             if now() > connected_at + 5:  # a broker that drops us at once has not recovered

@@ -1,10 +1,15 @@
 """What an owner can do when the agent holds a unit back. It goes to the log, and to the operator in telemetry."""
 
+from .guard import CHARGE_REFUSED
 from .solar import EXPORT_NOT_MEASURED, SOLAR_NEEDS_BATTERY, SOLAR_NOT_MEASURED
 
 SOC_STUCK = "soc stuck"
 
 ADVICE = {
+    CHARGE_REFUSED: (
+        "The device refused to charge, as a full battery does. Charging is offered again after a pause, or when the "
+        "SOC has fallen. If this happens often, lower owner.max_soc."
+    ),
     SOLAR_NEEDS_BATTERY: (
         "Under the fleet's control, solar power would be thrown away or exported beyond the limit. "
         "The unit is offered again when the sun leaves room. Nothing needs to be done."

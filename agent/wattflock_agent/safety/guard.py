@@ -18,6 +18,7 @@ STALE_AFTER_POLLS = 3
 SOLAR_PAUSE_S = 600.0
 
 NOT_CONTROLLABLE = "not controllable"
+CHARGE_REFUSED = "charge refused"
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Guard:
         self._paused_until = -math.inf
         self._veto: str | None = None
         self._frozen_until = -math.inf
+        self._may_charge = True
         self._newest: _Lease | None = None  # kept after it ends, to tell what is older
         self._revoked: str | None = "no setpoint"
         self._power_w: float | None = None
@@ -96,9 +98,15 @@ class Guard:
         self._home = home
         self._read_at = now
 
-    def restrict(self, veto: str | None, frozen_until: float = -math.inf) -> None:
+    def restrict(self, veto: str | None, frozen_until: float = -math.inf, *, may_charge: bool = True) -> None:
         """`veto` is a reason to stay with the owner. Until `frozen_until`, only giving back is affordable."""
         self._veto, self._frozen_until = veto, frozen_until
+        self._may_charge = may_charge
+
+    def never_applied(self) -> None:
+        """The device refused the last decision, so the next one need not wait for the command spacing."""
+        self._power_w = None
+        self._changed_at = -math.inf
 
     def report(self, now: float) -> int:
         """Number a telemetry message. A lease that answers it runs from now."""
@@ -173,6 +181,8 @@ class Guard:
 
         if self._info.device_class == "continuous":
             power_w = self._continuous_w(setpoint.power_w, now)
+        elif setpoint.power_w > 0 and self._power_w is None and not self._may_charge:
+            return Release(CHARGE_REFUSED)  # holding still in its place would rule out a discharge for a long time
         elif (level_w := self._stepped_w(setpoint.power_w, now)) is not None:
             power_w = level_w
         else:
@@ -226,6 +236,7 @@ class Guard:
         spare_wh = spare_soc * info.capacity_wh * info.discharge_efficiency
         charge_w = max(min(room_wh / hours, info.max_charge_w, home.most_w), 0.0)
         discharge_w = max(min(spare_wh / hours, info.max_discharge_w, -home.least_w), 0.0)
+        charge_w = charge_w if self._may_charge else 0.0
         return charge_w, (discharge_w if self._has_failsafe_or_consent else 0.0)
 
     def _reserve_soc(self) -> float:

@@ -1,135 +1,236 @@
 """The owner's settings: saved before the first write, worn as little as can be, and restored."""
 
 import asyncio
+import logging
 import math
 from collections import Counter
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
-from wattflock_agent.devices.driver import Command, DeviceError, Driver, Reading, Settings, Words, Write
+from wattflock_agent.devices.driver import Command, DeviceError, Driver, Reading, RefusedError, Settings, Words, Write
 from wattflock_agent.storage.journal import Journal, JournalError
 from wattflock_protocols import InputError
 from wattflock_protocols.broker import Backoff
 
-_READ_BACK_LAG_S = 1.5  # SunSpec allows a device 1 s
+from .ownership import History, bits_set_by_others, with_edits
+from .ram_settings import READ_BACK_LAG_S, RamSettings
+
+_log = logging.getLogger(__name__)
 
 
 class BudgetError(Exception):
     """A command would leave too few of the day's writes to give control back."""
 
 
+class EditedError(Exception):
+    """Somebody else has changed a persistent setting. Their value is now the one that will be restored."""
+
+
+def owed_to_another(journal: Journal, device: str) -> str | None:
+    """Why nothing may be written to this device, if the journal holds the settings of another."""
+    if journal.saved is None or journal.device == device:
+        return None
+    return (
+        f"the journal holds settings of {journal.device} that were never given back, and this is "
+        f"{device}. Connect the first again, or check its settings by hand and move the journal away"
+    )
+
+
+def check_owed(journal: Journal, device: str) -> None:
+    if reason := owed_to_another(journal, device):
+        raise InputError(reason)
+
+
 class SettingsBackup:
-    def __init__(self, driver: Driver, journal: Journal, device: str, writes_per_day: int) -> None:
-        """`device` names the device, so that one's settings are never written to another."""
-        if journal.saved is not None and journal.device != device:
-            raise InputError(
-                f"the journal holds settings of {journal.device} that were never given back, and this is "
-                f"{device}. Connect the first again, or check its settings by hand and move the journal away"
-            )
+    def __init__(
+        self,
+        driver: Driver,
+        journal: Journal,
+        device: str,
+        writes_per_day: int,
+        confirm_device: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
+        """`device` names the device, so that one's settings are never written to another.
+
+        `confirm_device` raises DeviceError if the device is no longer that one. It is called before an edit is believed.
+        """
         self.holding = False
-        # A hand-back has begun, and nothing else may happen until it is done.
-        self.restoring = journal.saved is not None
         self._driver = driver
         self._journal = journal
         self._device = device
+        # A hand-back has begun, and nothing else may happen until it is done.
+        self.restoring = self.needs_restore
+        self.ram = RamSettings(driver, {})
         self._writes_per_day = writes_per_day
-        self._present: dict[str, Words] | None = None  # None after a write that may or may not have landed
-        self._replaced: dict[str, tuple[Words | None, float]] = {}  # by our writes: the value before, and when
+        self._confirm_device = confirm_device
+        self._flash: dict[str, Words] = {}  # what the persistent settings are believed to hold
+        self._acknowledged: dict[str, Words] = {}  # persistent writes that are still to be read back
+        self._altered: dict[str, tuple[Words, Words]] = {}  # what was sent, and what the device stored in its place
+        self._written_at = -math.inf
         self._retry = Backoff(first_s=4, longest_s=7200)
         self._retry_at = -math.inf
 
     @property
     def needs_restore(self) -> bool:
         """Whether the device may be in any state but its owner's."""
-        return self._journal.saved is not None
+        return self._journal.saved is not None and self._journal.device == self._device
+
+    @property
+    def zeroed(self) -> list[str]:
+        """The persistent settings in which the device stored 0 in place of our value."""
+        return [name for name, (_, stored) in self._altered.items() if not any(stored)]
 
     def affordable_at(self) -> float:
         """From when on every persistent setting can be changed once more, and then changed back."""
         spare = self._writes_per_day - 2
         return max((self._journal.free_at(name, spare) for name in self._driver.persistent), default=-math.inf)
 
-    async def drive(self, command: Command, reading: Reading) -> None:
+    async def drive(self, command: Command, reading: Reading, *, retake: bool = False) -> None:
+        """With `retake`, control is taken again, as after a reboot. Flash that is already right is not written."""
+        check_owed(self._journal, self._device)
+        taking = retake or not self.holding
+
+        def plan() -> list[Write]:
+            return self._driver.plan(command, reading, self._flash | self.ram.expected, taking=taking)
+
         if not self.needs_restore:
-            self._present = await self._confirmed(await self._driver.settings())
-        elif self._present is None or not self.holding:
-            self._present = dict(await self._driver.settings())
-        writes = self._driver.plan(command, reading, self._present, taking=not self.holding)
-        self._check_budget(writes, self._present)
+            found = await self._confirmed(await self._driver.settings())
+            self._flash = self._persistent(found)
+            self.ram = RamSettings(self._driver, found)
+        elif taking or self._journal.unread or any(self._wears(write, self._flash) for write in plan()):
+            found = await self.check()  # or an edit that was made a moment ago would be overwritten unseen
+            if taking:
+                self.ram.expected |= {name: found[name] for name in self.ram.expected.keys() & found.keys()}
+        writes = plan()
+        self._check_budget(writes)
         if not self.needs_restore:
-            self._journal.save(self._device, self._present)
+            self._journal.save(self._device, self._flash | self.ram.expected)
         for write in writes:
             await self._write(write)
         self.holding = True
+        if self._journal.unread:
+            await self.check()
+
+    async def check(self) -> Settings:
+        """Reads the settings. It raises EditedError if somebody else has changed a persistent one."""
+        found, edited = await self._read()
+        if edited:
+            raise EditedError(f"{', '.join(edited)} no longer holds what was written")
+        return found
+
+    async def is_as_left(self) -> bool:
+        """Whether every setting holds what the agent left in it, which no other device would."""
+        return dict(await self._driver.settings()) == self._flash | self.ram.expected
 
     async def restore(self, *, insist: bool = False) -> None:
         """Restore the saved settings, and forget them only once the device shows them."""
         self.holding = False
-        saved = self._journal.saved
-        if saved is None or (_now() < self._retry_at and not insist):
+        if not self.needs_restore or (_now() < self._retry_at and not insist):
             return
         self.restoring = True
-        self._present = present = dict(await self._driver.settings())
-        owners = {name: self._owner_value(name, words, present) for name, words in saved.items()}
-        if owners != saved:
-            await self._confirmed(present)
-        writes = self._driver.plan_restore(owners)
-        wanted = {name: value for write in writes if write.read_back for name, value in write.values.items()}
-        failure: DeviceError | None = None
-        for write in writes:
-            try:
-                await self._write(write, restoring=True)
-            except DeviceError as error:  # one setting that will not go back must not keep the others
-                failure = failure or error
-                self._present = dict(await self._driver.settings())
-        if await self._differing(wanted):
-            await asyncio.sleep(_READ_BACK_LAG_S)
-            if wrong := await self._differing(wanted):
-                # Ever more rarely, in case each try wears the flash.
-                self._retry_at = _now() + self._retry.next_delay_s()
-                raise DeviceError(f"the device did not take back its owner's {', '.join(wrong)}")
-        if failure:
-            raise failure
+        found, _ = await self._read()
+        if self._journal.saved and not found:
+            raise DeviceError("the device no longer has the settings that were saved")
+        wrong, sent = await self._give_back()
+        if wrong and sent.isdisjoint(wrong):  # a request was lost, or one write undid another setting
+            wrong, _ = await self._give_back()
+        if wrong:
+            # Ever more rarely, in case each try wears the flash.
+            self._retry_at = _now() + self._retry.next_delay_s()
+            raise DeviceError(f"the device did not take back its owner's {', '.join(wrong)}")
         self._retry.reset()
-        self._replaced.clear()
+        self._altered.clear()
         self.restoring, self._retry_at = False, -math.inf
         self._journal.forget_saved()
 
-    async def changed_by_others(self) -> list[str]:
-        """Settings that no longer hold what we left."""
-        if not self.holding or (present := self._present) is None:
-            return []
+    async def _give_back(self) -> tuple[list[str], set[str]]:
+        """Returns the settings that are still wrong, and those whose write the device acknowledged."""
+        sent, failed = set[str](), set[str]()
+        for write in self._restoring_writes():
+            try:
+                if await self._write(write):
+                    sent.update(write.values)
+            except DeviceError:  # one setting that will not go back must not keep the others
+                failed.update(write.values)
+                await self._read()
+        found, _ = await self._read()
+        if self._differing(found):
+            await asyncio.sleep(max(self._written_at + READ_BACK_LAG_S - _now(), 0.0))
+            found, _ = await self._read()
+        unreadable = failed - found.keys()
+        return sorted({*self._differing(found), *unreadable}), sent - failed
 
-        def changed(name: str, value: Words) -> bool:
-            before, written_at = self._replaced.get(name, (None, -math.inf))
-            return value != present[name] and not (value == before and _now() < written_at + _READ_BACK_LAG_S)
+    def _restoring_writes(self) -> list[Write]:
+        assert self._journal.saved is not None
+        return self._driver.plan_restore(self._journal.saved)
 
-        found = await self._driver.settings()
-        if names := [name for name, value in found.items() if changed(name, value)]:
-            await self._confirmed(found)
-        return names
-
-    def _owner_value(self, name: str, saved: Words, present: Settings) -> Words:
-        """What a setting should go back to. A word that holds nothing of ours was set since, and is left as it is."""
-        if name not in self._driver.persistent or len(present.get(name, ())) != len(saved):
-            return saved
-        mask = self._driver.persistent[name]
-        ours = {(i, word & mask) for key, words in self._journal.written if key == name for i, word in enumerate(words)}
-        return tuple(
-            now & ~mask | old & mask if (i, now & mask) in ours else now
-            for i, (old, now) in enumerate(zip(saved, present[name], strict=True))
-        )
-
-    async def _confirmed(self, found: Settings) -> dict[str, Words]:
-        """One bad read must never pass for somebody's choice."""
-        again = await self._driver.settings()
-        if any(again[name] != found[name] for name in self._driver.persistent if name in found):
-            raise DeviceError("two reads of the settings disagree")
-        return dict(again)
-
-    async def _differing(self, wanted: Settings) -> list[str]:
-        found = await self._driver.settings()
+    def _differing(self, found: Settings) -> list[str]:
+        checked = [write for write in self._restoring_writes() if write.read_back]
+        wanted = {name: value for write in checked for name, value in write.values.items()}
         return [name for name, value in wanted.items() if found.get(name, value) != value]
 
-    def _check_budget(self, writes: list[Write], present: Settings) -> None:
-        needed, state = Counter[str](), dict(present)
+    async def _read(self) -> tuple[Settings, list[str]]:
+        """Reads the settings, and keeps any edits as the owner's. It also returns the names of the edited settings."""
+        journal = self._journal
+        found = await self._driver.settings()
+        expected = self._flash or self._persistent(journal.last_seen)
+        if self._persistent(found) != expected:
+            if (lag_s := self._written_at + READ_BACK_LAG_S - _now()) > 0:
+                await asyncio.sleep(lag_s)
+                found = await self._driver.settings()
+            found = await self._confirmed(found)
+        flash = self._persistent(found)
+        owners, edited = self._owners_settings(flash)
+        if edited and self._confirm_device:
+            await self._confirm_device()
+        self._flash = flash
+        self._note_altered(flash)
+        if journal.unread or flash != self._persistent(journal.last_seen):
+            with suppress(JournalError) if self.restoring else suppress():
+                journal.saw(flash, owners)
+        return found, edited
+
+    def _owners_settings(self, flash: Settings) -> tuple[Settings, list[str]]:
+        """What the settings should go back to, and the names of those that somebody has edited since the last read."""
+        journal = self._journal
+        owners, edited = dict(journal.saved or {}), []
+        for name, words in flash.items():
+            if len(words) != len(owners.get(name, ())):
+                continue
+            history = History(
+                mask=self._driver.persistent[name],
+                last_seen=journal.last_seen[name],
+                sent=[sent for key, sent in journal.written if key == name],
+                just_written=name in journal.unread,
+                any_just_written=bool(journal.unread),
+            )
+            edited_bits = bits_set_by_others(words, history)
+            owners[name] = with_edits(owners[name], words, edited_bits)
+            if any(bits & history.mask for bits in edited_bits):
+                edited.append(name)
+        return owners, edited
+
+    def _note_altered(self, flash: Settings) -> None:
+        for name, sent in self._journal.written:
+            stored = flash.get(name, sent)
+            landed = name in self._acknowledged or stored != self._journal.last_seen.get(name)
+            if name in self._journal.unread and landed and stored != sent:
+                _log.info("%s: the device stored %s in %s, where %s was written", self._device, stored, name, sent)
+                self._altered[name] = sent, stored
+        self._acknowledged.clear()
+
+    async def _confirmed(self, found: Settings) -> Settings:
+        """One bad read must never pass for somebody's choice."""
+        again = await self._driver.settings()
+        if self._persistent(again) != self._persistent(found):
+            raise DeviceError("two reads of the settings disagree")
+        return again
+
+    def _persistent(self, settings: Settings) -> dict[str, Words]:
+        return {name: words for name, words in settings.items() if name in self._driver.persistent}
+
+    def _check_budget(self, writes: list[Write]) -> None:
+        needed, state = Counter[str](), dict(self._flash)
         for write in writes:
             needed.update(self._wears(write, state) or ())
             state.update(write.values)
@@ -138,29 +239,38 @@ class SettingsBackup:
             if allowed < 0 or self._journal.free_at(name, allowed) > _now():
                 raise BudgetError(f"{name} has used its {self._writes_per_day} writes a day")
 
-    def _wears(self, write: Write, present: Settings) -> list[str] | None:
+    def _wears(self, write: Write, flash: Settings) -> list[str] | None:
         """The persistent settings that a write wears, or None if it need not be sent at all."""
-        worn = [name for name in write.values if name in self._driver.persistent]
-        return None if worn and all(present.get(name) == write.values[name] for name in worn) else worn
 
-    async def _write(self, write: Write, *, restoring: bool = False) -> None:
-        present = self._present
-        assert present is not None
-        worn = self._wears(write, present)
-        if worn is None:
-            return
+        def is_stored(name: str) -> bool:
+            as_near_as_it_goes = not self.restoring and self._altered.get(name) == (write.values[name], flash.get(name))
+            return as_near_as_it_goes or flash.get(name) == write.values[name]
+
+        worn = [name for name in write.values if name in self._driver.persistent]
+        return None if worn and all(map(is_stored, worn)) else worn
+
+    async def _write(self, write: Write) -> bool:
+        """Returns whether the write had to be sent."""
+        if self._wears(write, self._flash) is None:
+            return False
+        worn = self._persistent(write.values)
         if worn:  # counted first: a crash must not lose a write from the budget
-            try:
-                self._journal.count_writes({name: write.values[name] for name in worn}, _now())
-            except JournalError:
-                if not restoring:
-                    raise
-        self._present = None
-        await self._driver.write(write.values)
-        self._replaced |= {name: (present.get(name), _now()) for name in write.values}
-        self._present = {**present, **write.values}
+            with suppress(JournalError) if self.restoring else suppress():
+                self._journal.count_writes(worn, _now())
+        try:
+            await self.ram.write(write)
+        except RefusedError:
+            if worn:
+                with suppress(JournalError):
+                    self._journal.uncount_writes(worn)
+            raise
+        finally:
+            self._written_at = _now()
+        self._flash |= worn
+        self._acknowledged |= worn
         if write.pause_s:
             await asyncio.sleep(write.pause_s)
+        return True
 
 
 def _now() -> float:

@@ -8,7 +8,7 @@ import fcntl
 import json
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain, groupby, islice
 from operator import itemgetter
@@ -32,7 +32,11 @@ _MIGRATIONS = [
     INSERT INTO uptime VALUES (0);
     CREATE TABLE intervals (series TEXT NOT NULL, counter INTEGER NOT NULL, interval TEXT NOT NULL);
     """,
-    "CREATE TABLE learnt (device TEXT PRIMARY KEY, facts TEXT NOT NULL);",
+    """
+    CREATE TABLE learnt (device TEXT PRIMARY KEY, facts TEXT NOT NULL);
+    CREATE TABLE last_seen (setting TEXT PRIMARY KEY, words TEXT NOT NULL);
+    CREATE TABLE unread (setting TEXT PRIMARY KEY);
+    """,
 ]
 
 
@@ -63,7 +67,13 @@ class Journal:
             device, saved = self._db.execute("SELECT * FROM saved").fetchone() or (None, None)
             self.device: str | None = device
             self.saved: Settings | None = saved and {name: tuple(words) for name, words in json.loads(saved).items()}
-            # Every value that we have put in a persistent setting since the owner's were saved.
+            # What each setting held when it was last read. Format 1 knows only the owner's values.
+            self.last_seen: dict[str, Words] = dict(self.saved or {})
+            for name, words in self._db.execute("SELECT * FROM last_seen"):
+                self.last_seen[name] = tuple(json.loads(words))
+            # The persistent settings that were written after that.
+            self.unread: set[str] = {name for (name,) in self._db.execute("SELECT * FROM unread")}
+            # The values that we have sent to a persistent setting, and have not seen it take.
             self.written: set[tuple[str, Words]] = {
                 (name, tuple(json.loads(words))) for name, words in self._db.execute("SELECT * FROM written")
             }
@@ -82,16 +92,34 @@ class Journal:
 
     def save(self, device: str, settings: Settings) -> None:
         with self._transaction():
-            self._db.execute("DELETE FROM saved")
-            self._db.execute("DELETE FROM written")
+            self._clear_settings()
             self._db.execute("INSERT INTO saved VALUES (?, ?)", (device, json.dumps(dict(settings))))
         self.device, self.saved, self.written = device, dict(settings), set()
+        self.last_seen = dict(settings)
+        self.unread = set()
+
+    def saw(self, persistent: Settings, owners: Settings) -> None:
+        """Records a read of the persistent settings, and the owner's values with any edits that the read showed.
+
+        It is kept in memory even if the disk then fails.
+        """
+        unmoved = {name for name, words in persistent.items() if words == self.last_seen.get(name)}
+        self.written = {(name, words) for name, words in self.written if name in unmoved}  # these may yet land
+        self.saved = dict(owners)
+        self.last_seen.update(persistent)
+        self.unread = set()
+        with self._transaction():
+            self._clear_settings()
+            self._db.execute("INSERT INTO saved VALUES (?, ?)", (self.device, json.dumps(self.saved)))
+            self._db.executemany("INSERT INTO last_seen VALUES (?, ?)", _rows(persistent.items()))
+            self._db.executemany("INSERT INTO written VALUES (?, ?)", _rows(self.written))
 
     def forget_saved(self) -> None:
         """Forgotten in memory even if the disk then fails, or they would be given back again and again."""
         self.device = self.saved = None
+        self.unread = set()
         with self._transaction():
-            self._db.execute("DELETE FROM saved")
+            self._clear_settings()
 
     def count_writes(self, values: Settings, now: float) -> None:
         """Counted in memory even if the disk then fails."""
@@ -99,14 +127,27 @@ class Journal:
         added = [(setting, uptime_s) for setting in values]
         self._writes = [write for write in self._writes if write[1] > uptime_s - _DAY_S] + added
         self._checkpoint_s = uptime_s
-        self.written |= values.items()
+        self.written = {(name, words) for name, words in self.written if name not in values} | values.items()
+        self.unread |= values.keys()
         with self._transaction():
             self._db.execute("DELETE FROM writes WHERE uptime_s <= ?", (uptime_s - _DAY_S,))
             self._db.executemany("INSERT INTO writes VALUES (?, ?)", added)
-            self._db.executemany(
-                "INSERT OR IGNORE INTO written VALUES (?, ?)", [(k, json.dumps(v)) for k, v in values.items()]
-            )
+            self._db.executemany("DELETE FROM written WHERE setting = ?", [(name,) for name in values])
+            self._db.executemany("INSERT INTO written VALUES (?, ?)", _rows(values.items()))
+            self._db.executemany("INSERT OR IGNORE INTO unread VALUES (?)", [(name,) for name in values])
             self._db.execute("UPDATE uptime SET seconds = ?", (uptime_s,))
+
+    def uncount_writes(self, values: Settings) -> None:
+        """Takes back the last `count_writes`, of a write that the device refused."""
+        refused = self._writes[-len(values) :]
+        del self._writes[-len(values) :]
+        self.written -= values.items()
+        with self._transaction():
+            self._db.executemany(
+                "DELETE FROM writes WHERE rowid = (SELECT max(rowid) FROM writes WHERE setting = ? AND uptime_s = ?)",
+                refused,
+            )
+            self._db.executemany("DELETE FROM written WHERE setting = ?", [(name,) for name in values])
 
     def tick(self, now: float) -> None:
         """Lets old writes age out even if the agent never runs for a whole day."""
@@ -155,6 +196,12 @@ class Journal:
             os.close(self._lock)
             self._lock = None
 
+    def _clear_settings(self) -> None:
+        self._db.execute("DELETE FROM saved")
+        self._db.execute("DELETE FROM last_seen")
+        self._db.execute("DELETE FROM unread")
+        self._db.execute("DELETE FROM written")
+
     def _migrate(self) -> None:
         (version,) = self._db.execute("PRAGMA user_version").fetchone()
         if version > len(_MIGRATIONS):
@@ -169,3 +216,7 @@ class Journal:
                 yield
         except sqlite3.Error as error:
             raise JournalError(f"cannot write the journal {self._path}: {error}") from None
+
+
+def _rows(settings: Iterable[tuple[str, Words]]) -> list[tuple[str, str]]:
+    return [(name, json.dumps(words)) for name, words in settings]

@@ -1,0 +1,156 @@
+"""A unit: all that the agent builds on one nameplate, and the telemetry that it reports of it."""
+
+import asyncio
+import logging
+import math
+import secrets
+import time
+from collections.abc import Callable
+from datetime import datetime
+
+from wattflock_protocols import Telemetry
+
+from .commander import Commander
+from .config import AgentConfig
+from .devices.contact import Contact
+from .devices.driver import Driver, Nameplate, Reading
+from .devices.identification import Identification
+from .safety.advice import ADVICE
+from .safety.guard import CHARGE_REFUSED, SOLAR_PAUSE_S, Guard, Offer
+from .safety.home import HomeMonitor
+from .safety.settings_backup import SettingsBackup
+from .safety.stand_down import StandDown
+from .storage.journal import Journal
+from .storage.meter import Meter
+
+_log = logging.getLogger(__name__)
+
+_SOLAR_PAUSE_IN_RAM_S = 60.0
+
+
+class Unit:
+    """Each has a boot id of its own, so the controller takes a new one as it takes a restart of the agent."""
+
+    def __init__(
+        self,
+        config: AgentConfig,
+        driver: Driver,
+        nameplate: Nameplate,
+        journal: Journal,
+        *,
+        identification: Identification,
+        contact: Contact,
+        stand_down: StandDown,
+        local_time: Callable[[], datetime | None],
+    ) -> None:
+        timing = config.device.profile.timing
+        self.info = config.info(nameplate)
+        self.boot_id = secrets.token_hex(6)
+        self.reading = Reading()  # the last that could be believed
+        self.guard = Guard(
+            self.info,
+            self.boot_id,
+            has_failsafe_or_consent=(nameplate.has_watchdog and timing.watchdog_restores)
+            or config.owner.accept_no_failsafe,
+            settle_s=timing.settle_s,
+            solar_pause_s=SOLAR_PAUSE_S if driver.persistent else _SOLAR_PAUSE_IN_RAM_S,
+        )
+        self._device = identity(config, nameplate)
+        self.backup = SettingsBackup(driver, journal, self._device, config.owner.writes_per_day, identification.confirm)
+        self.commander = Commander(config, self.info, self.guard, self.backup, contact, stand_down)
+        self.meter = Meter(self.info.poll_s, config.meter_interval_s, _now(), time.time())
+        self._home = HomeMonitor(self.info, nameplate, config.owner, config.solar, journal.learnt(self._device))
+        self._name = config.name
+        self._owner = config.owner
+        self._driver = driver
+        self._journal = journal
+        self._stand_down = stand_down
+        self._local_time = local_time
+        self._why_monitor = nameplate.uncontrollable
+        self._advice: str | None = None
+
+    def observe(self, reading: Reading) -> Reading:
+        """Takes in a poll, and returns it without whatever in it cannot be believed."""
+        now, applied = _now(), self.commander.applied
+        self.reading = self._home.observe(reading, applied.power_w if applied else None, self._local_time(), now)
+        self.guard.observe(self.reading, now, self._home.limits)
+        self.meter.add(self.reading, self.backup.holding, now)
+        return self.reading
+
+    def close_interval(self) -> None:
+        """Raises JournalError if the interval could not be stored. It is then still sent."""
+        interval = self.meter.close(_now(), time.time(), clock_trusted=self._local_time() is not None)
+        self._journal.learn(self._device, self._home.learnt)
+        self._journal.add_interval(self.boot_id, interval)
+
+    def restrict(self) -> None:
+        """Tells the guard of every reason to stay with the owner that it cannot see in a reading."""
+        now, affordable_at = _now(), self.backup.affordable_at()
+        veto = self._owner.veto(self._local_time() if self._owner.quiet_hours else None)
+        if not veto and (fault := self._stand_down.fault(now)):
+            veto = fault.replace("_", " ")
+        if not veto and self.backup.restoring:
+            veto = "not restored"
+        if not veto and not self.backup.holding:
+            veto = "write budget" if now < affordable_at and not self.backup.needs_restore else None
+            # Able only to charge, it would be taken and given back at each turn of the signal, and wear its flash.
+            if self.info.device_class == "continuous" and self._driver.persistent:
+                veto = veto or self.guard.must_recharge()
+        frozen_until = affordable_at if self.info.device_class == "stepped" else -math.inf
+        self.guard.restrict(veto, frozen_until, may_charge=self._stand_down.may_charge(self.reading.soc, now))
+
+    def telemetry(self, reading: Reading, *, troubled: bool) -> Telemetry:
+        """With `troubled`, the last attempt to command or release the device has failed."""
+        self.restrict()
+        now = _now()
+        offer = self.guard.offer(now)
+        faults = {*reading.faults, self._stand_down.fault(now), self.commander.tracking.failing and "not_following"}
+        if self.backup.restoring and troubled:
+            faults.add("not_restored")
+        if self._home.soc_stuck:
+            faults.add("soc_stuck")
+        return Telemetry(
+            boot_id=self.boot_id,
+            seq=self.guard.report(now),
+            soc=_rounded(None if offer.unavailable == "device unreachable" else self.reading.soc, 4),
+            power_w=_rounded(reading.power_w),
+            available_charge_w=math.floor(offer.charge_w),
+            available_discharge_w=math.floor(offer.discharge_w),
+            unavailable=offer.unavailable,
+            levels_w=tuple(round(level, 1) for level in offer.levels_w),
+            hold_s=math.ceil(offer.hold_s),
+            load_w=_rounded(reading.load_w),
+            solar_w=_rounded(reading.solar_w),
+            grid_w=_rounded(reading.grid_w),
+            frequency_hz=_rounded(reading.frequency_hz, 3),
+            grid_present=reading.grid_present,
+            faults=tuple(sorted(fault for fault in faults if isinstance(fault, str))),
+            charged_wh=round(self.meter.total_wh["charged_wh"], 3),
+            discharged_wh=round(self.meter.total_wh["discharged_wh"], 3),
+            setpoint=self.guard.in_force(now) if self.backup.holding else None,
+            advice=self._advise(offer),
+        )
+
+    def _advise(self, offer: Offer) -> str | None:
+        """Why the unit is held back, and what its owner can do. It is logged when it changes."""
+        advice = self._why_monitor or self.reading.uncontrollable
+        advice = advice or ADVICE.get(offer.unavailable or self._home.limits.limited_by or "")
+        if not advice and not self._stand_down.may_charge(self.reading.soc, _now()):
+            advice = ADVICE[CHARGE_REFUSED]
+        if advice and advice != self._advice:
+            _log.info("%s: held back: %s", self._name, advice)
+        self._advice = advice
+        return " ".join(advice.split())[:400] if advice else None
+
+
+def identity(config: AgentConfig, nameplate: Nameplate) -> str:
+    """The name under which the journal keeps a device's settings."""
+    return " ".join(filter(None, (config.device.profile.name, nameplate.type_code, nameplate.serial)))
+
+
+def _rounded(value: float | None, digits: int = 1) -> float | None:
+    return None if value is None else round(value, digits) + 0.0
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()
