@@ -53,16 +53,24 @@ class Commander:
     async def supervise(self, reading: Reading) -> None:
         """After each poll, checks that the device still does and holds what it was told."""
         self._polls += 1
+        was_off = self.tracking.off
         self.tracking.measured(reading, _now())
         if not self._backup.holding:
             self._contact.settings_checked()
-        elif reading.grid_present and self.tracking.runaway:
-            self._stand_down.begin("not_following", f"it gives {reading.power_w:.0f} W", _now())
-        elif reading.grid_present and (self._contact.interrupted or self._polls % _CHECK_SETTINGS_EVERY_POLLS == 0):
+            return
+        if not reading.grid_present:
+            return
+        went_off = self.tracking.off and not was_off  # as it does after a reboot between two polls
+        if went_off or self._contact.interrupted or self._polls % _CHECK_SETTINGS_EVERY_POLLS == 0:
             try:
                 await self._check_settings()
             except EditedError as error:
                 self._stand_down.begin("second_controller", str(error), _now())
+                return
+        if self._retake:
+            self.tracking.commanded(None, _now())
+        elif self.tracking.runaway:
+            self._stand_down.begin("not_following", f"it gives {reading.power_w:.0f} W", _now())
 
     async def drive(self, drive: Drive, reading: Reading) -> None:
         self._retake |= _now() >= self._lapses_at
@@ -138,7 +146,9 @@ class Commander:
         found = await self._backup.check()
         ram, silent_since = self._backup.ram, self._contact.silent_since
         may_have_rebooted = silent_since is not None and not ram.outlived(found, silent_since)
-        if self._contact.interrupted and not found:  # its commands cannot be read, so a reboot would not show
+        if (
+            self._contact.interrupted or self.tracking.off
+        ) and not found:  # its commands cannot be read, so a reboot would not show
             self._resend = True
         dropped_control = self._retake or _now() >= self._lapses_at
         lost = [] if dropped_control else await ram.lost(found)

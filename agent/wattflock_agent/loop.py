@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -38,6 +39,7 @@ class Agent:
         nameplate: Nameplate,
         journal: Journal,
         local_time: Callable[[], datetime | None] = trusted_local_time,
+        wall_clock: Callable[[], float] = time.time,
     ) -> None:
         check_owed(journal, identity(config, nameplate))
         self.dropped = 0
@@ -46,6 +48,7 @@ class Agent:
         self._config = config
         self._driver = driver
         self._local_time = local_time
+        self._wall_clock = wall_clock
         self._now = asyncio.get_running_loop().time
         monitor_family = config.device.profile.device_class == "monitor"
         self._identification = Identification(driver, nameplate, config.poll_s, monitor_family=monitor_family)
@@ -115,6 +118,7 @@ class Agent:
             reading = self._unit.observe(await self._read())
             self._contact.polled(self._now())
             self.journal.tick(self._now())
+            self._unit.save_urgent_facts()
             await self._unit.commander.supervise(reading)
         except (DeviceError, JournalError) as error:
             self._failed(error)
@@ -220,6 +224,7 @@ class Agent:
             contact=self._contact,
             stand_down=self._stand_down,
             local_time=self._local_time,
+            wall_clock=self._wall_clock,
         )
 
     def _close_interval(self) -> None:

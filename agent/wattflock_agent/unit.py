@@ -4,7 +4,6 @@ import asyncio
 import logging
 import math
 import secrets
-import time
 from collections.abc import Callable
 from datetime import datetime
 
@@ -42,6 +41,7 @@ class Unit:
         contact: Contact,
         stand_down: StandDown,
         local_time: Callable[[], datetime | None],
+        wall_clock: Callable[[], float],
     ) -> None:
         timing = config.device.profile.timing
         self.info = config.info(nameplate)
@@ -58,28 +58,39 @@ class Unit:
         self._device = identity(config, nameplate)
         self.backup = SettingsBackup(driver, journal, self._device, config.owner.writes_per_day, identification.confirm)
         self.commander = Commander(config, self.info, self.guard, self.backup, contact, stand_down)
-        self.meter = Meter(self.info.poll_s, config.meter_interval_s, _now(), time.time())
-        self._home = HomeMonitor(self.info, nameplate, config.owner, config.solar, journal.learnt(self._device))
+        self.meter = Meter(self.info.poll_s, config.meter_interval_s, _now(), wall_clock())
+        learnt = journal.learnt(self._device)
+        crashed = self.backup.needs_restore
+        self._home = HomeMonitor(self.info, nameplate, config.owner, config.solar, learnt, crashed=crashed)
         self._name = config.name
         self._owner = config.owner
         self._driver = driver
         self._journal = journal
         self._stand_down = stand_down
         self._local_time = local_time
+        self._wall_clock = wall_clock
         self._why_monitor = nameplate.uncontrollable
         self._advice: str | None = None
 
     def observe(self, reading: Reading) -> Reading:
         """Takes in a poll, and returns it without whatever in it cannot be believed."""
         now, applied = _now(), self.commander.applied
-        self.reading = self._home.observe(reading, applied.power_w if applied else None, self._local_time(), now)
+        commanded_w = applied.power_w if applied else None
+        following = not self.commander.tracking.failing
+        self.reading = self._home.observe(reading, commanded_w, self._local_time(), now, following=following)
         self.guard.observe(self.reading, now, self._home.limits)
         self.meter.add(self.reading, self.backup.holding, now)
         return self.reading
 
+    def save_urgent_facts(self) -> None:
+        """Saves what a crash must not lose, such as the energy that a stuck SOC hides. It may raise JournalError."""
+        if self._home.learnt_something_urgent():
+            self._journal.learn(self._device, self._home.learnt)
+            self._journal.save_learnt()
+
     def close_interval(self) -> None:
         """Raises JournalError if the interval could not be stored. It is then still sent."""
-        interval = self.meter.close(_now(), time.time(), clock_trusted=self._local_time() is not None)
+        interval = self.meter.close(_now(), self._wall_clock(), clock_trusted=self._local_time() is not None)
         self._journal.learn(self._device, self._home.learnt)
         self._journal.add_interval(self.boot_id, interval)
 

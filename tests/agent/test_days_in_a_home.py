@@ -15,24 +15,27 @@ import pytest
 
 from tests.support.household import CONTROLLABLE, Household, now
 from tests.support.waiting import virtual_time
+from wattflock_agent.safety.solar import SolarConfig
 from wattflock_simulator.physics.weather import Weather
 
 DAYS, SEEDS = int(os.environ.get("HOME_DAYS", 2)), int(os.environ.get("HOME_SEEDS", 1))
 SPEED = 1 if "HOME_DAYS" in os.environ else 8
 DAY_S = 86_400 / SPEED
 MIDNIGHT = datetime.fromisoformat("2026-06-01T00:00+05:00")
+SHORT_WATCHDOGS = {"victron-ess", "sunspec:124", "sunspec:three-trackers"}
 RESERVE, WRITES_PER_DAY = 0.5, 24
 
 
 class Days:
     def __init__(self, name, seed, journal_path):
+        random.seed(seed)  # for the agent's backoff
         self.rng = rng = random.Random(f"{name} {seed}")
         self.max_export_w = rng.choice([0, 1500, None])
         owner = {"max_export_kw": None if self.max_export_w is None else self.max_export_w / 1000}
         self.home = home = Household(
             name,
             journal_path,
-            poll_s=None if SPEED == 1 else 8 if name.startswith("victron") else 20,  # within its watchdog's time
+            poll_s=None if SPEED == 1 else 7 if name in SHORT_WATCHDOGS else 20,
             owner=owner,
             capacity_wh=10_000 if SPEED == 1 else 3000,
             soc=0.8,
@@ -43,6 +46,8 @@ class Days:
             mode=rng.choice(["backup", "self_consumption"]),
         )
         home.config = home.config.model_copy(update={"meter_interval_s": 1800})  # each is a write to the disk
+        if name == "sunspec:ac-only" and SPEED > 1:  # finding its panels takes real minutes, which are fast hours
+            home.config = home.config.model_copy(update={"solar": SolarConfig(panels=True)})
         self.device, self.physics = home.device, home.device.physics
         weather = Weather(1, midnight=0, seed=seed)
         self.physics.weather = lambda at: weather(SPEED * at)
@@ -84,13 +89,16 @@ class Days:
         self.home.wanted_w = wanted_w
 
     async def _owner_edit(self):
-        self.owners_settings |= self.device.owner_edits(self.rng)
+        if self.rng.random() < 1 / SPEED**0.5:  # after each edit, the agent stands down for 15 real minutes
+            self.owners_settings |= self.device.owner_edits(self.rng)
 
     async def _reboot(self):
         self.device.reboot()
 
     async def _stuck_soc(self):
-        self.device.faults.stuck_soc = self.rng.random() < 0.4
+        # This device can show its panels only through its SOC, so the agent is given one day to find them.
+        needs_its_soc = self.device.home.device == "sunspec:ac-only" and now() < DAY_S
+        self.device.faults.stuck_soc = self.rng.random() < 0.4 and not needs_its_soc
 
     async def _lossy_link(self):
         self.device.faults.lost_share = self.rng.choice([0, 0.05])

@@ -43,7 +43,9 @@ async def test_a_write_that_was_dropped_does_not_make_our_last_value_the_owner_s
     await home.holding(0)
     ignores(home.device, (2, 1))
     home.wanted_w = 1080
-    await home.until(lambda: home.journal.saved is None, timeout_s=2000)
+    await asyncio.sleep(2000)
+    assert home.reports[-1].faults == ("not_following",)
+    await home.stop()
     assert home.restored
 
 

@@ -28,6 +28,10 @@ def now():
     return asyncio.get_running_loop().time()
 
 
+def wall_clock():
+    return 1_780_000_200 + now()
+
+
 def simulated(name, **home):
     return DEVICES[name].alone(Home(device=name, **home), now)
 
@@ -117,7 +121,7 @@ class Household:
     async def start(self):
         self.journal = Journal(self.journal_path, now())
         nameplate = await self.driver.identify()
-        self.agent = Agent(self.config, self.driver, nameplate, self.journal, lambda: self.local_time)
+        self.agent = Agent(self.config, self.driver, nameplate, self.journal, lambda: self.local_time, wall_clock)
         self.task = asyncio.create_task(self.agent.run(self._hear))
         return self
 

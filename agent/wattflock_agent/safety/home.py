@@ -14,25 +14,27 @@ from .owner import Owner
 from .soc_check import SocCheck
 from .solar import SolarCheck, SolarConfig
 
-_SOC_IN_DOUBT = 0.025  # a reading that works moves before this much is metered
-_SAVE_EACH = 0.005
-
 
 class HomeMonitor:
     def __init__(
-        self, info: Info, nameplate: Nameplate, owner: Owner, solar: SolarConfig, learnt: dict[str, Any]
+        self,
+        info: Info,
+        nameplate: Nameplate,
+        owner: Owner,
+        solar: SolarConfig,
+        learnt: dict[str, Any],
+        *,
+        crashed: bool = False,
     ) -> None:
-        """`learnt` is what the property of that name gave before the last restart."""
+        """`learnt` is what the property of that name gave before the last restart. `crashed` is as in SocCheck."""
         self.limits = HomeLimits()
         self._watched = info.device_class != "monitor"  # a monitor's capacity may be unknown
         self._fixes_ac_port = nameplate.fixes_ac_port
         self._soc = SocCheck(info)
-        self._soc.recall(learnt.get("soc"))
+        self._soc.recall(learnt.get("soc"), crashed=crashed)
         max_export_w = None if owner.max_export_kw is None else 1000 * owner.max_export_kw
         self._solar = SolarCheck(solar, info, nameplate, max_export_w, learnt.get("panels", False))
         self._saved_panels = self._solar.panels_seen
-        self._saved_doubt = 0.0
-        self._saved_as_stuck = False
 
     @property
     def learnt(self) -> dict[str, Any]:
@@ -40,20 +42,23 @@ class HomeMonitor:
 
     def learnt_something_urgent(self) -> bool:
         """Whether a crash before the next metered interval would forget something that keeps a promise."""
-        panels, doubt = self._solar.panels_seen, self._soc.doubt
-        drained_further = doubt > max(_SOC_IN_DOUBT, self._saved_doubt + _SAVE_EACH) and not self._saved_as_stuck
-        if doubt < _SOC_IN_DOUBT:
-            self._saved_doubt, self._saved_as_stuck = 0.0, False
-        if panels == self._saved_panels and not drained_further:
-            return False
-        self._saved_panels, self._saved_doubt, self._saved_as_stuck = panels, doubt, self._soc.stuck
-        return True
+        found_panels = self._solar.panels_seen != self._saved_panels
+        self._saved_panels = self._solar.panels_seen
+        return self._soc.must_be_saved() or found_panels
 
     @property
     def soc_stuck(self) -> bool:
         return self._soc.stuck
 
-    def observe(self, reading: Reading, commanded_w: float | None, local_time: datetime | None, now: float) -> Reading:
+    def observe(
+        self,
+        reading: Reading,
+        commanded_w: float | None,
+        local_time: datetime | None,
+        now: float,
+        *,
+        following: bool = True,
+    ) -> Reading:
         """Updates `limits`, and returns the reading without whatever in it cannot be believed."""
         if self._solar.hides_battery(local_time):
             reading = replace(reading, power_w=None)
@@ -61,9 +66,12 @@ class HomeMonitor:
             return reading
         self._soc.observe(reading, now, told_to_discharge=(commanded_w or 0.0) < 0)
         self._solar.observe(reading, local_time, self._soc.unexplained_rise)
+        self._solar.follow_sun(reading, commanded_w is not None)
+        charges_less = commanded_w is not None and commanded_w > max(reading.power_w or 0.0, 0.0)
+        self._solar.follow_battery(reading, charges_less and not following, now)
         self._solar.look_for_panels(reading, commanded_w is not None, local_time, now)
         low_soc, high_soc = self._soc.range(now) or (math.inf, -math.inf)
-        room = self._solar.room(reading, local_time)
+        room = self._solar.room(reading, local_time, high_soc)
         self.limits = HomeLimits(
             low_soc=low_soc,
             high_soc=high_soc,

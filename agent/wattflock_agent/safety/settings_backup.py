@@ -5,7 +5,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 from wattflock_agent.devices.driver import Command, DeviceError, Driver, Reading, RefusedError, Settings, Words, Write
 from wattflock_agent.storage.journal import Journal, JournalError
@@ -52,7 +52,7 @@ class SettingsBackup:
     ) -> None:
         """`device` names the device, so that one's settings are never written to another.
 
-        `confirm_device` raises DeviceError if the device is no longer that one. It is called before an edit is believed.
+        `confirm_device` is called before an edit is believed. It raises DeviceError if the device has been replaced.
         """
         self.holding = False
         self._driver = driver
@@ -186,7 +186,7 @@ class SettingsBackup:
         self._flash = flash
         self._note_altered(flash)
         if journal.unread or flash != self._persistent(journal.last_seen):
-            with suppress(JournalError) if self.restoring else suppress():
+            with self._journal_may_fail_in_a_restore():
                 journal.saw(flash, owners)
         return found, edited
 
@@ -226,6 +226,10 @@ class SettingsBackup:
             raise DeviceError("two reads of the settings disagree")
         return again
 
+    def _journal_may_fail_in_a_restore(self) -> AbstractContextManager[None]:
+        """A disk that has failed must not keep the owner's settings from coming back."""
+        return suppress(JournalError) if self.restoring else nullcontext()
+
     def _persistent(self, settings: Settings) -> dict[str, Words]:
         return {name: words for name, words in settings.items() if name in self._driver.persistent}
 
@@ -255,7 +259,7 @@ class SettingsBackup:
             return False
         worn = self._persistent(write.values)
         if worn:  # counted first: a crash must not lose a write from the budget
-            with suppress(JournalError) if self.restoring else suppress():
+            with self._journal_may_fail_in_a_restore():
                 self._journal.count_writes(worn, _now())
         try:
             await self.ram.write(write)

@@ -14,6 +14,8 @@ from wattflock_protocols import Info
 _STEP = 0.01  # most devices give SOC in whole percent
 _MOVED = 0.015  # a reading that flickers between two neighbours has not moved
 _STUCK_AFTER = 0.08  # of the capacity, metered while the reading did not move
+_UNSAVED = 0.025  # a reading that works moves before this much is metered, so only a larger count is saved at once
+_SAVED_EACH = 0.005
 _SAG_SHOWS_WITHIN_S = 180.0
 _LEAST_SAG = 0.025  # a smaller jump may be rounding
 _SAG_KEPT_S = 86_400.0
@@ -47,6 +49,10 @@ class SocCheck:
         self._total = 0.0  # all the energy since the start, as a share of the capacity
         self._power_w = 0.0
         self._read_at = -math.inf
+        self._crashed = False
+        self._count_error = 0.0  # the most that the count can be off by
+        self._just_forgot = False
+        self._saved_doubt = 0.0
         self._way = 0
         self._turn: _Turn | None = None
         self._sags = {-1: (0.0, -math.inf), 1: (0.0, -math.inf)}  # by way: how far the reading jumps, and when it did
@@ -54,16 +60,25 @@ class SocCheck:
     @property
     def memory(self) -> list[float] | None:
         """What a restart must not forget, or each restart would allow a stuck battery to be drained further."""
-        return None if self._anchor is None else [self._anchor, round(self._counted, 4)]
+        return None if self._anchor is None else [self._anchor, round(self._counted, 4), round(self._count_error, 4)]
 
-    @property
-    def doubt(self) -> float:
-        """How much energy has left the battery since the reading last moved, as a share of the capacity."""
-        return 0.0 if self._anchor is None else self._anchor - self._counted
-
-    def recall(self, memory: list[float] | None) -> None:
+    def recall(self, memory: list[float] | None, *, crashed: bool = False) -> None:
+        """With `crashed`, the agent died in control, so some of the energy that it had counted was never saved."""
         if memory:
-            self._anchor, self._counted = memory
+            self._anchor, self._counted, self._count_error = memory
+        self._crashed = crashed
+
+    def must_be_saved(self) -> bool:
+        """Whether a crash now would forget more than `recall` allows for. The caller then saves `memory`."""
+        doubt = 0.0 if self._anchor is None else abs(self._anchor - self._counted)
+        if doubt < _UNSAVED:
+            self._saved_doubt = 0.0
+        grew = doubt > _UNSAVED and self._saved_doubt + _SAVED_EACH < doubt and self._saved_doubt <= _STUCK_AFTER
+        due = grew or self._just_forgot
+        self._just_forgot = False
+        if grew:
+            self._saved_doubt = doubt
+        return due
 
     def observe(self, reading: Reading, now: float, *, told_to_discharge: bool = False) -> None:
         if reading.soc is None:
@@ -78,8 +93,14 @@ class SocCheck:
             self._watch_sag(reading.soc, power_w, stored, now)
             forgotten = math.exp(-elapsed_s / 3600)
             self.unexplained_rise = forgotten * self.unexplained_rise + reading.soc - self._soc - stored
+        if metered and abs(power_w - self._power_w) > 2 * self._noise_w:  # it may have changed at any time in the poll
+            self._add_count_error(abs(self._stored(power_w, elapsed_s) - self._stored(self._power_w, elapsed_s)) / 2)
         self._total += stored
         self._count(reading.soc, stored)
+        if self._crashed:
+            self._add_count_error(_UNSAVED)
+            self._just_forgot = True
+            self._crashed = False
         self._soc = reading.soc
         self._power_w = power_w
         self._read_at = now
@@ -90,19 +111,23 @@ class SocCheck:
         # While the battery is already going that way, the reading includes the sag.
         low = self._soc - (0.0 if self._way < 0 else self._sag(-1, now))
         high = self._soc + (0.0 if self._way > 0 else self._sag(1, now))
-        return SocRange(min(low, self._counted), max(high, self._counted))
+        return SocRange(min(low, self._counted - self._count_error), max(high, self._counted + self._count_error))
 
     def _stored(self, power_w: float, elapsed_s: float) -> float:
         info = self._info
         stored_w = power_w * info.charge_efficiency if power_w > 0 else power_w / info.discharge_efficiency
         return stored_w * elapsed_s / 3600 / info.capacity_wh
 
+    def _add_count_error(self, error: float) -> None:
+        self._count_error = min(self._count_error + error, _STUCK_AFTER)
+
     def _count(self, soc: float, stored: float) -> None:
         if self._anchor is None or abs(soc - self._anchor) >= _MOVED:
-            # A reading that has just changed is at the edge of its step, on the side that it came from.
+            # A reading that has just changed is at the edge of its step, unless one poll's energy took it further.
             came_from = 0.0 if self._anchor is None else math.copysign(_STEP / 2, self._anchor - soc)
             self._anchor = soc
-            self._counted = soc + came_from
+            self._counted = soc + min(max(came_from + stored, -_STEP / 2), _STEP / 2)
+            self._count_error = 0.0
             self.stuck = False
             return
         # A full battery takes a float current for days, and an empty one may go on giving a little.

@@ -6,7 +6,7 @@ So a command always leaves some headroom. More sun shows up there, and the next 
 
 import math
 from datetime import datetime
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
@@ -24,6 +24,9 @@ _SUN_ABOVE_W = 20.0
 _PANELS_ABOVE_W = 150.0  # inputs with nothing on them show less than this
 _PANELS_AFTER_POLLS = 3
 _PANELS_BY_RISE = 0.04  # of SOC, that no metered energy explains
+_FILLED_SHARE = 0.7
+_HEADROOM_GROWTH = 4
+_SEEN_TO_TAKE_FOR_S = 900.0
 _LOOK_AFTER_S = 900.0
 _LOOK_FOR_S = 60.0
 # A battery takes less and less between these two SOCs. The figures are cautious, since few devices state them.
@@ -33,6 +36,7 @@ _TAKES_NONE_ABOVE = 0.97
 
 class SolarConfig(Section):
     panels: bool | None = None  # on this inverter. None: the agent finds out
+    ac_port_kw: Annotated[float, Field(gt=0, le=1e5)] | None = None  # for a device that does not state it
     daylight_hours: Hours = Field(default="05:00-21:00", validate_default=True)
 
 
@@ -54,9 +58,16 @@ class SolarCheck:
         self._info = info
         self._nameplate = nameplate
         self._owners_max_export_w = math.inf if max_export_w is None else max_export_w
-        self._headroom_w = max(0.04 * info.max_discharge_w, 100.0)
+        self._usual_headroom_w = max(0.04 * info.max_discharge_w, 100.0)
+        self._headroom_w = self._usual_headroom_w
+        self._solar_w: float | None = None
+        self._seen_to_take_w = math.inf
+        self._seen_until = -math.inf
+        stated_port_w = nameplate.ac_port_w or 1000 * (config.ac_port_kw or 0.0)
+        self._port_w = stated_port_w or nameplate.max_discharge_w or info.max_discharge_w
         self._sunny_polls = 0
         self._blind_since = math.inf
+        self._held_at = -math.inf
         self._looking_until = -math.inf
         self._looking = False
         self._soc: float | None = None
@@ -72,14 +83,34 @@ class SolarCheck:
         if self._sunny_polls >= _PANELS_AFTER_POLLS or (self._nameplate.power_includes_solar and rises_by_day):
             self.panels_seen = True
 
+    def follow_sun(self, reading: Reading, held: bool) -> None:
+        """Sun that has filled the headroom may be much stronger than it reads, so the headroom grows until it fits."""
+        before_w, self._solar_w = self._solar_w, reading.solar_w
+        rise_w = 0.0 if before_w is None or reading.solar_w is None else reading.solar_w - before_w
+        if held and rise_w > _FILLED_SHARE * self._headroom_w:
+            self._headroom_w = min(_HEADROOM_GROWTH * self._headroom_w, self._port_w)
+        else:
+            self._headroom_w = self._usual_headroom_w
+
+    def follow_battery(self, reading: Reading, charge_falls_short: bool, now: float) -> None:
+        """A battery that is cold, or fuller than it reads, takes less than its SOC suggests."""
+        if charge_falls_short and reading.power_w is not None:
+            self._seen_to_take_w = max(reading.power_w / 2, 0.0)  # it takes less still as it fills
+            self._seen_until = now + _SEEN_TO_TAKE_FOR_S
+        elif now >= self._seen_until:
+            self._seen_to_take_w = math.inf
+
     def look_for_panels(self, reading: Reading, held: bool, local_time: datetime | None, now: float) -> None:
         """A full battery under control shows no sign of panels, so the device is let go now and then to find out."""
         unknown = self._config.panels is None and not self.panels_seen
         full = (reading.soc or 0.0) >= _TAKES_NONE_ABOVE
         hidden = self._nameplate.power_includes_solar and unknown and full and self._may_be_day(local_time)
-        self._blind_since = min(self._blind_since, now) if hidden and held else math.inf
+        if held:
+            self._held_at = now
+        has_looked = now >= self._held_at + _LOOK_FOR_S / 2  # a short break between two leases shows nothing
+        self._blind_since = min(self._blind_since, now) if hidden and not has_looked else math.inf
         gives_power = (reading.power_w or 0.0) < -_PANELS_ABOVE_W  # from panels, or else its SOC will soon fall
-        if now >= self._blind_since + _LOOK_AFTER_S or (self._looking and gives_power):
+        if (held and now >= self._blind_since + _LOOK_AFTER_S) or (self._looking and gives_power):
             self._looking_until = now + _LOOK_FOR_S
         self._looking = hidden and now < self._looking_until
 
@@ -87,7 +118,8 @@ class SolarCheck:
         """Whether the device's one power reading may now be part solar, so that the battery's power is unknown."""
         return self._nameplate.power_includes_solar and self._sun_is_possible(local_time)
 
-    def room(self, reading: Reading, local_time: datetime | None) -> SolarRoom:
+    def room(self, reading: Reading, local_time: datetime | None, high_soc: float = 0.0) -> SolarRoom:
+        """`high_soc` is how full the battery may be, if that is more than it reads."""
         solar_w = reading.solar_w or 0.0
         shining = solar_w > _SUN_ABOVE_W
         daylight = shining or self._sun_is_possible(local_time)
@@ -97,12 +129,11 @@ class SolarCheck:
         most_w = math.inf
         stepped = self._info.device_class == "stepped"
         if daylight and (stepped or self._nameplate.fixes_ac_port):  # so any more sun can go only into the battery
-            most_w = self._battery_takes_w(reading) - self._headroom_w
+            most_w = self._battery_takes_w(max(reading.soc or 0.0, high_soc)) - self._headroom_w
         if stepped:  # it never exports from its battery, and solar charges on top of its level
             return SolarRoom(most_w=most_w - solar_w)
 
-        port_w = self._nameplate.ac_port_w or self._nameplate.max_discharge_w or self._info.max_discharge_w
-        least_w = solar_w - port_w + self._headroom_w if daylight else -math.inf
+        least_w = solar_w - self._port_w + self._headroom_w if daylight else -math.inf
         if reading.port_limit_w is not None:
             least_w = max(least_w, solar_w - reading.port_limit_w + self._headroom_w * daylight)
         limited_by = None
@@ -133,9 +164,9 @@ class SolarCheck:
         cuts_solar = shining and reading.max_export_w is not None
         return self._headroom_w if cuts_solar else self._headroom_w / 4
 
-    def _battery_takes_w(self, reading: Reading) -> float:
-        share = (_TAKES_NONE_ABOVE - (reading.soc or 0.0)) / (_TAKES_NONE_ABOVE - _TAKES_ALL_BELOW)
-        return self._info.max_charge_w * min(max(share, 0.0), 1.0)
+    def _battery_takes_w(self, soc: float) -> float:
+        share = (_TAKES_NONE_ABOVE - soc) / (_TAKES_NONE_ABOVE - _TAKES_ALL_BELOW)
+        return min(self._info.max_charge_w * min(max(share, 0.0), 1.0), self._seen_to_take_w)
 
     def _sun_is_possible(self, local_time: datetime | None) -> bool:
         has_panels = self.panels_seen if self._config.panels is None else self._config.panels

@@ -19,6 +19,12 @@ class TrackingMonitor:
         self._settle_s = settle_s
         self._commands: deque[tuple[float, float]] = deque()  # (since, power), back to one settling time ago
         self._off_since = math.inf
+        self._last = Reading()
+
+    @property
+    def off(self) -> bool:
+        """Whether the last reading that could be judged was not as commanded."""
+        return self._off_since < math.inf
 
     def commanded(self, power_w: float | None, now: float) -> None:
         """None means that the device was given back."""
@@ -29,6 +35,9 @@ class TrackingMonitor:
             self._commands.append((now, power_w))
 
     def measured(self, reading: Reading, now: float) -> None:
+        # Where a command fixes an AC power, the battery takes up each change of sun or load until the next command.
+        unforeseen_w = _change_w(self._last.solar_w, reading.solar_w) + _change_w(self._last.load_w, reading.load_w)
+        self._last = reading
         settled = now - self._settle_s
         while len(self._commands) > 1 and self._commands[1][0] <= settled:
             self._commands.popleft()
@@ -41,7 +50,11 @@ class TrackingMonitor:
             told.append(0.0)
         low, high = min(told), max(told)
         tolerance_w = self._noise_w + 0.15 * max(-low, high)
-        if low - tolerance_w <= reading.power_w <= high + tolerance_w:
+        error_w = max(low - reading.power_w, reading.power_w - high)
+        if tolerance_w < error_w <= tolerance_w + unforeseen_w and not self.failing:
+            self._off_since = math.inf
+            return
+        if error_w <= tolerance_w:
             # Following a command near zero proves nothing, either way.
             if min(abs(low), abs(high)) > 2 * self._noise_w or not self.failing:
                 self._off_since, self.failing = math.inf, False
@@ -50,6 +63,10 @@ class TrackingMonitor:
         if now - self._off_since >= _PATIENCE_S:
             self.failing = True
             self.runaway = not min(low, 0) - tolerance_w <= reading.power_w <= max(high, 0) + tolerance_w
+
+
+def _change_w(before_w: float | None, after_w: float | None) -> float:
+    return 0.0 if before_w is None or after_w is None else abs(after_w - before_w)
 
 
 def _stepped_powers_w(level_w: float, reading: Reading) -> tuple[float, float]:

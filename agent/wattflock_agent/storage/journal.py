@@ -167,6 +167,11 @@ class Journal:
         """The facts reach the disk with the next interval, so they cost the SD card no write of their own."""
         self._learnt[device] = facts
 
+    def save_learnt(self) -> None:
+        """For facts that cannot wait for the next interval."""
+        with self._transaction():
+            self._write_learnt()
+
     def add_interval(self, series: str, interval: Interval) -> None:
         """If the disk fails, the interval waits in memory and is still sent."""
         self._unwritten.append((series, interval.counter, interval.model_dump_json()))
@@ -174,8 +179,7 @@ class Journal:
             # Confirmed ones go only now, which saves a write to the card. At worst they are sent again.
             self._db.executemany("DELETE FROM intervals WHERE series = ? AND counter <= ?", self._confirmed.items())
             self._db.executemany("INSERT INTO intervals VALUES (?, ?, ?)", self._unwritten)
-            learnt = [(device, json.dumps(facts)) for device, facts in self._learnt.items()]
-            self._db.executemany("INSERT OR REPLACE INTO learnt VALUES (?, ?)", learnt)
+            self._write_learnt()
         self._unwritten.clear()
 
     def unconfirmed(self) -> Metered | None:
@@ -195,6 +199,10 @@ class Journal:
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
+
+    def _write_learnt(self) -> None:
+        learnt = [(device, json.dumps(facts)) for device, facts in self._learnt.items()]
+        self._db.executemany("INSERT OR REPLACE INTO learnt VALUES (?, ?)", learnt)
 
     def _clear_settings(self) -> None:
         self._db.execute("DELETE FROM saved")

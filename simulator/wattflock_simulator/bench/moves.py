@@ -130,7 +130,8 @@ class Mover:
 
     def _how_to_make_room(self) -> str:
         report, nameplate = self.last, self.rig.nameplate
-        if report.solar_w and not (nameplate.ac_port_w or nameplate.max_discharge_w):
+        port_is_known = nameplate.ac_port_w or nameplate.max_discharge_w or self.rig.config.solar.ac_port_kw
+        if report.solar_w and not port_is_known:
             return "The device states no rating, so its AC port is taken to pass only the cap. Give --ac-port-kw"
         if not report.solar_w and (report.grid_w or 0.0) < -self.noise_w and not report.setpoint:
             return f"The meter shows {report.grid_w:+.0f} W with no solar. If nothing else exports, its sign is wrong"

@@ -4,12 +4,13 @@ import asyncio
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from wattflock_agent.config import AgentConfig, BatteryConfig, DeviceConfig
 from wattflock_agent.devices.driver import DeviceError, Driver, Nameplate, Settings
 from wattflock_agent.safety.owner import Owner
+from wattflock_agent.safety.solar import SolarConfig
 from wattflock_agent.storage.journal import Journal, JournalError
 from wattflock_controller.feeds.signals import Recording
 from wattflock_protocols import InputError
@@ -62,7 +63,6 @@ class Bench:
             raise InputError(
                 f"this device cannot be controlled: {self.nameplate.uncontrollable}. Use `wattflock probe`"
             )
-        self.nameplate = replace(self.nameplate, ac_port_w=self.nameplate.ac_port_w or self.ac_port_w)
         rig = Rig(await self._config(driver), driver, self.nameplate, journal, self.traffic.now)
         checks = Checks(rig, self._note)
         self.samples, self.moves = rig.samples, checks.moves
@@ -118,5 +118,6 @@ class Bench:
         return AgentConfig(
             device=self.device.model_copy(update={"profile": profile, "poll_s": poll_s}),
             battery=self.battery,
+            solar=SolarConfig(ac_port_kw=self.ac_port_w and self.ac_port_w / 1000),
             owner=self.owner,
         )
