@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 from xml.etree import ElementTree
 
 import pytest
@@ -73,9 +74,8 @@ async def test_a_device_that_keeps_its_solar_passes_in_the_sun(name):
 async def test_a_device_that_stops_exporting_under_control_is_found_to_curtail():
     device = home(solar_peak_w=2000)
     on_each_request(device, lambda physics: physics.max_export_w.fill(0 if device.forced else 1e9))
-    bench = await benched(device)
-    print(bench.checks)
-    result, detail = verdict(bench, "solar hold")
+    device.__class__ = type("HiddenLimit", (type(device),), {"max_export_w": math.inf})  # no register shows it
+    result, detail = verdict(await benched(device), "solar hold")
     assert (result, detail.startswith("a hold curtails solar")) == ("failed", True)
     assert device.physics.solar_lost_to_commands_wh[0] > 10  # 1,700 W for two holds of 15 s is 14 Wh
 
@@ -198,6 +198,7 @@ async def test_the_reports_name_what_was_tested_and_hold_the_raw_words(tmp_path)
 async def test_a_text_protocols_replies_are_kept_byte_for_byte():
     device = home("voltronic-pi30")
     bench = await benched(device)
+    assert bench.nameplate.firmware == "00072.70"
     exchange = next(exchange for exchange in bench.traffic.exchanges if exchange.request.startswith("QMOD"))
     assert exchange.request == r"QMODI\xc1\r"
     assert exchange.reply.encode().decode("unicode_escape").encode("latin-1") == device.answer(b"QMODI\xc1\r")

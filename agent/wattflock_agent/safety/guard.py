@@ -245,7 +245,7 @@ class Guard:
 
     def must_recharge(self) -> str | None:
         """Why the battery may not be held still, which would stop the owner's settings from recharging it."""
-        if min(self._reading.soc or 0.0, self._home.low_soc) < self._info.soc_min - 1e-9:
+        if (self._reading.soc or 0.0) < self._info.soc_min - 1e-9:
             return "below the reserve"
         return None if self._has_failsafe_or_consent else "no failsafe, and no consent"
 

@@ -66,7 +66,7 @@ class HomeMonitor:
             return reading
         self._soc.observe(reading, now, told_to_discharge=(commanded_w or 0.0) < 0)
         self._solar.observe(reading, local_time, self._soc.unexplained_rise)
-        self._solar.follow_sun(reading, commanded_w is not None)
+        self._solar.follow_sun(reading, commanded_w is not None, now)
         charges_less = commanded_w is not None and commanded_w > max(reading.power_w or 0.0, 0.0)
         self._solar.follow_battery(reading, charges_less and not following, now)
         self._solar.look_for_panels(reading, commanded_w is not None, local_time, now)

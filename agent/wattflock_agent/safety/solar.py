@@ -5,6 +5,7 @@ So a command always leaves some headroom. More sun shows up there, and the next 
 """
 
 import math
+from collections import deque
 from datetime import datetime
 from typing import Annotated, NamedTuple
 
@@ -25,7 +26,8 @@ _PANELS_ABOVE_W = 150.0  # inputs with nothing on them show less than this
 _PANELS_AFTER_POLLS = 3
 _PANELS_BY_RISE = 0.04  # of SOC, that no metered energy explains
 _FILLED_SHARE = 0.7
-_HEADROOM_GROWTH = 4
+_HEADROOM_GROWTH = 3
+_DIP_S = 10.0
 _SEEN_TO_TAKE_FOR_S = 900.0
 _LOOK_AFTER_S = 900.0
 _LOOK_FOR_S = 60.0
@@ -58,9 +60,9 @@ class SolarCheck:
         self._info = info
         self._nameplate = nameplate
         self._owners_max_export_w = math.inf if max_export_w is None else max_export_w
-        self._usual_headroom_w = max(0.04 * info.max_discharge_w, 100.0)
-        self._headroom_w = self._usual_headroom_w
-        self._solar_w: float | None = None
+        self._headroom_w = max(0.04 * info.max_discharge_w, 100.0)
+        self._extra_headroom_w = 0.0
+        self._recent_solar: deque[tuple[float, float]] = deque()  # times and powers
         self._seen_to_take_w = math.inf
         self._seen_until = -math.inf
         stated_port_w = nameplate.ac_port_w or 1000 * (config.ac_port_kw or 0.0)
@@ -83,14 +85,19 @@ class SolarCheck:
         if self._sunny_polls >= _PANELS_AFTER_POLLS or (self._nameplate.power_includes_solar and rises_by_day):
             self.panels_seen = True
 
-    def follow_sun(self, reading: Reading, held: bool) -> None:
+    def follow_sun(self, reading: Reading, held: bool, now: float) -> None:
         """Sun that has filled the headroom may be much stronger than it reads, so the headroom grows until it fits."""
-        before_w, self._solar_w = self._solar_w, reading.solar_w
-        rise_w = 0.0 if before_w is None or reading.solar_w is None else reading.solar_w - before_w
-        if held and rise_w > _FILLED_SHARE * self._headroom_w:
-            self._headroom_w = min(_HEADROOM_GROWTH * self._headroom_w, self._port_w)
-        else:
-            self._headroom_w = self._usual_headroom_w
+        if reading.solar_w is None:
+            return
+        # Solar dips for a moment when a command closes the AC port faster than the battery follows. That is no new sun.
+        recent = self._recent_solar
+        while len(recent) > 1 and recent[0][0] < now - _DIP_S:
+            recent.popleft()
+        rise_w = reading.solar_w - max((solar_w for _, solar_w in recent), default=reading.solar_w)
+        recent.append((now, reading.solar_w))
+        headroom_w = self._headroom_w + self._extra_headroom_w
+        filled = held and rise_w > _FILLED_SHARE * headroom_w
+        self._extra_headroom_w = _HEADROOM_GROWTH * headroom_w if filled else 0.0
 
     def follow_battery(self, reading: Reading, charge_falls_short: bool, now: float) -> None:
         """A battery that is cold, or fuller than it reads, takes less than its SOC suggests."""
@@ -152,6 +159,9 @@ class SolarCheck:
                     least_w = min(least_w, 0.0)
         if least_w > min(most_w, 0.0):
             return SolarRoom(unavailable=SOLAR_NEEDS_BATTERY)
+        # The extra headroom is only a guess, so it may bring the battery to rest, but it never ends a lease.
+        least_w = min(least_w + self._extra_headroom_w, 0.0)
+        most_w = max(most_w - self._extra_headroom_w, min(most_w, 0.0))
         return SolarRoom(least_w, most_w, limited_by=limited_by)
 
     def _may_cut_unseen_solar(self, reading: Reading, local_time: datetime | None) -> bool:

@@ -30,6 +30,7 @@ def bench(
     max_kw: Annotated[float, within(0.2, 1000)] = 1.0,
     max_export_kw: Annotated[float | None, within(0, 100_000)] = None,
     ac_port_kw: Annotated[float | None, within(0.2, 1000)] = None,
+    firmware: str | None = None,
     kwh: Annotated[float, within(0.1, 10_000)] = 5.0,
     reserve: Annotated[float, within(0, 1)] = 0.3,
     writes_per_day: Annotated[int, within(2, 10_000)] = 48,
@@ -54,6 +55,8 @@ def bench(
         The most that this site may export, if it has a limit. The whole run keeps to it. 0 forbids export.
     ac_port_kw
         The inverter's AC rating, which solar and battery share. Give it in the sun, if the device states none.
+    firmware
+        The firmware version on the device's display, for the report. Give it if the profile cannot read it.
     kwh
         The battery's capacity, if the device states none or a higher one.
     reserve
@@ -76,6 +79,7 @@ def bench(
         duration if signal else math.inf,
         _show,
         ac_port_w=None if ac_port_kw is None else 1000 * ac_port_kw,
+        firmware=firmware,
     )
     if not yes:
         exports = " It may export to the grid, unless you give --max-export-kw." if max_export_kw is None else ""

@@ -52,7 +52,7 @@ def _device(bench: Bench) -> dict[str, object]:
         "model": nameplate.model,
         "serial": nameplate.serial,
         "type_code": nameplate.type_code,
-        "firmware": nameplate.firmware,
+        "firmware": nameplate.firmware or bench.firmware,
         "profile": bench.device.profile.name,
         "sunspec_models": list(nameplate.sunspec_models),
         "max_export_w": bench.max_export_w,

@@ -35,6 +35,7 @@ class Bench:
     signal_s: float = math.inf
     found: Callable[[Check], None] = lambda _: None
     ac_port_w: float | None = None  # for a device that does not state it
+    firmware: str | None = None  # the same
 
     started: datetime = field(default_factory=lambda: datetime.now(UTC))
     nameplate: Nameplate = Nameplate()

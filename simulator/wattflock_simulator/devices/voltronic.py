@@ -59,6 +59,7 @@ class Voltronic(OffGridInverter):
             return "ACK"
         return {
             "QMOD": "L" if self.grid_present and settings["POP"] != 2 else "B",
+            "QVFW": "VERFW:00072.70",
             "QPIWS": self._warnings(),
             "QMUCHGCR": " ".join(f"{current:03}" for current in _CURRENTS),
         }.get(request, "NAK")

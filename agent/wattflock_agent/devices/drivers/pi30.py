@@ -60,10 +60,11 @@ class Pi30Driver:
         # Without the currents it is never asked to charge. Models with one solar input answer QPIGS2 in many ways.
         steps_a = await self._learn("QMUCHGCR", replies.currents, RefusedError)
         second_w = await self._learn("QPIGS2", replies.second_solar_w, DeviceError)
+        firmware = await self._learn("QVFW", replies.firmware, DeviceError)
         self._steps_a = steps_a or []
-        self._answered = {"QMUCHGCR": steps_a is not None, "QPIGS2": second_w is not None}
+        self._answered = {"QMUCHGCR": steps_a is not None, "QPIGS2": second_w is not None, "QVFW": firmware is not None}
         self._utility_first = ratings.settings["output_priority"] == _UTILITY_FIRST
-        return Nameplate(max_charge_w=ratings.rated_w, max_discharge_w=ratings.rated_w)
+        return Nameplate(firmware=firmware, max_charge_w=ratings.rated_w, max_discharge_w=ratings.rated_w)
 
     async def read(self) -> Reading:
         mode = await self._ask("QMOD", replies.mode)

@@ -63,6 +63,13 @@ def currents(fields: list[str]) -> list[int]:
     return sorted({_setting(field) for field in fields} - {0})[:_MOST_CURRENTS]
 
 
+def firmware(fields: list[str]) -> str:
+    """The reply to QVFW."""
+    if len(fields) != 1 or not re.fullmatch(r"VERFW:[\w.]{1,20}", fields[0]):
+        raise ValueError("this is not a firmware version")
+    return fields[0].removeprefix("VERFW:")
+
+
 def mode(fields: list[str]) -> str:
     """The reply to QMOD."""
     if len(fields) != 1 or len(fields[0]) != 1:
