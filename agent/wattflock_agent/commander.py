@@ -127,7 +127,7 @@ class Commander:
         self.tracking.commanded(drive.power_w, _now())
         if drive.power_w > 0:
             self._stand_down.charge_accepted()
-        if self._needs_watchdog and (zeroed := self._backup.zeroed):  # which may have switched its watchdog off
+        if self._needs_watchdog and (zeroed := self._backup.zeroed(command, reading)):
             self._stand_down.begin("command_refused", f"it stored 0 in {', '.join(zeroed)}", _now())
 
     def _refused(self, drive: Drive, reading: Reading, error: RefusedError) -> None:

@@ -19,6 +19,7 @@ class RamSettings:
     def __init__(self, driver: Driver, found: Settings) -> None:
         """`found` is what the device held before the agent took control."""
         self.expected = self._in_ram(driver, found)
+        self.zeroed: set[str] = set()  # the device was seen to store 0 in these, in place of the agent's value
         self._driver = driver
         self._before = dict(self.expected)
         self._unread: dict[str, _Sent] = {}  # written, and not read since
@@ -54,6 +55,7 @@ class RamSettings:
             self._inexact.update(lost)
             lost = []
         if not lost:
+            self.zeroed |= {name for name in self._inexact.intersection(differing) - lagging if not any(found[name])}
             self.expected |= {name: value for name, value in found.items() if name not in lagging}
             self._unread = {name: sent for name, sent in self._unread.items() if name in lagging}
             self._unanswered.clear()

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 
 from wattflock_agent.devices.driver import Command, DeviceError, Driver, Reading, RefusedError, Settings, Words, Write
 from wattflock_agent.storage.journal import Journal, JournalError
@@ -16,6 +17,8 @@ from .ownership import History, bits_set_by_others, with_edits
 from .ram_settings import READ_BACK_LAG_S, RamSettings
 
 _log = logging.getLogger(__name__)
+
+_HASTY_RESTORES = 3  # writes to one setting, after which lost requests no longer explain an unfinished release
 
 
 class BudgetError(Exception):
@@ -28,7 +31,7 @@ class EditedError(Exception):
 
 def owed_to_another(journal: Journal, device: str) -> str | None:
     """Why nothing may be written to this device, if the journal holds the settings of another."""
-    if journal.saved is None or journal.device == device:
+    if journal.saved is None or _saved_from(journal, device):
         return None
     return (
         f"the journal holds settings of {journal.device} that were never given back, and this is "
@@ -39,6 +42,11 @@ def owed_to_another(journal: Journal, device: str) -> str | None:
 def check_owed(journal: Journal, device: str) -> None:
     if reason := owed_to_another(journal, device):
         raise InputError(reason)
+
+
+def _saved_from(journal: Journal, device: str) -> bool:
+    """A device that is still starting may state no serial number, so its name can grow after the settings are saved."""
+    return device == journal.device or device.startswith(f"{journal.device} ")
 
 
 class SettingsBackup:
@@ -69,16 +77,17 @@ class SettingsBackup:
         self._written_at = -math.inf
         self._retry = Backoff(first_s=4, longest_s=7200)
         self._retry_at = -math.inf
+        self._restores = Counter[str]()  # the writes to each persistent setting in this release
 
     @property
     def needs_restore(self) -> bool:
         """Whether the device may be in any state but its owner's."""
-        return self._journal.saved is not None and self._journal.device == self._device
+        return self._journal.saved is not None and _saved_from(self._journal, self._device)
 
-    @property
-    def zeroed(self) -> list[str]:
-        """The persistent settings in which the device stored 0 in place of our value."""
-        return [name for name, (_, stored) in self._altered.items() if not any(stored)]
+    def zeroed(self, command: Command, reading: Reading) -> list[str]:
+        """The settings that may be a watchdog's, in which the device stored 0 in place of our value."""
+        in_flash = [name for name, (_, stored) in self._altered.items() if not any(stored)]
+        return in_flash + [name for name in sorted(self.ram.zeroed) if self._holds_the_lease(name, command, reading)]
 
     def affordable_at(self) -> float:
         """From when on every persistent setting can be changed once more, and then changed back."""
@@ -109,6 +118,7 @@ class SettingsBackup:
             await self._write(write)
         self.holding = True
         if self._journal.unread:
+            await self._wait_until_stored()  # a device may show a value as it was sent, and only then clamp it
             await self.check()
 
     async def check(self) -> Settings:
@@ -131,14 +141,21 @@ class SettingsBackup:
         found, _ = await self._read()
         if self._journal.saved and not found:
             raise DeviceError("the device no longer has the settings that were saved")
-        wrong, sent = await self._give_back()
-        if wrong and sent.isdisjoint(wrong):  # a request was lost, or one write undid another setting
-            wrong, _ = await self._give_back()
+        restores_before = self._restores.copy()
+        try:
+            wrong, sent = await self._give_back()
+            if wrong and sent.isdisjoint(wrong):  # a request was lost, or one write undid another setting
+                wrong, _ = await self._give_back()
+        except DeviceError:  # a device that falls silent after each write would otherwise be written without end
+            if any(self._restores[name] >= _HASTY_RESTORES for name in self._restores - restores_before):
+                self._retry_at = _now() + self._retry.next_delay_s()
+            raise
         if wrong:
             # Ever more rarely, in case each try wears the flash.
             self._retry_at = _now() + self._retry.next_delay_s()
             raise DeviceError(f"the device did not take back its owner's {', '.join(wrong)}")
         self._retry.reset()
+        self._restores.clear()
         self._altered.clear()
         self.restoring, self._retry_at = False, -math.inf
         self._journal.forget_saved()
@@ -155,10 +172,13 @@ class SettingsBackup:
                 await self._read()
         found, _ = await self._read()
         if self._differing(found):
-            await asyncio.sleep(max(self._written_at + READ_BACK_LAG_S - _now(), 0.0))
+            await self._wait_until_stored()
             found, _ = await self._read()
         unreadable = failed - found.keys()
         return sorted({*self._differing(found), *unreadable}), sent - failed
+
+    async def _wait_until_stored(self) -> None:
+        await asyncio.sleep(max(self._written_at + READ_BACK_LAG_S - _now(), 0.0))
 
     def _restoring_writes(self) -> list[Write]:
         assert self._journal.saved is not None
@@ -233,6 +253,16 @@ class SettingsBackup:
     def _persistent(self, settings: Settings) -> dict[str, Words]:
         return {name: words for name, words in settings.items() if name in self._driver.persistent}
 
+    def _holds_the_lease(self, name: str, command: Command, reading: Reading) -> bool:
+        """Whether a setting is a timer, which shows in that a longer lease changes what is written to it."""
+
+        def planned(lease_s: float) -> list[Words]:
+            present = self._flash | self.ram.expected
+            writes = self._driver.plan(replace(command, lease_s=lease_s), reading, present, taking=True)
+            return [write.values[name] for write in writes if name in write.values]
+
+        return planned(1.0) != planned(3600.0)
+
     def _check_budget(self, writes: list[Write]) -> None:
         needed, state = Counter[str](), dict(self._flash)
         for write in writes:
@@ -261,6 +291,8 @@ class SettingsBackup:
         if worn:  # counted first: a crash must not lose a write from the budget
             with self._journal_may_fail_in_a_restore():
                 self._journal.count_writes(worn, _now())
+        if self.restoring:
+            self._restores.update(worn.keys())
         try:
             await self.ram.write(write)
         except RefusedError:
