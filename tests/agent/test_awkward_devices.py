@@ -1,11 +1,15 @@
 """Devices that are slow to make up their minds, and the checks that keep the owner's settings safe from them."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
-from tests.support.household import Household
+from tests.support.household import Household, connect, now, simulated
 from tests.support.waiting import virtual_time
+from wattflock_agent.devices.driver import Command
+from wattflock_agent.safety.settings_backup import EditedError, SettingsBackup
+from wattflock_agent.storage.journal import Journal
 from wattflock_simulator.devices import sunspec
 from wattflock_simulator.devices.base import text
 
@@ -30,6 +34,10 @@ def show_serial(device, serial):
         return type(device).registers(device, *request) | text(SERIAL, serial, 16)
 
     device.registers = registers
+
+
+def slots(device):
+    return [device.settings[SLOT_SOC + slot] for slot in range(6)]
 
 
 def all_faults(home):
@@ -109,3 +117,92 @@ async def test_another_device_that_appears_under_control_gets_no_writes():
     await asyncio.sleep(60)
     await home.stop()
     assert (len(home.wire.writes), "never given back" in home.reports[-1].advice) == (writes, True)
+
+
+@virtual_time
+async def test_another_device_s_settings_are_not_taken_for_the_owner_s_edits():
+    home = await Household("deye-1p").start()
+    await home.holding(-600)
+    await asyncio.sleep(30)  # until the early check of the nameplate is over
+    writes = len(home.wire.writes)
+    home.device.show_other_type()
+    home.device.owner_sets({CHARGE_A: 40})
+    await asyncio.sleep(60)
+    await home.stop()
+    assert (home.wire.writes[writes:], home.journal.saved["grid_charge_a"]) == ([], (15,))
+
+
+@virtual_time
+async def test_a_device_that_was_swapped_in_a_silence_gets_no_writes_when_the_agent_stops():
+    home = await Household("sunspec").start()
+    await home.holding(-1000)
+    home.device.faults.silent = True
+    await asyncio.sleep(8)
+    show_serial(home.device, "31234567")
+    home.device.owner_sets({sunspec.ENABLE: 0, sunspec.WATTS + 1: 77})
+    home.device.faults.silent = False
+    writes = len(home.wire.writes)
+    await home.stop()
+    assert home.wire.writes[writes:] == []
+
+
+@virtual_time
+async def test_one_wrong_read_of_the_nameplate_does_not_end_the_lease():
+    home = await Household("deye-1p").start()
+    await home.holding(-600)
+    worn, identify = dict(home.device.flash_writes), home.driver.identify
+
+    async def wrong_once():
+        home.driver.identify = identify
+        return replace(await identify(), max_charge_w=3000)
+
+    home.driver.identify = wrong_once
+    await asyncio.sleep(60)
+    assert (home.driver.identify, dict(home.device.flash_writes)) == (identify, worn)
+
+
+@virtual_time
+async def test_an_edit_that_was_made_since_the_last_check_is_not_overwritten():
+    device = simulated("deye-1p")
+    driver, _ = connect(device)
+    await driver.identify()
+    backup = SettingsBackup(driver, Journal(None, now()), "deye", writes_per_day=24)
+    discharge = Command(-600, lease_s=1800, reserve_soc=0.3, max_soc=0.9, max_discharge_w=5000)
+    await backup.drive(discharge, await driver.read())
+    await asyncio.sleep(10)
+    device.owner_sets({SLOT_SOC: 55})
+    with pytest.raises(EditedError, match="slot_soc"):
+        await backup.drive(replace(discharge, power_w=0), await driver.read())
+    await backup.restore()
+    assert slots(device) == [55, 31, 32, 33, 34, 35]
+
+
+@virtual_time
+async def test_one_slot_that_differs_just_after_a_write_is_the_owner_s_edit():
+    home = Household("deye-1p", soc_min=0.2)
+    after_write(home.device, SLOT_SOC, [20] * 6, lambda: home.device.owner_sets({SLOT_SOC: 55}))
+    home.wanted_w = -600
+    await home.start()
+    await asyncio.sleep(30)
+    await home.stop()
+    assert slots(home.device) == [55, 31, 32, 33, 34, 35]
+
+
+@virtual_time
+async def test_settings_that_are_lost_twice_in_half_a_minute_are_a_second_controller_s_doing():
+    home = await Household("sunspec:124").start()
+    await home.holding(-1000)
+    for expected in (set(), {"second_controller"}):
+        home.device.reboot(for_s=3)
+        await asyncio.sleep(15)
+        assert all_faults(home) == expected
+
+
+@virtual_time
+async def test_a_stepped_unit_that_refuses_a_charge_is_not_asked_again_for_15_minutes():
+    home = Household("deye-1p")
+    home.device.faults.full_soc = 0.5
+    home.wanted_w = 1080
+    await home.start()
+    await asyncio.sleep(850)
+    assert max(home.device.flash_writes.values()) == 2  # one to take control, and one to give it back
