@@ -5,6 +5,7 @@ By default each family runs two days that pass eight times too fast, with slow p
 """
 
 import asyncio
+import math
 import os
 import random
 from bisect import bisect_left
@@ -53,6 +54,8 @@ class Days:
         self.physics.weather = lambda at: weather(SPEED * at)
         self.physics.sun_w[0] = 0
         self.device.faults.clamps_writes = rng.random() < 0.5
+        self.device.faults.zeroes_neighbour = rng.random() < 0.3
+        self.device.faults.full_soc = rng.choice([0.9, math.inf])
         self.device.faults.chance.seed(seed)
         self.owners_settings = dict(home.before)
         self.written_at = defaultdict(list)
