@@ -61,7 +61,7 @@ class Days:
         self.written_at = defaultdict(list)
         self.happened = Counter()
         self._exporting_since = None
-        self._last_poll = 0, False, 0
+        self._last_poll = 0, False, 0, 0
         answer = home.on_report
         home.on_report = lambda report: (self._judge(), answer(report))
 
@@ -134,12 +134,13 @@ class Days:
         self.happened["polls under control"] += commanded
         self.happened["polls under control in the sun"] += bool(commanded and physics.sun_w[0] > 100)
 
-        # Where a command fixes the AC input, the battery covers a step in the load until the next poll.
-        soc_before, commanded_before, load_before_w = self._last_poll
+        # Where a command fixes an AC power, the battery covers a step in the load or the sun until the next poll.
+        soc_before, commanded_before, load_before_w, sun_before_w = self._last_poll
         unforeseen_w = max(device.load_w - load_before_w, 0) * physics.carries_load[0]
+        unforeseen_w += max(sun_before_w - physics.sun_w[0], 0) * physics.takes_solar[0]
         drained = commanded_before and physics.soc[0] < soc_before and discharge_w > 50 + unforeseen_w
         assert not (drained and physics.soc[0] < RESERVE), f"the reserve is breached at {now():.0f} s"
-        self._last_poll = physics.soc[0], commanded, device.load_w
+        self._last_poll = physics.soc[0], commanded, device.load_w, physics.sun_w[0]
 
         # A fall in the load can be answered only at the next poll, and a poll can be lost.
         too_much_w = 0 if self.max_export_w is None else min(-device.grid_w - self.max_export_w, discharge_w)
