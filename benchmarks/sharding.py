@@ -48,7 +48,14 @@ def seat_tables() -> list[FleetTable]:
 
 def report(seat: int, table: FleetTable) -> bytes:
     sums = {"holding_w": 0, "own_target_w": 0, "use": Use.of([])}
-    summary = SeatSummary.model_validate({"curve": curve(table, IDLE, 0, SETTINGS), "pools": pool(table, 0), **sums})
+    summary = SeatSummary.model_validate(
+        {
+            "curve": curve(table, IDLE, 0, SETTINGS),
+            "pools": (pools := pool(table, 0)).rows,
+            "newer_pools": pools.newer,
+            **sums,
+        }
+    )
     about = {"name": f"seat-{seat}", "url": "", "seat": seat, "epoch": 1, "groups": 200, "cycle_took_s": 0.2}
     counts = {"units": UNITS, "units_online": UNITS, "conditions": [], "stop": EmergencyStop()}
     return Report.model_validate(about | counts | {"summary": summary}).model_dump_json().encode()

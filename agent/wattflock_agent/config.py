@@ -115,5 +115,6 @@ class AgentConfig(Section):
             poll_s=self.poll_s,
             max_lease_s=_MAX_LEASE_S[device_class],
             command_spacing_s=profile.timing.command_spacing_s,
+            mode=self.owner.mode,
             failsafe="watchdog" if nameplate.has_watchdog else "agent",
         )

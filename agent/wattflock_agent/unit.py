@@ -9,6 +9,7 @@ from datetime import datetime
 
 from wattflock_protocols import Telemetry
 
+from .baseline.shadow import Baseline, ShadowBattery
 from .commander import Commander
 from .config import AgentConfig
 from .devices.contact import Contact
@@ -62,6 +63,8 @@ class Unit:
         learnt = journal.learnt(self._device)
         crashed = self.backup.needs_restore
         self._home = HomeMonitor(self.info, nameplate, config.owner, config.solar, learnt, crashed=crashed)
+        self._shadow = ShadowBattery(self.info, config.owner.mode, config.owner.mode_soc, learnt.get("shadow"))
+        self._baseline: Baseline | None = None
         self._name = config.name
         self._owner = config.owner
         self._driver = driver
@@ -79,20 +82,25 @@ class Unit:
         following = not self.commander.tracking.failing
         self.reading = self._home.observe(reading, commanded_w, self._local_time(), now, following=following)
         self.guard.observe(self.reading, now, self._home.limits)
-        self.meter.add(self.reading, self.backup.holding, now)
+        if self.info.device_class != "monitor":
+            self._baseline = self._shadow.observe(self.reading, self.backup.needs_restore, now)
+        self.meter.add(self.reading, self.backup.holding, now, self._baseline)
         return self.reading
 
     def save_urgent_facts(self) -> None:
         """Saves what a crash must not lose, such as the energy that a stuck SOC hides. It may raise JournalError."""
         if self._home.learnt_something_urgent():
-            self._journal.learn(self._device, self._home.learnt)
+            self._note_learnt()
             self._journal.save_learnt()
 
     def close_interval(self) -> None:
         """Raises JournalError if the interval could not be stored. It is then still sent."""
         interval = self.meter.close(_now(), self._wall_clock(), clock_trusted=self._local_time() is not None)
-        self._journal.learn(self._device, self._home.learnt)
+        self._note_learnt()
         self._journal.add_interval(self.boot_id, interval)
+
+    def _note_learnt(self) -> None:
+        self._journal.learn(self._device, self._home.learnt | {"shadow": self._shadow.memory})
 
     def restrict(self) -> None:
         """Tells the guard of every reason to stay with the owner that it cannot see in a reading."""
@@ -120,6 +128,7 @@ class Unit:
             faults.add("not_restored")
         if self._home.soc_stuck:
             faults.add("soc_stuck")
+        baseline = None if reading.power_w is None else self._baseline
         return Telemetry(
             boot_id=self.boot_id,
             seq=self.guard.report(now),
@@ -134,6 +143,10 @@ class Unit:
             solar_w=_rounded(reading.solar_w),
             grid_w=_rounded(reading.grid_w),
             frequency_hz=_rounded(reading.frequency_hz, 3),
+            baseline_w=_rounded(baseline.power_w) if baseline else None,
+            baseline_soc=_rounded(baseline.soc, 4) if baseline else None,
+            baseline_error_w=_rounded(baseline.error_w) if baseline else None,
+            released_w=_rounded(baseline.released_w) if baseline else None,
             grid_present=reading.grid_present,
             faults=tuple(sorted(fault for fault in faults if isinstance(fault, str))),
             charged_wh=round(self.meter.total_wh["charged_wh"], 3),
@@ -148,6 +161,7 @@ class Unit:
         advice = advice or ADVICE.get(offer.unavailable or self._home.limits.limited_by or "")
         if not advice and not self._stand_down.may_charge(self.reading.soc, _now()):
             advice = ADVICE[CHARGE_REFUSED]
+        advice = advice or self._shadow.problem
         if advice and advice != self._advice:
             _log.info("%s: held back: %s", self._name, advice)
         self._advice = advice

@@ -41,6 +41,7 @@ def demo_view(demo: Demo) -> Iterator[Callable[[], None]]:
 def _figures(demo: Demo) -> dict[str, str]:
     score = demo.trace.score()
     target_w, delivered_w, base_w = (demo.trace.column(name)[-1] for name in ("target_w", "delivered_w", "base_w"))
+    signal = f"{demo.fleet_run.signal.name}, ±{demo.fleet_run.assigned_w / 1000:.0f} kW"
     return {
         "target": f"{target_w / 1000:+.1f} kW",
         "delivered": f"{delivered_w / 1000:+.1f} kW",
@@ -49,7 +50,7 @@ def _figures(demo: Demo) -> dict[str, str]:
         "units": f"{demo.units_online} of {demo.units} online",
         "cycles": f"{demo.cycles}, {demo.cycles_late} late",
         "limit violations": str(demo.limit_violations),
-        "signal": f"{demo.scenario.signal.name}, ±{demo.scenario.assigned_w / 1000:.0f} kW",
+        **({"scenario": demo.live.scenario.file.name} if demo.live else {"signal": signal}),
         "broker": str(demo.broker),
     }
 
@@ -63,9 +64,10 @@ def _panel(demo: Demo, width: int) -> Panel:
         history = Table.grid(padding=(0, 2))
         for name, value in _figures(demo).items():
             grid.add_row(name, Text(value))
+        full_w = demo.fleet_run.assigned_w or float(abs(demo.trace.column("target_w")).max())
         for name, style in (("target", "cyan"), ("delivered", "green")):
             recent_w = demo.trace.column(f"{name}_w")[-max(width - 22, 1) :]
-            history.add_row(Text(f"{name:16}", "dim"), Text(_sparkline(recent_w, demo.scenario.assigned_w), style))
+            history.add_row(Text(f"{name:16}", "dim"), Text(_sparkline(recent_w, full_w), style))
         body = Group(grid, "", history)
     return Panel(body, title="wattflock demo", subtitle="+ charges the batteries · Ctrl-C stops")
 

@@ -18,6 +18,7 @@ from wattflock_protocols import InputError
 from wattflock_protocols.broker import Broker, authority, is_loopback
 from wattflock_protocols.secret_files import read_private
 
+from .accounts.agreements import load_agreements
 from .cluster.peers import Peers
 from .cluster.seats import COORDINATOR, SeatAssignment, Seats, next_epoch
 from .feeds.signal_file import read_signal
@@ -84,7 +85,9 @@ async def open_application(
     config: ControllerConfig, recordings: Mapping[str, Recording], drills: FaultInjection | None = None
 ) -> AsyncIterator[Application]:
     """All but the cycles. It comes down in reverse, so the fleet is released while the broker is still up."""
-    topology, web = load_topology(config.grid), config.web
+    topology = load_topology(config.grid)
+    agreements = load_agreements(config.owners)
+    web = config.web
     async with AsyncExitStack() as stack:
         engine = open_database(config.database.url, config.data_dir)
         stack.callback(engine.dispose)
@@ -100,7 +103,9 @@ async def open_application(
             stack.enter_context(in_background(seats.keep))
         stack.enter_context(writer.running())
         workers = stack.enter_context(closing(WorkerPool()))
-        resources = SharedResources(config, dict(recordings), topology, mqtt, writer, workers, certificates, cluster)
+        resources = SharedResources(
+            config, dict(recordings), topology, agreements, mqtt, writer, workers, certificates, cluster
+        )
         assignment = cluster.seats.assignment if cluster else _only_assignment(engine, writer)
         context = WebContext(_controller(resources, assignment), engine, access, web, drills)
         url = stack.enter_context(serving("the control room", create_app(context), web.host, web.port, web_tls))

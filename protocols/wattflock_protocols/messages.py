@@ -10,6 +10,7 @@ MAX_MESSAGE_BYTES = 16_384
 MAX_INTERVALS = 48
 
 DeviceClass: TypeAlias = Literal["continuous", "stepped", "monitor"]
+OwnerMode: TypeAlias = Literal["backup", "self_consumption", "idle"]
 Fraction: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 Efficiency: TypeAlias = Annotated[float, Field(ge=0.1, le=1)]
 Watts: TypeAlias = Annotated[float, Field(ge=-1e8, le=1e8)]
@@ -65,6 +66,7 @@ class Info(_Wire):
     max_lease_s: Period = 60.0
     command_spacing_s: Seconds = 0.0
     failsafe: Literal["watchdog", "agent"] = "agent"
+    mode: OwnerMode | None = None
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:
@@ -98,6 +100,10 @@ class Telemetry(_Wire):
     solar_w: Watts | None = None
     grid_w: Watts | None = None
     frequency_hz: Annotated[float, Field(ge=0, le=70)] | None = None
+    baseline_w: Watts | None = None
+    baseline_soc: Fraction | None = None
+    baseline_error_w: Watts | None = None
+    released_w: Watts | None = None
     grid_present: bool | None = None
     faults: Annotated[tuple[Label, ...], Field(max_length=32)] = ()
     charged_wh: Energy | None = None
@@ -130,6 +136,14 @@ class Interval(_Wire):
     leased_charged_wh: Energy
     leased_discharged_wh: Energy
     soc: Fraction | None = None
+    baseline_charged_wh: Energy | None = None
+    baseline_discharged_wh: Energy | None = None
+    imported_wh: Energy | None = None
+    exported_wh: Energy | None = None
+    baseline_imported_wh: Energy | None = None
+    baseline_exported_wh: Energy | None = None
+    baseline_error_wh: Annotated[float, Field(ge=-1e15, le=1e15)] | None = None
+    baseline_soc: Fraction | None = None
 
     @model_validator(mode="after")
     def _start_in_range(self) -> Self:

@@ -24,9 +24,11 @@ from wattflock_protocols.broker import Broker
 from wattflock_protocols.config import load_toml
 from wattflock_protocols.topics import Address
 
-from .fleet.live import METER_INTERVAL_S, group_of
+from .fleet.live import METER_INTERVAL_S, address_of
 from .fleet.processes import FleetProcesses, fleet_processes, raise_descriptor_limit
-from .fleet.scenario import Scenario
+from .fleet.regulation_run import RegulationRun
+from .scenarios.live import LiveScenario
+from .scenarios.scenario import SIGNAL
 
 _GIVE_UP_WAITING_S = 20  # after the last unit came online
 # An interval that is still open when the demo ends is lost. So a demo whose data is kept uses short intervals.
@@ -37,12 +39,13 @@ _KEPT_METER_INTERVAL_S = 10.0
 class Demo:
     """Its fields are current at each call of `changed`, and stay so if `run` is cancelled."""
 
-    scenario: Scenario
+    fleet_run: RegulationRun
     trace: Trace
     broker: Broker | None = None
     join: Path | None = None  # the config of a real unit
     port: int = 0
     data_dir: Path | None = None  # without it, a temporary folder
+    live: LiveScenario | None = None  # its programs then run in place of regulation
 
     link: str | None = None  # to the control room, signed in
     units_online: int = 0
@@ -53,14 +56,15 @@ class Demo:
 
     @property
     def units(self) -> int:
-        return len(self.scenario.homes) + bool(self.join)
+        return len(self.fleet_run.homes) + bool(self.join)
 
     async def run(self, changed: Callable[[], None]) -> None:
-        scenario = self.scenario
+        fleet_run = self.fleet_run
         joining = load_toml(self.join, AgentConfig) if self.join else None
-        raise_descriptor_limit(len(scenario.homes))
-        poll_s = scenario.settings.cycle_s if scenario.settings.cycle_s < 2 else None
-        drills = FaultInjection(list(dict.fromkeys(map(group_of, range(len(scenario.homes))))))
+        raise_descriptor_limit(len(fleet_run.homes))
+        poll_s = fleet_run.settings.cycle_s if fleet_run.settings.cycle_s < 2 else None
+        addresses = self.live.addresses if self.live else map(address_of, range(len(fleet_run.homes)))
+        drills = FaultInjection(list(dict.fromkeys(address.group for address in addresses)))
         meter_interval_s = _KEPT_METER_INTERVAL_S if self.data_dir else METER_INTERVAL_S
         with ExitStack() as stack:
             data_dir = self.data_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wattflock-demo-")))
@@ -70,9 +74,11 @@ class Demo:
                 if self.broker
                 else BrokerConfig(embedded_port=0),
                 web=WebConfig(port=self.port),
-                dispatch=scenario.settings,
+                dispatch=fleet_run.settings,
             )
-            async with open_application(config, {self._signal_name: scenario.signal}, drills) as application:
+            if self.live:
+                config = self.live.configure(config)
+            async with open_application(config, {self._signal_name: fleet_run.signal}, drills) as application:
                 controller, self.broker = application.controller, application.broker
                 assert isinstance(controller, Coordinator)
                 if not controller.mqtt.subscribed.is_set():
@@ -84,7 +90,7 @@ class Demo:
                 self.link = f"{application.url}#key={application.access.make_link_key('demo')}"
                 with (
                     fleet_processes(
-                        scenario.homes, application.broker, poll_s, scenario.seed, meter_interval_s
+                        fleet_run.homes, application.broker, poll_s, fleet_run.seed, meter_interval_s, self.live
                     ) as fleet,
                     _agent(self.join, application.broker),
                 ):
@@ -95,7 +101,9 @@ class Demo:
 
     @property
     def _signal_name(self) -> str:
-        return "synthetic" if self.scenario.signal.name == "synthetic" else "recording"
+        if self.live:
+            return SIGNAL
+        return "synthetic" if self.fleet_run.signal.name == "synthetic" else "recording"
 
     async def _gather(self, controller: Coordinator, fleet: FleetProcesses, changed: Callable[[], None]) -> None:
         most, grew_at = 0, time.monotonic()
@@ -112,13 +120,17 @@ class Demo:
     ) -> None:
         begins = datetime.now(UTC) - timedelta(milliseconds=1)
         start = time.monotonic()
-        if not controller.operator_state.programs():  # unless the operator was quicker
+        if self.live:
+            self.live.add_programs(controller)
+        elif not controller.operator_state.programs():  # unless the operator was quicker
             controller.operator_state.add_program(self._plan(begins), "demo", None)
         try:
-            async for now in controller.ticks(start, self.scenario.duration_s):
+            async for now in controller.ticks(start, self.fleet_run.duration_s):
                 # As the target arrives, before anything has acted on it. A real unit has no truth but its report.
                 delivered_w = fleet.delivered_w() + _reported_w(controller, real)
                 snapshot = controller.cycle(now)
+                if snapshot.target.basis == "grid":  # only a second run, with no fleet, could give the true change
+                    delivered_w = snapshot.totals.delivered_w
                 self.trace.add(now - start, snapshot.target, delivered_w)
                 self.units_online = snapshot.totals.units_online
                 self._tally(controller, fleet)
@@ -128,10 +140,10 @@ class Demo:
             self._tally(controller, fleet)
 
     def _plan(self, start: datetime) -> Plan:
-        assigned_w = self.scenario.assigned_w
+        assigned_w = self.fleet_run.assigned_w
         service = RegulationService(kind="regulation", up_w=assigned_w, down_w=assigned_w, signal=self._signal_name)
         name = f"Regulation, {self._signal_name} signal" if self._signal_name == "synthetic" else "Regulation, replayed"
-        return Plan(name=name, service=service, start=start, end=start + timedelta(seconds=self.scenario.duration_s))
+        return Plan(name=name, service=service, start=start, end=start + timedelta(seconds=self.fleet_run.duration_s))
 
     def _tally(self, controller: Coordinator, fleet: FleetProcesses) -> None:
         self.cycles, self.cycles_late = controller.cycles, controller.cycles_late

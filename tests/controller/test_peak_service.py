@@ -148,3 +148,23 @@ def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_fail
     simulated.fleet.table.in_service[:2] = False
     simulated.run(8, 10_000)
     assert simulated.runner.status.site.threshold_w == pytest.approx(40_000, abs=50)
+
+
+@pytest.mark.parametrize(("reporting", "problem"), [(4, None), (3, "Only 3 of 4 homes report their load")])
+def test_with_no_meter_the_load_is_net_of_solar_and_homes_that_report_none_raise_an_alarm(reporting, problem):
+    simulated = SimulatedFleet(site=None)
+    for unit in range(4):
+        simulated.fleet.report(unit, 0, **({"load_w": 3000, "solar_w": 1000} if unit < reporting else {}))
+    simulated.runner.target(simulated.program, simulated.fleet.table, 0, START.timestamp())
+    status = simulated.runner.status
+    assert (status.site.load_w, status.site.coverage) == (2000 * reporting, (reporting, 4))
+    assert (status.meter_problem and status.meter_problem.partition(".")[0]) == problem
+
+
+def test_on_the_grid_basis_the_site_s_load_includes_what_the_batteries_would_have_done():
+    simulated = SimulatedFleet(site=None, basis="grid")
+    for unit in range(4):
+        simulated.fleet.report(unit, 0, load_w=7000, power_w=-1000, baseline_w=-1000, baseline_soc=0.5)
+    target = simulated.runner.target(simulated.program, simulated.fleet.table, 0, START.timestamp())
+    assert target.power_w == pytest.approx(19_900 - 24_000)
+    assert sum(simulated.fleet.step(target, 0).values()) == pytest.approx(19_900 - 28_000)

@@ -20,7 +20,7 @@ from wattflock_controller.services.programs import Program
 from wattflock_controller.services.runner import Runner, SignalSettings
 from wattflock_controller.services.sites import Sites
 from wattflock_protocols import InputError
-from wattflock_simulator.fleet.scenario import Scenario, simulate
+from wattflock_simulator.fleet.regulation_run import RegulationRun, simulate
 from wattflock_simulator.physics.homes import Home
 from wattflock_simulator.physics.signal import synthetic_signal
 
@@ -115,7 +115,7 @@ def test_the_advised_bid_holds_in_the_full_simulation_and_a_larger_one_does_not(
                       charge_efficiency=0.95, discharge_efficiency=0.95)  # fmt: skip
     advised_w = advise_bid(battery, signal, score=0.9, confidence=0.5).capacity_w
     scores = [
-        simulate(Scenario([home], signal, 4 * 3600, w, Dispatch(), 1), Trace()).score
+        simulate(RegulationRun([home], signal, 4 * 3600, w, Dispatch(), 1), Trace()).score
         for w in (advised_w, 2 * advised_w)
     ]
     assert scores[0] == pytest.approx(0.9, abs=0.05)

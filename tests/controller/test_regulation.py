@@ -7,7 +7,7 @@ from wattflock_controller.dispatch.cycle import Dispatch
 from wattflock_controller.feeds.signals import LiveSignal, Recording
 from wattflock_controller.services.kinds.regulation import Regulation
 from wattflock_protocols import BadMessageError, Signal
-from wattflock_simulator.fleet.scenario import Scenario, simulate
+from wattflock_simulator.fleet.regulation_run import RegulationRun, simulate
 from wattflock_simulator.physics.homes import assigned_w, random_homes
 
 
@@ -51,7 +51,9 @@ def test_the_base_point_is_declared_ahead_and_moves_only_between_intervals():
 def test_the_base_point_keeps_a_fleet_regulating_through_a_biased_signal():
     """Without it, a tenth of the fleet's power would empty it in under four hours."""
     homes, hours = random_homes(10, seed=1), 6
-    scenario = Scenario(homes, steady(0.15, 3600 * hours), 3600 * hours, assigned_w(homes, 0.7), Dispatch(cycle_s=6), 1)
+    scenario = RegulationRun(
+        homes, steady(0.15, 3600 * hours), 3600 * hours, assigned_w(homes, 0.7), Dispatch(cycle_s=6), 1
+    )
     outcome = simulate(scenario, Trace())
     assert outcome.score > 0.99
     assert outcome.limit_violations == 0

@@ -12,6 +12,7 @@ from sqlalchemy import func, select
 from tests.support.application import client, opened, token_for
 from tests.support.fleet import info
 from tests.support.prices import prices_from
+from wattflock_controller.accounts.agreements import Agreements, Household
 from wattflock_controller.accounts.settlement import Cycles, Terms, regulation_revenue_cents
 from wattflock_controller.store import database, schema
 from wattflock_controller.store.database import open_database
@@ -90,7 +91,9 @@ def test_running_again_changes_nothing_and_late_data_is_a_visible_correction(eng
     rows = list(csv.DictReader(second.csv().splitlines()))
     assert [(row["pay"], row["correction"]) for row in rows] == [("7.38", "2.18"), ("7.37", "6.07"), ("0.0", "0.0")]
 
-    merged, _ = settle_stored(engine, replace(TERMS, owners={"g/a": "=family", "g/b": "=family"}), "me")
+    merged, _ = settle_stored(
+        engine, replace(TERMS, agreements=Agreements(dict.fromkeys(("g/a", "g/b"), Household("=family")))), "me"
+    )
     assert [merged.correction_cents(statement) for statement in merged.statements] == [1475, 0, -738, -737]
     assert "'=family,14.75" in merged.csv()
     with pytest.raises(InputError, match="would pay twice"):
@@ -222,7 +225,7 @@ def test_regulation_is_scored_about_the_base_point_against_what_the_market_asked
 
 
 async def test_statements_and_uploads_are_in_the_control_room_and_outlast_a_restart(engine, database_url, tmp_path):
-    settle_stored(engine, replace(TERMS, owners={"g/b": "<b>shop"}), "me")
+    settle_stored(engine, replace(TERMS, agreements=Agreements({"g/b": Household("<b>shop")})), "me")
     token, signal = token_for(tmp_path, "operator", database_url), b"time_s,value\n0,0.5\n2,1\n"
     async with opened(tmp_path, database={"url": database_url}) as application, client(application.url, token) as api:
         (row,) = (await api.get("settlements")).json()

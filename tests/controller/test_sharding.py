@@ -30,10 +30,11 @@ def rows_of(table, among):
     return FleetTable(**{name: column[among] for name, column in vars(table).items()})
 
 
-def over_the_wire(table, constraints=None):
+def over_the_wire(table, constraints=None, target=IDLE):
     summary = SeatSummary(
-        curve=curve(table, IDLE, 0, SETTINGS, constraints),
-        pools=pool(table, 0),
+        curve=curve(table, target, 0, SETTINGS, constraints),
+        pools=pool(table, 0).rows,
+        newer_pools=pool(table, 0).newer,
         holding_w=0,
         own_target_w=0,
         use=Use.of([]),
@@ -100,12 +101,13 @@ def test_pools_stand_for_their_units_in_every_total():
     table.heard_at[:40], table.in_service[30:70], table.soc[70:80], table.offered[70:80] = -99, False, np.nan, False
     table.in_force_w[100:300] = table.power_w[100:300] = rng.uniform(-900, 900, 200)
     table.reserve_soc[::7] = 0.6
-    whole = with_pools(FleetTable(), [(summary := over_the_wire(table)).pools], [], 0)
+    table.change_w[::3] = rng.uniform(0, 900, 134)
+    whole = with_pools(FleetTable(), [(summary := over_the_wire(table)).all_pools], [], 0)
     assert len(summary.pools) < 100
     assert add_up(whole, IDLE, 0, 0)[2:] == pytest.approx(add_up(table, IDLE, 0, 0)[2:], rel=1e-4)
     assert FleetOffer.of(whole, 0) == pytest.approx(FleetOffer.of(table, 0), rel=1e-4)
     assert vars(usable_battery(whole, 0)) == pytest.approx(vars(usable_battery(table, 0)), rel=1e-3)
-    assert add_up(with_pools(FleetTable(), [], [summary.pools], 0), IDLE, 0, 0).units_online == 0
+    assert add_up(with_pools(FleetTable(), [], [summary.all_pools], 0), IDLE, 0, 0).units_online == 0
 
 
 def test_groups_are_spread_by_size_and_those_under_one_rating_stay_together():

@@ -151,6 +151,6 @@ async def test_a_reader_runs_the_demo_starts_a_program_cuts_the_power_and_settle
     assert any_numbers(expected).fullmatch(printed.strip()), printed
     for name in ("assigned w", "units online", "limit violations", "revision", "corrections"):
         assert values(printed)[name] == values(expected)[name]
-    charged_kwh, discharged_kwh, energy_value = map(float, printed.split(",")[-3:])
-    assert discharged_kwh > 0
-    assert energy_value == pytest.approx(0.20 * (discharged_kwh - charged_kwh), abs=2e-6)
+    energy_value, grid_change_kwh = map(float, printed.split(",")[-2:])
+    assert grid_change_kwh != 0
+    assert energy_value == pytest.approx(-0.20 * grid_change_kwh, abs=2e-6)

@@ -95,7 +95,7 @@ async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everythin
     await page.get_by_label("Power").fill("-25")
     await page.get_by_role("button", name="Add program").click()
     await expect(page.get_by_role("alert")).to_contain_text(
-        "25.0 kW of discharge, and the 4 units in service can give 20.0"
+        re.compile(r"25\.0 kW of discharge, and the 4 units in service can give (19\.9|20\.[01])")
     )
     await page.get_by_label("Power").fill("-12")
     await page.get_by_role("button", name="Add program").click()
@@ -105,6 +105,10 @@ async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everythin
     await expect(figure(page, "Target")).to_have_text("\N{MINUS SIGN}12.0 kW")
     await expect(figure(page, "Delivered")).to_have_text(re.compile("\N{MINUS SIGN}" + r"(11\.9|12\.[01])\skW"))
     assert simulated.physics.delivered_w() == pytest.approx(-12_000, abs=300)
+    assert application.controller.snapshot.target.basis == "grid"
+    for label in ("Change at the grid", "All batteries"):
+        shown = page.locator(f"dt:has-text('{label}') + dd")
+        await expect(shown).to_have_text(re.compile("\N{MINUS SIGN}" + r"(11\.9|12\.[01])\skW"))
 
     before, controller = [device.owner_settings() for device in simulated.devices], application.controller
     await page.get_by_role("button", name="Emergency stop").click()
@@ -272,9 +276,9 @@ async def test_the_form_sends_each_kind_s_fields_in_the_api_s_units(page, applic
         await page.get_by_role("button", name="Add program").click()
         await page.get_by_role("button", name=f"Stop my {kind}").click()
         await expect(page.get_by_role("row", name=f"my {kind}")).to_contain_text("Stopped")
-    programs = application.controller.operator_state.programs()
+    programs, grid = application.controller.operator_state.programs(), {"basis": "grid"}
     assert [program.service.model_dump(mode="json", exclude_defaults=True) for program in programs] == [
-        {"kind": "arbitrage", "prices": "tomorrow", "wear_cost_per_mwh": 12.5, "end_soc": 0.07},
-        {"kind": "regulation", "up_w": 1500, "down_w": 0},
-        {"kind": "schedule", "steps": [{"after_s": 0, "power_w": -1000}, {"after_s": 90, "power_w": 2000}]},
+        {"kind": "arbitrage", "prices": "tomorrow", "wear_cost_per_mwh": 12.5, "end_soc": 0.07} | grid,
+        {"kind": "regulation", "up_w": 1500, "down_w": 0} | grid,
+        {"kind": "schedule", "steps": [{"after_s": 0, "power_w": -1000}, {"after_s": 90, "power_w": 2000}]} | grid,
     ]

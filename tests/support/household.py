@@ -2,26 +2,26 @@
 
 import asyncio
 from datetime import datetime
+from functools import partial
 
 from tests.support.waiting import until
-from wattflock_agent.devices.driver import DeviceError, Efficiency, RefusedError
+from wattflock_agent.devices.driver import Efficiency
 from wattflock_agent.devices.drivers.pi30 import Pi30Driver
 from wattflock_agent.devices.drivers.registers import RegisterDriver
 from wattflock_agent.devices.drivers.sunspec import SunSpecDriver
-from wattflock_agent.devices.transport.request_queue import RequestQueue
 from wattflock_agent.loop import Agent
 from wattflock_agent.safety.owner import Owner
 from wattflock_agent.storage.journal import Journal
 from wattflock_protocols import Setpoint
 from wattflock_protocols.broker import Broker
 from wattflock_simulator.devices import DEVICES
+from wattflock_simulator.devices import wire as wires
 from wattflock_simulator.devices.base import Faults, RefusalError
 from wattflock_simulator.fleet.household import agent_config
 from wattflock_simulator.physics.homes import Home
 
 CONTROLLABLE = [name for name in DEVICES if name != "apc-smart-ups"]
 STEPPED = ["growatt-spf", "deye-1p", "voltronic-pi30", "voltronic-pi30:max"]
-PASSING_EXCEPTIONS = (6, 10, 11)  # busy, and a gateway's two: the real transport tries a read again after these
 
 
 def now():
@@ -36,57 +36,30 @@ def simulated(name, **home):
     return DEVICES[name].alone(Home(device=name, **home), now)
 
 
-class Wire:
-    """Both a Modbus bus and a text port. It keeps a log, and calls `around_write` before and after each write."""
+class Wire(wires.Wire):
+    """It keeps a log, and calls `around_write` before and after each write."""
 
     def __init__(self, device, link):
-        self.device, self.link = device, link
+        super().__init__(device, link)
         self.reads, self.writes = [], []
         self.around_write = lambda: None
-        self._line = RequestQueue(link.spacing_s, 0, lambda: None)
 
     async def read(self, table, address, count, unit=None):
         self.reads.append((table, address, count))
-        function = 4 if table == "input" else 3
-        unit = unit or self.link.unit
-        return await self._line.ask(lambda: self._exchange(lambda: self.device.read(unit, function, address, count)))
+        return await super().read(table, address, count, unit)
 
     async def write(self, address, words, unit=None):
-        function = self.link.single_write_function if len(words) == 1 else 16
-        await self._write(
-            (address, list(words)), lambda: self.device.write(unit or self.link.unit, function, address, words)
-        )
+        await self._write((address, list(words)), partial(super().write, address, words, unit))
 
     async def exchange(self, request):
-        if request.startswith(b"Q"):
-            return await self._line.tell(lambda: self._exchange(lambda: self.device.answer(request)))
-        return await self._write(request, lambda: self.device.answer(request))
-
-    def reset(self):
-        pass
-
-    close = reset
+        send = partial(super().exchange, request)
+        return await (send() if request.startswith(b"Q") else self._write(request, send))
 
     async def _write(self, entry, send):
         self.around_write()
         self.writes.append(entry)
-        reply = await self._line.tell(lambda: self._exchange(send))
+        reply = await send()
         self.around_write()
-        return reply
-
-    async def _exchange(self, send):
-        """Half of what is lost is a request, which the device never sees. The other half is a reply."""
-        faults, reply, code = self.device.faults, None, None
-        lost = faults.chance.choice(["request", "reply"]) if faults.loses_request() else None
-        try:
-            reply = None if lost == "request" else send()
-        except RefusalError as refusal:
-            code = refusal.code
-        if lost or faults.silent or faults.rebooting:
-            await asyncio.sleep(self.link.timeout_s)
-            raise DeviceError("no reply")
-        if code:
-            raise (DeviceError if code in PASSING_EXCEPTIONS else RefusedError)(f"Modbus exception {code}")
         return reply
 
 

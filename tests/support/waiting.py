@@ -2,7 +2,8 @@
 
 import asyncio
 import functools
-import selectors
+
+from wattflock_simulator.fleet.virtual_time import run_in_virtual_time
 
 
 async def until(condition, timeout_s=30, every_s=0.01):
@@ -24,29 +25,6 @@ async def eventually(check, timeout_s=30):
             if asyncio.get_running_loop().time() > deadline:
                 raise
         await asyncio.sleep(0.05)
-
-
-class _Jumping(selectors.DefaultSelector):
-    now = 0.0
-
-    def select(self, timeout=None):
-        assert timeout is not None, "every task is waiting, and no timer is set"
-        self.now += timeout
-        return []
-
-
-class _VirtualLoop(asyncio.SelectorEventLoop):
-    def __init__(self):
-        self._clock = _Jumping()
-        super().__init__(self._clock)
-
-    def time(self):
-        return self._clock.now
-
-
-def run_in_virtual_time(coroutine):
-    with asyncio.Runner(loop_factory=_VirtualLoop) as runner:
-        return runner.run(coroutine)
 
 
 def virtual_time(test):

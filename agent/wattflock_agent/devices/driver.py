@@ -69,6 +69,13 @@ class Reading:
     charge_steps_w: tuple[float, ...] = ()
 
     @property
+    def demand_w(self) -> float | None:
+        """What the home would draw with its battery at rest. A meter also sees other inverters' solar."""
+        if self.grid_w is not None and self.power_w is not None and self.grid_present is not False:
+            return self.grid_w - self.power_w
+        return None if self.load_w is None else self.load_w - (self.solar_w or 0.0)
+
+    @property
     def net_load_w(self) -> float:
         """What the battery gives if it carries the house."""
         return max((self.load_w or 0.0) - (self.solar_w or 0.0), 0.0)

@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple, Self, TypeAlias
 from pydantic import Field, PlainValidator, model_validator
 
 from wattflock_protocols.config import Section
-from wattflock_protocols.messages import Fraction
+from wattflock_protocols.messages import Fraction, OwnerMode
 
 _TIME_ERROR = 5  # adjtimex(2): the clock is not synchronised
 
@@ -39,6 +39,8 @@ class Owner(Section):
     reserve_soc: Fraction = 0.5
     max_soc: Fraction = 1.0
     quiet_hours: tuple[Hours, ...] = ()
+    mode: OwnerMode | None = None  # what the device does by itself. None: the agent finds out
+    mode_soc: Fraction | None = None  # the SOC that the device keeps in that mode. None: the agent finds out
     max_export_kw: Annotated[float, Field(ge=0, le=1e5)] | None = None
     opt_out: bool = False
     accept_no_failsafe: bool = False

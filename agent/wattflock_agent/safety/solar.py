@@ -147,7 +147,7 @@ class SolarCheck:
         devices_max_export_w = math.inf if reading.max_export_w is None else reading.max_export_w
         max_export_w = min(self._owners_max_export_w, devices_max_export_w)
         if math.isfinite(max_export_w):
-            demand_w = _demand_w(reading)
+            demand_w = reading.demand_w
             if demand_w is None and daylight:
                 return SolarRoom(unavailable=EXPORT_NOT_MEASURED)
             if demand_w is None:
@@ -185,12 +185,3 @@ class SolarCheck:
     def _may_be_day(self, local_time: datetime | None) -> bool:
         """With no trusted clock, any hour may be."""
         return local_time is None or self._config.daylight_hours.cover(local_time.time())
-
-
-def _demand_w(reading: Reading) -> float | None:
-    """What the home would draw from the grid with its battery at rest. A meter also sees other inverters' solar."""
-    if reading.grid_w is not None and reading.power_w is not None:
-        return reading.grid_w - reading.power_w
-    if reading.load_w is not None:
-        return reading.load_w - (reading.solar_w or 0.0)
-    return None

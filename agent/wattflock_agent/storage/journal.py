@@ -17,10 +17,10 @@ from typing import Any
 
 from wattflock_agent.devices.driver import Settings, Words
 from wattflock_protocols import Ack, InputError, Interval, Metered
-from wattflock_protocols.messages import MAX_INTERVALS
 
 _DAY_S = 86_400
 _CHECKPOINT_S = 3600
+_INTERVALS_A_MESSAGE = 24  # with every field filled, more might not fit
 
 # One script for each format version. A released script never changes: add another.
 _MIGRATIONS = [
@@ -187,7 +187,7 @@ class Journal:
         with self._transaction():
             rows = chain(self._db.execute("SELECT * FROM intervals ORDER BY rowid"), self._unwritten)
             waiting = (row for row in rows if row[1] > self._confirmed.get(row[0], -1))
-            for series, batch in groupby(islice(waiting, MAX_INTERVALS), key=itemgetter(0)):
+            for series, batch in groupby(islice(waiting, _INTERVALS_A_MESSAGE), key=itemgetter(0)):
                 return Metered(journal_id=series, intervals=tuple(Interval.model_validate_json(r[2]) for r in batch))
         return None
 

@@ -1,54 +1,96 @@
 """Energy from measured power. No I/O, and time is passed in."""
 
 import math
+from collections import defaultdict
 from datetime import UTC, datetime
 
+from wattflock_agent.baseline.shadow import Baseline
 from wattflock_agent.devices.driver import Reading
 from wattflock_agent.safety.guard import STALE_AFTER_POLLS
 from wattflock_protocols import Interval
 
-_FIELDS = ("charged_wh", "discharged_wh", "leased_charged_wh", "leased_discharged_wh")
+_ALWAYS_KNOWN = ("charged_wh", "discharged_wh", "leased_charged_wh", "leased_discharged_wh")
 
 
 class Meter:
-    """Counts from zero at each boot. Across a gap in the readings it counts nothing rather than guess."""
+    """Counts from zero at each boot. Across a gap in the readings it counts nothing rather than guess.
+
+    A figure of the home or the baseline is given for an interval only if it was known at every poll.
+    """
 
     def __init__(self, poll_s: float, interval_s: float, now: float, wall_s: float) -> None:
-        self.total_wh = dict.fromkeys(_FIELDS, 0.0)
+        self.total_wh = defaultdict[str, float](float, dict.fromkeys(_ALWAYS_KNOWN, 0.0))
         self._longest_gap_s = STALE_AFTER_POLLS * poll_s
         self._interval_s = interval_s
-        self._last: tuple[float, bool, float] | None = None
+        self._last_w: dict[str, float] = {}
+        self._last_at = -math.inf
         self._soc: float | None = None
+        self._baseline_soc: float | None = None
+        self._known: set[str] | None = None  # the registers that were known at every poll of the open interval
         self._counter = 0
         self._open(now, wall_s)
 
-    def add(self, reading: Reading, leased: bool, now: float) -> None:
+    def add(self, reading: Reading, leased: bool, now: float, baseline: Baseline | None = None) -> None:
         self._soc = reading.soc
         if reading.power_w is None:
             return
-        if self._last and (elapsed_s := now - self._last[2]) <= self._longest_gap_s:
-            for power_w, under_lease in (self._last[:2], (reading.power_w, leased)):  # each for half the time between
-                name, energy_wh = "charged_wh" if power_w > 0 else "discharged_wh", abs(power_w) * elapsed_s / 7200
-                self.total_wh[name] += energy_wh
-                self.total_wh[f"leased_{name}"] += energy_wh * under_lease
-        self._last = reading.power_w, leased, now
+        self._baseline_soc = None if baseline is None else round(baseline.soc, 4)
+        powers_w = _powers_w(reading, reading.power_w, leased, baseline)
+        elapsed_s = now - self._last_at
+        if elapsed_s <= self._longest_gap_s:
+            known = powers_w.keys() & self._last_w.keys()
+            self._known = known if self._known is None else self._known & known
+            for name in known:
+                self.total_wh[name] += (self._last_w[name] + powers_w[name]) / 2 * elapsed_s / 3600
+        self._last_w = powers_w
+        self._last_at = now
 
     def close(self, now: float, wall_s: float, *, clock_trusted: bool) -> Interval:
         """End the interval. Its start is counted back from now, so it is right even if NTP came in the middle."""
         self._counter += 1
+        # Differences of rounded totals, so that rounding never adds up.
+        energy_wh = {
+            name: round(round(self.total_wh[name], 3) - round(self._before_wh.get(name, 0.0), 3), 3)
+            for name in self._known or _ALWAYS_KNOWN
+        }
         interval = Interval(
             counter=self._counter,
             start=datetime.fromtimestamp(round(max(wall_s - (now - self._opened_at), 0), 3), UTC),
             duration_s=round(min(now - self._opened_at, 86_400), 3),
             clock_trusted=clock_trusted,
             soc=self._soc,
-            # Differences of rounded totals, so that rounding never adds up.
-            **{name: round(round(self.total_wh[name], 3) - round(self._before_wh[name], 3), 3) for name in _FIELDS},
+            baseline_soc=self._baseline_soc,
+            **energy_wh,
         )
         self._open(now, wall_s)
         return interval
 
     def _open(self, now: float, wall_s: float) -> None:
         """Intervals end on the wall clock's multiples of their length, as a market's do."""
-        self._opened_at, self._before_wh = now, dict(self.total_wh)
+        self._opened_at = now
+        self._before_wh = dict(self.total_wh)
+        self._known = None
         self.due_at = now + self._interval_s * math.floor(wall_s / self._interval_s + 1.01) - wall_s
+
+
+def _powers_w(reading: Reading, power_w: float, leased: bool, baseline: Baseline | None) -> dict[str, float]:
+    """The power that flows into each register that is known now."""
+    powers_w: dict[str, float] = {}
+
+    def split(positive: str, negative: str, value_w: float) -> None:
+        powers_w[positive] = max(value_w, 0.0)
+        powers_w[negative] = max(-value_w, 0.0)
+
+    split("charged_wh", "discharged_wh", power_w)
+    split("leased_charged_wh", "leased_discharged_wh", power_w * leased)
+    demand_w = reading.demand_w
+    on_grid = reading.grid_present is not False
+    if demand_w is not None:
+        split("imported_wh", "exported_wh", (demand_w + power_w) * on_grid)
+    if baseline is not None:
+        split("baseline_charged_wh", "baseline_discharged_wh", baseline.power_w)
+        if demand_w is not None:
+            split("baseline_imported_wh", "baseline_exported_wh", (demand_w + baseline.power_w) * on_grid)
+        if baseline.error_w is not None:
+            powers_w["baseline_error_wh"] = baseline.error_w
+    return powers_w

@@ -9,12 +9,16 @@ from wattflock.flags.scenario import ScenarioFlags
 from wattflock.output import print_result, writing
 from wattflock.running import run_until_stopped
 from wattflock_controller.accounts.trace import open_trace
+from wattflock_controller.dispatch.cycle import Dispatch
 from wattflock_protocols import InputError
 from wattflock_protocols.broker import Broker
 from wattflock_simulator.demo import Demo
 from wattflock_simulator.fleet.processes import FleetProcessError
+from wattflock_simulator.fleet.regulation_run import RegulationRun
 from wattflock_simulator.physics.homes import random_homes
+from wattflock_simulator.scenarios.live import LiveScenario
 
+_STEPPED = 0.25
 _CONFIG = """\
 # Written by wattflock demo. The measurements in this folder come from simulated homes.
 data_dir = "."
@@ -24,7 +28,7 @@ data_dir = "."
 def demo(
     *,
     flags: ScenarioFlags | None = None,
-    stepped: Annotated[float, within(0, 1)] = 0.25,
+    stepped: Annotated[float, within(0, 1)] = _STEPPED,
     monitors: Annotated[float | None, within(0, 1)] = None,
     port: Annotated[int, within(0, 65_535)] = 0,
     broker: str | None = None,
@@ -57,22 +61,32 @@ def demo(
     logging.disable(logging.INFO)  # it would scroll the view away
     flags = flags or ScenarioFlags()
     address = Broker.from_url(broker) if broker else None
+    if flags.scenario and (monitors is not None or stepped != _STEPPED):
+        raise InputError("--stepped and --monitors cannot be used with --scenario, whose file gives the homes")
     monitors = min(0.05, 1 - stepped) if monitors is None else monitors
     if stepped + monitors > 1:
         raise InputError("--stepped and --monitors add up to more than 1")
-    scenario = flags.scenario(random_homes(flags.units, flags.seed, stepped, monitors))
+    live = None
+    if scenario := flags.prepared_scenario():
+        live = LiveScenario.starting_now(scenario)
+        homes = [home.home for home in scenario.homes]
+        fleet_run = RegulationRun(
+            homes, scenario.signal, flags.duration or live.duration_s, 0.0, Dispatch(), flags.seed
+        )
+    else:
+        fleet_run = flags.regulation_run(random_homes(flags.units, flags.seed, stepped, monitors))
     if data_dir:
         _prepare_data_dir(data_dir)
     with open_trace(flags.trace) as trace:
-        run = Demo(scenario, trace, address, join, port, data_dir)
+        run = Demo(fleet_run, trace, address, join, port, data_dir, live)
         try:
             with demo_view(run) as show:
                 run_until_stopped(run.run(show))
         except FleetProcessError as error:
             sys.exit(f"wattflock: {error}")
     result = {
-        "signal": scenario.signal.name,
-        "assigned_w": round(scenario.assigned_w),
+        "signal": fleet_run.signal.name,
+        "assigned_w": round(fleet_run.assigned_w),
         "units_online": run.units_online,
         "cycles": run.cycles,
         "cycles_late": run.cycles_late,

@@ -5,7 +5,8 @@ import numpy as np
 
 from wattflock.flags.options import Json, within
 from wattflock.output import print_result
-from wattflock_controller.accounts.owners import owners_returns
+from wattflock_controller.accounts.owners import owners_returns, yearly_bill_rise
+from wattflock_controller.accounts.tariff import load_tariff
 from wattflock_controller.feeds.fleet_file import read_fleet
 from wattflock_controller.feeds.signal_file import read_signal
 from wattflock_controller.planning import Battery
@@ -25,6 +26,9 @@ def owners(
     by: Literal["power", "capacity"] = "power",
     life_from: Path | None = None,
     assigned: Annotated[float, within(0, 1, above=True)] = 0.7,
+    tariff: str | None = None,
+    cycles: Annotated[float | None, within(0, 100_000)] = None,
+    covers_load: Annotated[float, within(0, 1)] = 0.0,
     as_json: Json = False,
 ) -> None:
     """Work out each owner's net present value, and the share of revenue at which none of them loses.
@@ -53,18 +57,29 @@ def owners(
         A regulation signal. The life that following it would leave is used in place of --years.
     assigned
         With --life-from, the share of the fleet's power that a full signal asks for.
+    tariff
+        The owners' tariff: a .toml file, or the name of an example. The rise in their bills is repaid first.
+    cycles
+        With --tariff, how many full cycles the fleet adds to each battery in a year.
+    covers_load
+        With --tariff, the share of the discharged energy that the homes use themselves. The rest is exported.
     """
     if years and life_from:
         raise InputError("give --years or --life-from, but not both")
+    if (tariff is None) != (cycles is None):
+        raise InputError("give --tariff and --cycles together")
     ids, units = read_fleet(fleet)
+    repaid = float(yearly_bill_rise(units, load_tariff(tariff), cycles or 0.0, covers_load).sum()) if tariff else 0.0
     years = life_years(Battery.of_fleet(units), read_signal(life_from), assigned) if life_from else years or 5.0
     weights = (units.charge_w + units.discharge_w) / 2 if by == "power" else units.capacity_wh
-    returns = owners_returns(weights, cost_per_kwh * units.capacity_wh / 1000, revenue, share, years, discount)
+    returns = owners_returns(weights, cost_per_kwh * units.capacity_wh / 1000, revenue, share, years, discount, repaid)
     totals = {
         "break_even_share": returns.break_even_share,
         "years": years,
-        "fleet_keeps": round((1 - share) * revenue, 2),
+        "fleet_keeps": round(revenue - repaid - float(returns.yearly_pay.sum()), 2),
     }
+    if tariff:
+        totals["repaid"] = round(repaid, 2)
     npv, pay = (
         dict(zip(ids, np.round(column, 2).tolist(), strict=True)) for column in (returns.npv, returns.yearly_pay)
     )

@@ -7,6 +7,7 @@ from cyclopts import App
 from wattflock.flags.battery import BatteryFlags
 from wattflock.flags.options import Json, within
 from wattflock.flags.series import SeriesFlags
+from wattflock.flags.tariff import TariffFlags
 from wattflock.output import print_result, write_csv
 from wattflock.progress import progress
 from wattflock_controller.feeds.signal_file import as_recording
@@ -37,6 +38,7 @@ def arbitrage(
     *,
     battery: BatteryFlags | None = None,
     flags: SeriesFlags | None = None,
+    owners: TariffFlags | None = None,
     wear_cost: Annotated[float, within(0)] = 0.0,
     end_soc: Annotated[float | None, within(0, 1)] = None,
     window: Literal["day", "whole"] = "day",
@@ -57,7 +59,7 @@ def arbitrage(
     wear_cost
         Per MWh, each way, in the prices' currency.
     end_soc
-        Where each window must end.
+        Where each window must end. With --tariff, the default is the starting SOC.
     window
         Solve each local day in turn and carry the SOC over, or the whole file at once.
     csv
@@ -68,7 +70,13 @@ def arbitrage(
     storage = (battery or BatteryFlags()).battery()
     series = (flags or SeriesFlags()).read(prices)
     result = plan_price_series(
-        storage, series, by_day=window == "day", wear_cost_per_mwh=wear_cost, end_soc=end_soc, progress=progress
+        storage,
+        series,
+        by_day=window == "day",
+        wear_cost_per_mwh=wear_cost,
+        end_soc=end_soc,
+        homes=(owners or TariffFlags()).homes(),
+        progress=progress,
     )
     best = result.plan
     if csv:
@@ -87,6 +95,8 @@ def arbitrage(
     report = {
         "profit": round(best.profit, 6),
         "currency": series.currency,
+        "from_starting_charge": round(result.from_starting_charge, 6),
+        **({} if result.repaid is None else {"repaid": round(result.repaid, 6)}),
         "wear_cost": round(best.wear_cost, 6),
         "solver_gap": round(best.gap, 6),
         "charged_kwh": round(result.charged_kwh, 3),
@@ -105,6 +115,8 @@ def bid(
     *,
     battery: BatteryFlags | None = None,
     flags: SeriesFlags | None = None,
+    owners: TariffFlags | None = None,
+    price: Annotated[float | None, within(0)] = None,
     score: Annotated[float, within(0, 1)] = 0.9,
     confidence: Annotated[float, within(0, 1, above=True)] = 0.95,
     delay: Annotated[float, within(0, 300)] = 2.0,
@@ -122,6 +134,8 @@ def bid(
     ----------
     signal
         Past signals; the more days the better.
+    price
+        What regulation pays for each MW and hour, at a score of 1. The capacity that earns the most is then advised.
     score
         The pjm-2025 score that a half hour must reach.
     confidence
@@ -133,8 +147,17 @@ def bid(
     plot
         Draw that, as .png, .svg or .pdf.
     """
-    recording = as_recording((flags or SeriesFlags()).read(signal))
-    advice = advise_bid((battery or BatteryFlags()).battery(), recording, score, confidence, delay)
+    series = (flags or SeriesFlags()).read(signal)
+    advice = advise_bid(
+        (battery or BatteryFlags()).battery(),
+        as_recording(series),
+        score,
+        confidence,
+        delay,
+        homes=(owners or TariffFlags()).homes(),
+        price_per_mwh=price,
+        start_s=float(series.start_s[0]),
+    )
     if csv:
         write_csv(
             csv,
@@ -152,4 +175,7 @@ def bid(
         "best_score": float(advice.scores.max()),
         "score_at_full_power": float(advice.scores[-1]),
     }
+    for name, per_h in (("repaid_per_hour", advice.repaid_per_h), ("net_per_hour", advice.net_per_h)):
+        if per_h is not None:
+            result[name] = round(per_h, 4)
     print_result(result, as_json=as_json)

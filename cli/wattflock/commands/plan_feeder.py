@@ -176,6 +176,8 @@ def feeder(
     grid = grid or _GridFlags()
     forecast = forecast or _ForecastFlags()
     policy = policy or _PolicyFlags()
+    if battery.taper_from is not None:
+        raise InputError("--taper-from: this planner has no model of a taper. Lower --soc-max in its place")
     places = grid.placements()
     series = flags.read(prices)
     if places[0].battery and battery != BatteryFlags():

@@ -7,13 +7,15 @@ from wattflock.credentials import actor, database
 from wattflock.flags.options import Json, within
 from wattflock.flags.series import SeriesFlags
 from wattflock.output import print_result, writing
+from wattflock_controller.accounts.agreements import load_agreements
 from wattflock_controller.accounts.rules import RulesName
 from wattflock_controller.accounts.settlement import Basis, Terms
 from wattflock_controller.accounts.statements import Revision
-from wattflock_controller.feeds.fleet_file import read_owners
 from wattflock_controller.feeds.stamps import find_zone
-from wattflock_controller.store.settlements import settle_stored
+from wattflock_controller.runtime.config import ControllerConfig
+from wattflock_controller.store.settlements import find_events, settle_stored
 from wattflock_protocols import InputError
+from wattflock_protocols.config import load_toml
 
 
 def settle(
@@ -24,6 +26,10 @@ def settle(
     flags: SeriesFlags | None = None,
     by: Basis = "contribution",
     owners: Path | None = None,
+    tariff: str | None = None,
+    wear_cost: Annotated[float | None, within(0)] = None,
+    event_price: Annotated[float | None, within(0)] = None,
+    event: list[int] | None = None,
     regulation_prices: Path | None = None,
     rules: RulesName = "pjm-2025",
     mileage_ratio: Annotated[float | None, within(0)] = None,
@@ -45,11 +51,22 @@ def settle(
     prices
         Energy prices for the period.
     share
-        The fraction of the revenue that goes to the owners.
+        The owners' fraction of the revenue that is left after their repayments.
     by
-        What it is shared by: the energy that each unit moved under a lease, or its rating.
+        What it is shared by: the energy that each unit moved for the fleet, or its rating.
     owners
-        A table of unit (as group/id) and owner. Any other unit is its own owner.
+        A table of unit (as group/id) and owner. It may also have tariff and other_kwh.
+        It replaces the config's owners.table.
+    tariff
+        The tariff of every home for which that table names none: a .toml file, or the name of an example. It replaces
+        the config's owners.tariff.
+    wear_cost
+        What owners are repaid for each MWh that the fleet makes a battery move, either way. It replaces the config's
+        owners.wear_cost_per_mwh.
+    event_price
+        What the fleet earns for each kW that it delivered, on average over all the period's events.
+    event
+        The number of a program that was an event. Repeat the flag for each. Without it, every fixed discharge counts.
     regulation_prices
         Needed if the fleet regulated in the period.
     rules
@@ -68,10 +85,15 @@ def settle(
         datetime.combine(day, time(), find_zone(energy.timezone)) for day in (flags.first, flags.last + timedelta(1))
     )
     regulation = replace(flags, select=None).whole(regulation_prices) if regulation_prices else None
-    terms = Terms(
-        start, end, share, by, energy, regulation, rules, mileage_ratio, read_owners(owners) if owners else {}
-    )
-    with database(config) as engine:
+    if event and event_price is None:
+        raise InputError("--event needs --event-price")
+    settings = load_toml(config, ControllerConfig)
+    given = {"table": owners, "tariff": tariff, "wear_cost_per_mwh": wear_cost}
+    agreed = settings.owners.model_copy(update={key: value for key, value in given.items() if value is not None})
+    terms = Terms(start, end, share, by, energy, regulation, rules, mileage_ratio, load_agreements(agreed), event_price)
+    with database(settings) as engine:
+        if event_price is not None:
+            terms = replace(terms, events=find_events(engine, start, end, event or ()))
         revision, is_new = settle_stored(engine, terms, actor())
     folder = _write(revision, out / f"{flags.first}_{flags.last}_revision-{revision.number}")
     settlement = revision.settlement
@@ -82,6 +104,8 @@ def settle(
         "revenue": settlement.revenue_cents / 100,
         "from_energy": settlement.energy_cents / 100,
         "from_regulation": settlement.regulation_cents / 100,
+        "from_events": settlement.event_cents / 100,
+        "repaid": settlement.repaid_cents / 100,
         "to_owners": settlement.owners_cents / 100,
         "corrections": sum(revision.correction_cents(statement) != 0 for statement in revision.statements),
         "statements": str(folder),

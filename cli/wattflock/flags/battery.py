@@ -31,6 +31,8 @@ class BatteryFlags:
     """The lowest SOC allowed. Without it, 0."""
     soc_max: Annotated[float | None, within(0, 1)] = None
     """The highest SOC allowed. Without it, 1."""
+    taper_from: Annotated[float | None, within(0, 1)] = None
+    """The SOC above which the charging power falls, to a tenth when full. 0.9 is usual. Without it, it never falls."""
 
     def battery(self) -> Battery:
         if not self.fleet and (self.kwh is None or self.kw is None):
@@ -44,6 +46,7 @@ class BatteryFlags:
             "soc": self.soc,
             "soc_min": self.soc_min,
             "soc_max": self.soc_max,
+            "taper_from_soc": self.taper_from,
             "charge_efficiency": one_way,
             "discharge_efficiency": one_way,
         }

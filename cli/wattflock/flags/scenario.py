@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
@@ -11,11 +11,14 @@ from wattflock_controller.dispatch import Scheme
 from wattflock_controller.dispatch.cycle import Dispatch
 from wattflock_controller.feeds.signal_file import read_signal
 from wattflock_protocols import InputError
-from wattflock_simulator.fleet.scenario import Scenario
+from wattflock_simulator.fleet.regulation_run import RegulationRun
 from wattflock_simulator.physics.homes import Home, assigned_w
 from wattflock_simulator.physics.signal import synthetic_signal
 
 from .options import within
+
+if TYPE_CHECKING:
+    from wattflock_simulator.scenarios.scenario import Scenario
 
 _log = logging.getLogger(__name__)
 
@@ -23,6 +26,8 @@ _log = logging.getLogger(__name__)
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class ScenarioFlags:
+    scenario: str | None = None
+    """`pakistan`, `solar-suburb` or a .toml file. It gives the homes and the programs, in place of regulation."""
     units: Annotated[int, within(0, 1e6)] = 200
     """How many homes to simulate."""
     signal: Path | None = None
@@ -42,7 +47,18 @@ class ScenarioFlags:
     trace: Path | None = None
     """Write a CSV with a row for each cycle."""
 
-    def scenario(self, homes: list[Home]) -> Scenario:
+    def prepared_scenario(self) -> "Scenario | None":
+        if self.scenario is None:
+            return None
+        from wattflock_simulator.scenarios.format import read_scenario
+        from wattflock_simulator.scenarios.scenario import prepare
+
+        for name in ("units", "signal", "select", "scheme", "cycle", "assigned"):
+            if getattr(self, name) != getattr(ScenarioFlags(), name):
+                raise InputError(f"--{name} cannot be used with --scenario. Change the scenario's file in its place")
+        return prepare(read_scenario(self.scenario), self.seed)
+
+    def regulation_run(self, homes: list[Home]) -> RegulationRun:
         if self.signal is None:
             signal = synthetic_signal(self.seed, self.duration or 86_400)
         else:
@@ -53,4 +69,4 @@ class ScenarioFlags:
                 _log.warning("%s lacks %.0f s of values. In a long gap the fleet idles", self.signal, signal.missing_s)
         settings = Dispatch(cycle_s=self.cycle, scheme=self.scheme)
         duration_s = self.duration or signal.duration_s
-        return Scenario(homes, signal, duration_s, assigned_w(homes, self.assigned), settings, self.seed)
+        return RegulationRun(homes, signal, duration_s, assigned_w(homes, self.assigned), settings, self.seed)

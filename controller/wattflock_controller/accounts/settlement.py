@@ -1,7 +1,7 @@
 """From stored measurements and prices to the fleet's revenue and each owner's pay."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, NamedTuple, TypeAlias
@@ -9,71 +9,23 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from pydantic import BaseModel
 
-from wattflock_controller.dispatch.table import OVER_RATING
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.foundation.arrays import Flags, Floats
 from wattflock_protocols import InputError
 
 from .ageing import age
+from .agreements import Agreements
 from .fairness import entropy_index, jain_index
+from .intervals import Intervals
 from .owners import share_out
+from .repayment import Repayment, repay
 from .rules import RULES, RulesName
 from .score import mileage, score_pjm_2025
 
 Basis: TypeAlias = Literal["contribution", "power", "capacity"]
 
-POLL_SLACK_S = 10
 _PAY_INTERVAL_S = 300
-_ARRIVES_WITHIN_S = 60
-_ROUNDING_WH = 1
-_NOISE = 0.01  # of the larger rating, so that a unit with none in one direction may still show a little
-
-
-class Intervals(NamedTuple):
-    """One unit's, in order."""
-
-    start_s: Floats
-    received_s: Floats
-    duration_s: Floats
-    clock_trusted: Floats
-    charged_wh: Floats  # under a lease
-    discharged_wh: Floats  # under a lease
-    total_wh: Floats  # both ways, with a lease or without
-    soc: Floats
-    capacity_wh: Floats
-    max_charge_w: Floats
-    max_discharge_w: Floats
-    paid_until_s: float = -np.inf  # by intervals that began before these
-
-    def payable(self) -> Flags:
-        # An interval that arrived just as it says it ended has a right clock, whatever its agent knew.
-        end_s = self.start_s + self.duration_s
-        timed = (self.clock_trusted > 0) | (np.abs(self.received_s - end_s) <= _ARRIVES_WITHIN_S)
-        # No time is paid for twice, however many intervals claim it.
-        taken_until_s = np.maximum.accumulate(np.append(self.paid_until_s, np.where(timed, end_s, -np.inf)))[:-1]
-        own_s = np.maximum(end_s - np.maximum(self.start_s, taken_until_s), 0.0)
-        spare_s = own_s - needed_s(self.charged_wh, self.discharged_wh, self.max_charge_w, self.max_discharge_w)
-        # Energy is counted at polls, so some of the interval before may fall into this one.
-        rated: Flags = spare_s + np.append(0.0, spare_s * timed)[:-1].clip(0, POLL_SLACK_S) >= 0
-        return timed & rated & (self.charged_wh + self.discharged_wh <= self.total_wh + _ROUNDING_WH)
-
-    def mean(self, column: Floats) -> float:
-        return float(np.average(column, weights=self.duration_s + 1e-9))
-
-
-def needed_s(
-    charged_wh: Floats | float,
-    discharged_wh: Floats | float,
-    max_charge_w: Floats | float,
-    max_discharge_w: Floats | float,
-) -> Floats:
-    """The least time in which a unit of these ratings could have moved that energy."""
-    noise_w = _NOISE * np.maximum(max_charge_w, max_discharge_w) + 1e-9
-    hours = charged_wh / (OVER_RATING * max_charge_w + noise_w) + discharged_wh / (
-        OVER_RATING * max_discharge_w + noise_w
-    )
-    return np.multiply(3600, hours)
 
 
 class Cycles(NamedTuple):
@@ -96,7 +48,9 @@ class Terms:
     regulation_prices: Series | None = None
     rules: RulesName = "pjm-2025"
     mileage_ratio: float | None = None
-    owners: Mapping[str, str] = field(default_factory=dict)  # by unit; any other unit is its own owner
+    agreements: Agreements = field(default_factory=Agreements)
+    event_price_per_kw: float | None = None  # of mean power over all the events
+    events: Sequence[tuple[float, float]] = ()  # the start and end of each
 
 
 class UnitLine(BaseModel):
@@ -109,12 +63,37 @@ class UnitLine(BaseModel):
     cycles: float
     capacity_lost: float
     life_years: float
+    baseline_share: float = 0.0  # of its metered time. The rest is settled on the energy under a lease
+    grid_change_kwh: float | None = None  # in that time
+    event_kw: float | None = None  # its mean reduction over the events
+    event_share: float | None = None  # of the events' time, for which it has payable intervals
+    repayment: Repayment | None = None  # None where it has no baseline, or nothing was agreed
 
 
 class Statement(BaseModel):
     owner: str
-    pay_cents: int
+    pay_cents: int  # the repayment, the wear and the share together
     units: list[UnitLine]
+
+    @property
+    def repayment_cents(self) -> int:
+        return sum(line.repayment.repaid_cents for line in self.units if line.repayment)
+
+    @property
+    def wear_cents(self) -> int:
+        return sum(line.repayment.wear_cents for line in self.units if line.repayment)
+
+    @property
+    def share_cents(self) -> int:
+        return self.pay_cents - self.repayment_cents - self.wear_cents
+
+    @property
+    def net_gain_cents(self) -> int | None:
+        """The pay, less the wear and the change in the bill. None unless that change is known for all its work."""
+        changes = [line.repayment.bill_change_cents if line.repayment else None for line in self.units]
+        if not changes or None in changes or any(line.repayment and line.repayment.unseen_kwh for line in self.units):
+            return None
+        return self.pay_cents - self.wear_cents - sum(filter(None, changes))
 
 
 class Settlement(BaseModel):
@@ -132,40 +111,59 @@ class Settlement(BaseModel):
     jain: float | None
     entropy: float | None
     statements: list[Statement]
+    event_cents: int = 0
 
     @property
     def revenue_cents(self) -> int:
-        return self.energy_cents + self.regulation_cents
+        return self.energy_cents + self.regulation_cents + self.event_cents
+
+    @property
+    def repaid_cents(self) -> int:
+        """For bills and wear, before anything is shared."""
+        return sum(statement.repayment_cents + statement.wear_cents for statement in self.statements)
 
 
 def settle(terms: Terms, units: Iterable[tuple[str, Intervals]], regulation_cents: int) -> Settlement:
+    """Each owner's change in bill and wear is repaid first, and a share of what is left comes on top."""
+    currency = _currency(terms)
     lines, use = [], []
     for name, intervals in units:
         lines.append(line := _unit_line(terms, name, intervals))
         if line.weight:
-            use.append((line.charged_kwh + line.discharged_kwh) / intervals.mean(intervals.capacity_wh))
+            moved_kwh = intervals.moved_wh.sum(where=intervals.payable()) / 1000
+            use.append(moved_kwh / intervals.mean(intervals.capacity_wh))
     by_owner = defaultdict[str, list[UnitLine]](list)
     for line in lines:
-        by_owner[terms.owners.get(line.unit, line.unit)].append(line)
+        by_owner[terms.agreements.of(line.unit).owner].append(line)
     owners = sorted(by_owner)
 
     energy_cents = round(100 * sum(line.energy_value for line in lines))
-    pool_cents = max(round(terms.share * (energy_cents + regulation_cents)), 0)  # owners never pay for a loss
-    pay_cents = share_out(pool_cents, [sum(line.weight for line in by_owner[owner]) for owner in owners])
+    # Added up before it is floored, or each home's noise would be paid for.
+    event_kw = max(sum(line.event_kw or 0.0 for line in lines), 0.0)
+    event_cents = round(100 * event_kw * (terms.event_price_per_kw or 0.0))
+    repaid_cents = [sum(line.repayment.total_cents for line in by_owner[o] if line.repayment) for o in owners]
+    left_cents = energy_cents + regulation_cents + event_cents - sum(repaid_cents)
+    pool_cents = max(round(terms.share * left_cents), 0)  # owners never pay for a loss
+    share_cents = share_out(pool_cents, [sum(line.weight for line in by_owner[owner]) for owner in owners])
+    statements = [
+        Statement(owner=owner, pay_cents=repaid + share, units=by_owner[owner])
+        for owner, repaid, share in zip(owners, repaid_cents, share_cents, strict=True)
+    ]
     jain, entropy = jain_index(use), entropy_index(use)
     return Settlement(
         start=terms.start,
         end=terms.end,
-        currency=_currency(terms),
+        currency=currency,
         share=terms.share,
         basis=terms.basis,
         rules=terms.rules,
         energy_cents=energy_cents,
         regulation_cents=regulation_cents,
-        owners_cents=sum(pay_cents),
+        event_cents=event_cents,
+        owners_cents=sum(statement.pay_cents for statement in statements),
         jain=jain and round(jain, 6),
         entropy=entropy and round(entropy, 6),
-        statements=[Statement(owner=o, pay_cents=c, units=by_owner[o]) for o, c in zip(owners, pay_cents, strict=True)],
+        statements=statements,
     )
 
 
@@ -201,30 +199,51 @@ def _groups(cycles: Cycles, length_s: float) -> list[Cycles]:
 
 
 def _unit_line(terms: Terms, name: str, intervals: Intervals) -> UnitLine:
-    end_s, moved_wh = intervals.start_s + intervals.duration_s, intervals.charged_wh + intervals.discharged_wh
+    end_s = intervals.start_s + intervals.duration_s
+    moved_wh = intervals.moved_wh
+    change_wh = intervals.more_charged_wh - intervals.more_discharged_wh
     payable = intervals.payable()
     counted = payable & (moved_wh > 0)
-    charged_wh, discharged_wh, value = intervals.charged_wh[counted], intervals.discharged_wh[counted], 0.0
+    value = 0.0
     if prices := terms.energy_prices:
         per_mwh = prices.mean_over(intervals.start_s[counted], end_s[counted], price_per_mwh(prices))
-        value = float((_priced(per_mwh, intervals.start_s[counted], prices) * (discharged_wh - charged_wh)).sum()) / 1e6
+        value = float((_priced(per_mwh, intervals.start_s[counted], prices) * -change_wh[counted]).sum()) / 1e6
     weight = {
         "contribution": moved_wh[counted].sum(),
         "power": intervals.mean(intervals.max_charge_w + intervals.max_discharge_w) / 2,
         "capacity": intervals.mean(intervals.capacity_wh),
     }[terms.basis]
     ageing = age(intervals.soc)
+    with_baseline = payable & intervals.has_baseline
+    event_kw, event_share = _in_events(terms, intervals, payable, change_wh) if terms.events else (None, None)
     return UnitLine(
         unit=name,
-        charged_kwh=round(charged_wh.sum() / 1000, 6),
-        discharged_kwh=round(discharged_wh.sum() / 1000, 6),
+        charged_kwh=round(intervals.charged_wh.sum(where=payable) / 1000, 6),
+        discharged_kwh=round(intervals.discharged_wh.sum(where=payable) / 1000, 6),
         energy_value=round(value, 6),
         held_back_kwh=round(moved_wh[~payable].sum() / 1000, 6),
         weight=round(weight, 3) if counted.any() else 0.0,
         cycles=ageing.cycles,
         capacity_lost=round(ageing.capacity_lost, 10),
         life_years=round(ageing.life_years(intervals.duration_s.sum() / 3600), 1),
+        baseline_share=round(intervals.mean(intervals.has_baseline.astype(np.float64)), 4),
+        grid_change_kwh=round(change_wh.sum(where=with_baseline) / 1000, 6) if with_baseline.any() else None,
+        event_kw=event_kw,
+        event_share=event_share,
+        repayment=repay(intervals, payable, terms.agreements, name, terms.start, terms.end),
     )
+
+
+def _in_events(terms: Terms, intervals: Intervals, payable: Flags, change_wh: Floats) -> tuple[float, float]:
+    """The unit's mean reduction in kW over all the events' time, and the share of that time which it metered."""
+    end_s = intervals.start_s + intervals.duration_s
+    inside_s = sum(
+        np.maximum(np.minimum(end_s, last) - np.maximum(intervals.start_s, first), 0) for first, last in terms.events
+    )
+    inside_s = inside_s * payable
+    events_s = sum(last - first for first, last in terms.events)
+    reduction_wh = -float(change_wh @ (inside_s / np.maximum(intervals.duration_s, 1e-9)))
+    return round(reduction_wh * 3.6 / events_s, 6) + 0.0, round(float(inside_s.sum()) / events_s, 4)
 
 
 def _priced(amounts: Floats, start_s: Floats, prices: Series) -> Floats:
@@ -243,6 +262,8 @@ def _currency(terms: Terms) -> str:
         if not (prices.dated and prices.clock_known):
             raise InputError(f"{prices.source} does not say what clock its times are on. Give --timezone")
     currencies = {prices.currency for prices in given if prices.currency}
+    currencies |= {tariff.currency for tariff in terms.agreements.tariffs}
     if len(currencies) > 1:
-        raise InputError(f"the prices are in {' and '.join(sorted(currencies))}. Give them in one currency")
+        what = "the prices and tariffs" if terms.agreements.tariffs else "the prices"
+        raise InputError(f"{what} are in {' and '.join(sorted(currencies))}. Give them in one currency")
     return currencies.pop() if currencies else ""

@@ -18,6 +18,18 @@ _UNIT_COLUMNS = (
     "capacity_lost",
     "life_years",
 )
+# After the others, so that a program which reads columns by their place still works.
+_NEWER_COLUMNS = (
+    "repayment",
+    "wear",
+    "share",
+    "net_gain",
+    "bill_with_fleet",
+    "bill_without_fleet",
+    "grid_change_kwh",
+    "baseline_share",
+    "event_kw",
+)
 
 
 @dataclass(frozen=True)
@@ -46,17 +58,33 @@ class Revision:
 
     def csv(self, statement: Statement | None = None) -> str:
         """A row for each unit. An owner's pay stands on the first of their rows, so that the column adds up."""
-        rows: list[list[object]] = [["owner", "pay", "correction", "currency", "revision", *_UNIT_COLUMNS]]
+        rows: list[list[object]] = [
+            ["owner", "pay", "correction", "currency", "revision", *_UNIT_COLUMNS, *_NEWER_COLUMNS]
+        ]
         for shown in [statement] if statement else self.statements:
-            units = [[getattr(line, name) for name in _UNIT_COLUMNS] for line in shown.units] or [[]]
+            units = [[getattr(line, name) for name in _UNIT_COLUMNS] for line in shown.units] or [
+                [None] * len(_UNIT_COLUMNS)
+            ]
             for index, unit in enumerate(units):
                 pay = [None, None] if index else [shown.pay_cents / 100, self.correction_cents(shown) / 100]
-                rows.append([shown.owner, *pay, self.settlement.currency, self.number, *unit])
+                rows.append(
+                    [shown.owner, *pay, self.settlement.currency, self.number, *unit, *_newer_cells(shown, index)]
+                )
         return csv_text(rows)
 
     @cached_property
     def _before_cents(self) -> dict[str, int]:
         return {statement.owner: statement.pay_cents for statement in self.previous.statements} if self.previous else {}
+
+
+def _newer_cells(statement: Statement, index: int) -> list[float | None]:
+    owner_cents = statement.repayment_cents, statement.wear_cents, statement.share_cents, statement.net_gain_cents
+    line = statement.units[index] if statement.units else None
+    repayment = line.repayment if line else None
+    bills_cents = (repayment.bill_with_cents, repayment.bill_without_cents) if repayment else (None, None)
+    cents = *(owner_cents if index == 0 else [None] * len(owner_cents)), *bills_cents
+    measured = (line.grid_change_kwh, line.baseline_share, line.event_kw) if line else (None, None, None)
+    return [*(None if amount is None else amount / 100 for amount in cents), *measured]
 
 
 def money(cents: int, currency: str, *, signed: bool = False) -> str:

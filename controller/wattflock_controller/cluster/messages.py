@@ -1,15 +1,25 @@
 """What controllers tell each other. Units can neither read nor write these topics."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, TypeAlias, get_args
+from typing import Annotated, Any, ClassVar, Self, TypeAlias, get_args
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    SerializerFunctionWrapHandler,
+    field_serializer,
+    model_validator,
+)
 
 from wattflock_controller.accounts.fairness import Use
 from wattflock_controller.dispatch.curve import LEVELS, Branch, Curve, Part
-from wattflock_controller.dispatch.pools import COLUMNS
+from wattflock_controller.dispatch.pools import COLUMNS, Pools
+from wattflock_controller.dispatch.target import Basis
 from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.grid.reserve import Outage
 from wattflock_controller.operations.conditions import AlarmKind
 from wattflock_controller.operations.emergency_stop import EmergencyStop
@@ -45,6 +55,11 @@ _Pools: TypeAlias = Annotated[
     PlainValidator(lambda rows: np.array(rows, float).reshape(-1, len(COLUMNS))),
     PlainSerializer(lambda rows: rows.round(5).tolist()),
 ]
+_Column: TypeAlias = Annotated[
+    Floats,
+    PlainValidator(lambda values: np.array(values, float).reshape(-1)),
+    PlainSerializer(lambda values: values.round(5).tolist()),
+]
 
 
 class Message(BaseModel):
@@ -60,6 +75,18 @@ class SeatSummary(BaseModel):
     holding_w: float  # what they would go on giving if their controller died now
     own_target_w: float  # of a program that each seat runs by itself
     use: Use
+    newer_pools: dict[str, _Column] = {}  # empty from a controller that knows no baselines
+    recovery: RecoveryStatus | None = None
+
+    @model_validator(mode="after")
+    def _one_value_for_each_pool(self) -> Self:
+        if any(len(column) != len(self.pools) for column in self.newer_pools.values()):
+            raise ValueError("a column does not fit the pools")
+        return self
+
+    @property
+    def all_pools(self) -> Pools:
+        return Pools(self.pools, self.newer_pools)
 
 
 class Report(Message):
@@ -94,6 +121,7 @@ class Orders(Message):
     stop: EmergencyStop
     program_id: int | None
     parts: dict[int, Part] | None  # by seat. None while there is no target for the fleet as one
+    basis: Basis = "battery"  # of the parts
 
 
 class SharedSettings(Message):
@@ -105,6 +133,14 @@ class SharedSettings(Message):
     outages: tuple[Outage, ...]
     program: Program | None  # only one that each seat runs by itself
     prices: tuple[tuple[float, float, float], ...]  # for it: each one's start, end, and price a MWh
+
+    @field_serializer("program", mode="wrap")
+    def _without_the_default_basis(self, program: Program | None, usual: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]  # so that the schema stays Program's
+        """Version 0.1.0 refuses a program that has a field which it does not know."""
+        fields = usual(program)
+        if fields and fields["service"].get("basis") == "battery":
+            del fields["service"]["basis"]
+        return fields
 
 
 class Question(Message):

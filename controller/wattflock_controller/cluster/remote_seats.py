@@ -9,6 +9,7 @@ from wattflock_controller.dispatch.curve import Curve, Part, share
 from wattflock_controller.dispatch.cycle import Dispatch
 from wattflock_controller.dispatch.pools import with_pools
 from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import Basis
 
 from .messages import SeatSummary
 from .peers import Peers
@@ -47,13 +48,15 @@ class RemoteSeats:
         return cls(heard, silent, silent_w)
 
     def whole(self, table: FleetTable, now: float) -> FleetTable:
-        heard, silent = ([summary.pools for summary in seats.values()] for seats in (self.heard, self.silent))
+        heard, silent = ([summary.all_pools for summary in seats.values()] for seats in (self.heard, self.silent))
         return with_pools(table, heard, silent, now)
 
-    def share(self, own: Curve, power_w: float, sustained_w: float) -> dict[int, Part]:
-        curves = [own, *(summary.curve for summary in self.heard.values())]
+    def share(self, own: Curve, power_w: float, sustained_w: float, basis: Basis = "battery") -> dict[int, Part]:
+        """A seat whose controller is too old to know baselines gets no part of a `grid` target."""
+        able = {seat: summary for seat, summary in self.heard.items() if basis == "battery" or summary.newer_pools}
+        curves = [own, *(summary.curve for summary in able.values())]
         sustained_w -= sum(summary.curve.stepped_w for summary in self.silent.values()) if self.silent_w else 0.0
-        return dict(zip((COORDINATOR, *self.heard), share(curves, power_w - self.silent_w, sustained_w), strict=True))
+        return dict(zip((COORDINATOR, *able), share(curves, power_w - self.silent_w, sustained_w), strict=True))
 
     @property
     def own_targets_w(self) -> float:

@@ -47,19 +47,29 @@ def decide(
         return Setpoints(rows, np.full(len(rows), np.nan), ttl_s[rows])
 
     directed = _directed(table, target)
-    ready, silent, held, free, limits = _classify_units(table, directed, target.sustained_w, now, settings, constraints)
+    base_w = _base_w(table, target)
+    classes = _classify_units(table, directed, target.sustained_w, base_w, now, settings, constraints)
+    ready, silent, held, free, limits = classes
     power_w = np.where(silent | held, table.sent_w, 0.0)
     for_program = ready & (directed | held)
+    counted = (ready | silent) & directed
+    units = limits.units if limits else None
+    if units is None and (target.parts or base_w is not None):
+        units = free_range(table, free, settings.cycle_s / 3600, base_w)
+    # What the counted units would give with no program, less what the other units already change.
+    offset_w = None if base_w is None else np.where(counted, base_w, -_known_change_w(table, now))
     if target.parts:
-        units = limits.units if limits else free_range(table, free, settings.cycle_s / 3600)
-        counted = (ready | silent) & directed
-        _share_parts(table, target.parts, power_w, free & directed, counted, units)
+        assert units is not None
+        _share_parts(table, target.parts, power_w, free & directed, counted, units, offset_w)
     elif target.power_w is not None:
         overrides = limits.overrides if limits else None
-        stepped = decide_stepped(table, target.sustained_w, now, ttl_s, overrides, alone=not ready.any())
+        alone = not (ready & directed).any()
+        stepped = decide_stepped(table, target.sustained_w, now, ttl_s, overrides, alone=alone, basis=target.basis)
         remaining_w = target.power_w - stepped.expected_w
-        split = partial(_split, table, settings, limits.units if limits else None)
-        _share(table, remaining_w, power_w, free, ready | silent, split)
+        if offset_w is not None:
+            remaining_w += offset_w.sum(where=~table.stepped) + power_w.sum(where=~counted)
+        split = partial(_split, table, settings, units)
+        _share(table, remaining_w, power_w, free & directed, counted, split)
         power_w[stepped.rows] = stepped.setpoint_w
         for_program[stepped.rows] = True
 
@@ -75,6 +85,13 @@ def decide(
         overridden = limits.overrides.kept & (holding | ~np.isnan(override_w))
         power_w[overridden] = override_w[overridden]
         for_grid = for_grid | needed | overridden
+
+        # Units that wait for their turn to recharge, unless a rating or a reserve has another use for them.
+        if constraints and constraints.waiting_w is not None:
+            otherwise_needed = needed | (overridden & (np.abs(override_w) > 0) & table.for_grid)
+            waiting = ~np.isnan(constraints.waiting_w) & ~directed & ~otherwise_needed
+            power_w[waiting] = constraints.waiting_w[waiting]
+            for_grid = for_grid | waiting
 
     silent_but_serving_grid = table.for_grid & table.stepped & ~online
     still_wanted = table.in_service & (directed | for_grid | silent_but_serving_grid)
@@ -108,9 +125,11 @@ def curve(
 ) -> Curve:
     """The power that `decide` would give at each SOC level, with a target like this one."""
     hours = settings.cycle_s / 3600
-    directed = np.ones(len(table), bool)
-    ready, silent, held, free, limits = _classify_units(table, directed, target.sustained_w, now, settings, constraints)
-    units = (limits.units if limits else free_range(table, free, hours)).of(free)
+    directed = _directed(table, Target(0.0, basis=target.basis))
+    base_w = _base_w(table, target)
+    classes = _classify_units(table, directed, target.sustained_w, base_w, now, settings, constraints)
+    ready, silent, held, free = (units & directed for units in classes[:4])
+    units = (classes.limits.units if classes.limits else free_range(table, free, hours, base_w)).of(free)
     rest_w = units.rest_w
 
     fleet = table.fleet(free)
@@ -121,16 +140,22 @@ def curve(
     stepped = table.stepped & table.in_service
     holding = table.leased(now) | (table.online(now) & ~np.isnan(table.in_force_w))
     stepped_w = float(table.grid_draw_w(now).sum(where=stepped & holding))
-    offered = stepped & table.usable(now)
+    offered = stepped & table.usable(now) & directed
+    offers = table.on_basis(target.basis)
 
     unchangeable_w = table.sent_w.sum(where=silent | held)
+    if base_w is not None:  # so that the curve, and the seat's part, are changes at the grid
+        change_w = _known_change_w(table, now)
+        expected_change_w = np.where(table.settling(), table.grid_draw_w(now) - base_w, change_w)
+        stepped_w = float(expected_change_w.sum(where=table.stepped & directed))
+        unchangeable_w += np.where(ready | silent, -base_w, change_w).sum(where=~table.stepped)
     error_w = table.lasting_error_w.sum(where=ready | silent)
     return Curve(
         fixed_w=float(unchangeable_w + rest_w.sum() + error_w) + stepped_w,
         charge=Branch.of(units.soc, charge_w_per_soc, units.high_w - rest_w),
         discharge=Branch.of(1 - units.soc, discharge_w_per_soc, rest_w - units.low_w),
         stepped_w=stepped_w,
-        stepped_range_w=(float(table.lowest_w.sum(where=offered)), float(table.highest_w.sum(where=offered))),
+        stepped_range_w=(float(offers.lowest_w.sum(where=offered)), float(offers.highest_w.sum(where=offered))),
     )
 
 
@@ -166,6 +191,7 @@ def _classify_units(
     table: FleetTable,
     directed: Flags,
     sustained_w: float,
+    base_w: Floats | None,
     now: float,
     settings: Dispatch,
     constraints: GridConstraints | None,
@@ -177,15 +203,32 @@ def _classify_units(
     silent = leased & ~table.online(now) & directed
     free = ready & ~held
     hours = settings.cycle_s / 3600
-    limits = constraints and find_limits(table, constraints, free, directed, now, hours, charging=sustained_w > 0)
+    charging = sustained_w > 0
+    limits = constraints and find_limits(
+        table, constraints, free, directed, now, hours, charging=charging, base_w=base_w
+    )
     return _UnitClasses(ready, silent, held, free, limits)
 
 
 def _directed(table: FleetTable, target: Target) -> Flags:
     """The units that the target applies to."""
     if target.parts is None:
-        return np.full(len(table), target.power_w is not None)
-    return table.continuous & ~np.isnan(target.parts.power_w[target.parts.of_unit])
+        directed = np.full(len(table), target.power_w is not None)
+    else:
+        directed = table.continuous & ~np.isnan(target.parts.power_w[target.parts.of_unit])
+    if target.basis == "grid":  # nobody could tell what a unit with no baseline had delivered
+        directed &= ~np.isnan(table.baseline_w)
+    return directed
+
+
+def _base_w(table: FleetTable, target: Target) -> Floats | None:
+    """On the `grid` basis, each unit goes on doing what its owner's mode would do, and takes its share on top."""
+    return np.nan_to_num(table.baseline_w) if target.basis == "grid" else None
+
+
+def _known_change_w(table: FleetTable, now: float) -> Floats:
+    """What each unit is known to change at the grid, as when it recharges after a release."""
+    return np.nan_to_num(table.change_w) * table.online(now)
 
 
 def _share(
@@ -206,7 +249,13 @@ def _share(
 
 
 def _share_parts(
-    table: FleetTable, parts: Parts, power_w: Floats, free: Flags, counted: Flags, units: PowerRange
+    table: FleetTable,
+    parts: Parts,
+    power_w: Floats,
+    free: Flags,
+    counted: Flags,
+    units: PowerRange,
+    offset_w: Floats | None,
 ) -> None:
     """Do what `_share` does, for every part of a target at once. The scheme is always `level`."""
 
@@ -214,6 +263,8 @@ def _share_parts(
         return np.bincount(parts.of_unit[among], values[among], len(parts.power_w)).astype(np.float64)
 
     wanted_w = np.nan_to_num(parts.power_w) - by_part(power_w, counted)
+    if offset_w is not None:
+        wanted_w += by_part(offset_w, np.ones(len(table), bool))
     power_w[free] = level_each(parts.of_unit[free], wanted_w, units.of(free))
     error_w = by_part(expected_error_w(power_w, table.commanded_w, table.lasting_error_w), counted)
     able = free & follows(table.lasting_error_w, table.commanded_w, table.rating_w)
@@ -225,7 +276,7 @@ def _split(table: FleetTable, settings: Dispatch, units: PowerRange | None, amon
     hours = settings.cycle_s / 3600
     fleet = table.fleet(among)
     rest_w = np.zeros(1)
-    if units:  # what the limits force, and then the scheme within what they leave
+    if units:  # the baseline and what the limits force, and then the scheme within what they leave
         units = units.of(among)
         rest_w = units.rest_w
         fleet.charge_w = units.high_w - rest_w

@@ -26,6 +26,7 @@ _REFILL_H = 0.02  # a unit charges flat out until it is this near its raised res
 class GridConstraints(NamedTuple):
     tree: Tree
     load_w: Floats  # through each node, without any battery
+    waiting_w: Floats | None = None  # the power of each unit that must wait for its turn to recharge, or else NaN
 
 
 class Limits(NamedTuple):
@@ -36,13 +37,14 @@ class Limits(NamedTuple):
     overrides: SteppedOverrides
 
 
-def free_range(table: FleetTable, free: Flags, hours: float) -> PowerRange:
+def free_range(table: FleetTable, free: Flags, hours: float, base_w: Floats | None = None) -> PowerRange:
     """The powers that each free unit's own limits allow for `hours`. The range of any other unit is 0."""
     fleet = table.fleet(free)
     low_w, high_w = np.zeros((2, len(table)))
     low_w[free] = -cap_wh(fleet, charging=False, hours=hours) / hours
     high_w[free] = cap_wh(fleet, charging=True, hours=hours) / hours
-    return PowerRange(low_w, high_w, np.nan_to_num(table.soc), table.capacity_wh / LEVELLING_HORIZON_H)
+    base_w = np.zeros(len(table)) if base_w is None else base_w
+    return PowerRange(low_w, high_w, np.nan_to_num(table.soc), table.capacity_wh / LEVELLING_HORIZON_H, base_w)
 
 
 def find_limits(
@@ -54,6 +56,7 @@ def find_limits(
     hours: float,
     *,
     charging: bool,
+    base_w: Floats | None = None,
 ) -> Limits:
     """The limits that the ratings and the reserves set in this cycle.
 
@@ -61,7 +64,7 @@ def find_limits(
     """
     tree = constraints.tree
     node = table.node
-    units = free_range(table, free, hours)
+    units = free_range(table, free, hours, base_w)
     not_free_w = tree.add_up(node, np.where(free, 0.0, table.grid_draw_w(now)))
     room_w = tree.rating_w - constraints.load_w - not_free_w
     relief_w = -tree.add_up(node, units.low_w)

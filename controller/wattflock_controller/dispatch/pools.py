@@ -1,7 +1,7 @@
 """Many units as a few rows, so that the coordinator's services can look at a whole fleet as they do at a small one."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,10 +25,18 @@ _ADDED = (
 )
 _AVERAGED = ("soc", "soc_min", "soc_max", "reserve_soc", "charge_efficiency", "discharge_efficiency")
 COLUMNS = ("online", *_ALIKE, *_ADDED, *_AVERAGED)
+# COLUMNS is fixed, since version 0.1.0 reads it by position. Newer columns travel by name.
+_NEWER_ADDED = ("net_load_w", "baseline_w", "change_w", "baseline_error_w", "released_w")
+_NEWER_AVERAGED = ("baseline_soc",)
 
 
-def pool(table: FleetTable, now: float) -> Floats:
-    """A row of COLUMNS for each set of units that are in the same state, and in the same tenth of SOC."""
+class Pools(NamedTuple):
+    rows: Floats  # of COLUMNS
+    newer: Mapping[str, Floats]  # each with a value for every row
+
+
+def pool(table: FleetTable, now: float) -> Pools:
+    """A row for each set of units that are in the same state, and in the same tenth of SOC."""
     offers = table.fleet(np.ones(len(table), bool))
     columns: dict[str, Any] = vars(table) | {
         "online": table.online(now),
@@ -39,30 +47,43 @@ def pool(table: FleetTable, now: float) -> Floats:
     }
     flags = [columns[name] for name in ("online", *_ALIKE)]
     flags += [np.isnan(table.in_force_w), np.isnan(table.load_w), table.soc > table.reserve_soc]
+    flags += [np.isnan(columns[name]) for name in (*_NEWER_ADDED, *_NEWER_AVERAGED)]
     kind = np.nan_to_num(10 * table.soc + 1e-8, nan=11).astype(np.intp)
     for flag in (*flags, columns["reserve_soc"] > 0):
         kind = 2 * kind + flag
     _, example, row = np.unique(kind, return_index=True, return_inverse=True)
     capacity_wh = np.bincount(row, table.capacity_wh)
-    return np.column_stack(
+    newer: dict[str, Any] = {name: np.bincount(row, columns[name]) for name in _NEWER_ADDED}
+    newer |= {name: np.bincount(row, columns[name] * table.capacity_wh) / capacity_wh for name in _NEWER_AVERAGED}
+    rows = np.column_stack(
         [
             *(columns[name][example] for name in ("online", *_ALIKE)),
             *(np.bincount(row, columns[name]) for name in _ADDED),
             *(np.bincount(row, columns[name] * table.capacity_wh) / capacity_wh for name in _AVERAGED),
         ]
     )
+    return Pools(rows, newer)
 
 
-def with_pools(table: FleetTable, heard: Sequence[Floats], silent: Sequence[Floats], now: float) -> FleetTable:
+def with_pools(table: FleetTable, heard: Sequence[Pools], silent: Sequence[Pools], now: float) -> FleetTable:
     """The table, and after it other controllers' pools."""
     if not (heard or silent):
         return table
-    online, *columns = np.vstack([*heard, *silent]).T
+    online, *columns = np.vstack([pools.rows for pools in (*heard, *silent)]).T
     whole = table.grown(len(online))
     added = slice(len(table), None)
     for name, column in zip(COLUMNS[1:], columns, strict=True):
         getattr(whole, name)[added] = column
-    controller_heard = np.arange(len(online)) < sum(map(len, heard))
+    for name in (*_NEWER_ADDED, *_NEWER_AVERAGED):
+        getattr(whole, name)[added] = np.concatenate([_newer_column(pools, name) for pools in (*heard, *silent)])
+    controller_heard = np.arange(len(online)) < sum(len(pools.rows) for pools in heard)
     whole.heard_at[added] = np.where(online * controller_heard, now, -np.inf)
     whole.poll_s[added] = 1.0
     return whole
+
+
+def _newer_column(pools: Pools, name: str) -> Floats:
+    """A controller of version 0.1.0 sends none of these columns. It knows no solar, so its net load is its load."""
+    if name in pools.newer:
+        return pools.newer[name]
+    return pools.rows[:, COLUMNS.index("load_w")] if name == "net_load_w" else np.full(len(pools.rows), np.nan)

@@ -8,9 +8,12 @@ from wattflock_controller.foundation.arrays import Flags, Floats, Rows
 
 from .stepped_overrides import SteppedOverrides
 from .table import FleetTable
+from .target import Basis
 
 _TOLERATED_STEPS = 0.9  # over a half, so that a change is never undone by the next cycle's noise
 _WANDER = 0.05
+_RESTING_W = 100.0
+_STOP_CARRYING_ABOVE = 0.025  # the owner's reserve
 _LONGEST_IDLE_S = 3600.0
 _RENEW_AT = 0.95  # of a lease left, so that nearly all of it is there to ride out a network fault
 
@@ -29,10 +32,12 @@ def decide_stepped(
     overrides: SteppedOverrides | None = None,
     *,
     alone: bool,
+    basis: Basis = "battery",
 ) -> Stepped:
     """The setpoints that bring the stepped units near to `sustained_w`, or that renew their leases.
 
-    `alone` says that no continuous unit can take the remainder.
+    `alone` says that no continuous unit can take the remainder. On the `grid` basis, `sustained_w` and the
+    result's `expected_w` are changes from the units' baselines.
     """
     if not table.stepped.any():
         return Stepped(np.zeros(0, np.intp), np.zeros(0), 0.0)
@@ -46,6 +51,15 @@ def decide_stepped(
     power_w = np.nan_to_num(np.where(measured, table.power_w, setpoint_w))
 
     for_program = online & ~overrides.kept if overrides else online
+    released_w = np.zeros(len(table))  # what a unit counts for once it is given back
+    if basis == "grid":
+        has_baseline = table.stepped & ~np.isnan(table.baseline_w)
+        for_program = for_program & has_baseline
+        released_w = np.where(has_baseline, table.baseline_w, 0.0)
+        # A unit that is with its owner counts too, since it may be recharging after an earlier lease.
+        owners_w = released_w + np.nan_to_num(table.change_w) * (table.online(now) & ~settling)
+        power_w = np.where(np.isnan(setpoint_w), owners_w, power_w) * has_baseline
+    base_w = float(released_w.sum())
     free = for_program & table.offered & ~settling & (table.hold_until <= now)
     steps_w = table.step_w[online & (table.step_w > 0)]
     # The median, since with the largest step one big house would keep every unit from changing.
@@ -55,14 +69,24 @@ def decide_stepped(
 
     # Units that work against the target stop, unless they are needed to cancel others that must hold.
     wrong_way = free & (np.abs(setpoint_w) > 0) & (setpoint_w * sustained_w <= 0)
-    held_w = power_w.sum(where=~free)
+    held_w = (power_w - released_w).sum(where=~free)
     needed_to_cancel = alone and abs(held_w) > tolerance_w + max(sustained_w * np.sign(held_w), 0.0)
     if not needed_to_cancel:
         for row in np.flatnonzero(wrong_way).tolist():
-            power_w[row] = 0.0
-            setpoint_w[row] = 0.0 if 0.0 in table.levels_w[row] else np.nan
+            # Holding still changes nothing only if the owner's mode would rest too.
+            can_rest = 0.0 in table.levels_w[row] and abs(released_w[row]) < _RESTING_W
+            power_w[row] = 0.0 if can_rest else released_w[row]
+            setpoint_w[row] = 0.0 if can_rest else np.nan
 
-    gap_w = sustained_w - power_w.sum()
+    # At its reserve, an agent gives the unit back, and the unit would then recharge against the target.
+    nearly_empty = table.soc < table.soc_min + _STOP_CARRYING_ABOVE
+    for row in np.flatnonzero(free & nearly_empty & (setpoint_w < 0)).tolist():
+        if 0.0 in table.levels_w[row]:
+            power_w[row] = 0.0
+            setpoint_w[row] = 0.0
+    free = free & ~(nearly_empty & (setpoint_w == 0) & (sustained_w < 0))
+
+    gap_w = base_w + sustained_w - power_w.sum()
     if abs(gap_w) > tolerance_w:
         way = np.sign(gap_w)
         opposing = free & (setpoint_w * way < 0)
@@ -74,16 +98,19 @@ def decide_stepped(
         towards_target = sustained_w * way > 0
         if gap_remains and (towards_target or cancelling):
             further = _can_go_further(table, setpoint_w, overrides, charging=way > 0)
+            further |= np.isnan(setpoint_w) & (power_w * way < -_RESTING_W)  # holding it still would help
             _close_gap(table, free & further, setpoint_w, power_w, gap_w, step_w, starting=True)
 
     # Held still, a UPS does not recharge. One that is no longer needed goes back to its owner.
     long_idle = (setpoint_w == 0) & (table.sent_w == 0) & (now - table.changed_at > _LONGEST_IDLE_S)
+    if basis == "grid" and sustained_w < 0:  # its recharge would count against the target
+        long_idle &= ~(table.released_w > table.baseline_w + _RESTING_W)
     setpoint_w[long_idle] = np.nan
 
     unconfirmed = ~np.isclose(setpoint_w, table.in_force_w, atol=0.2, equal_nan=True)
     ageing = ~np.isnan(setpoint_w) & (table.lease_until - now < _RENEW_AT * ttl_s)
     rows = np.flatnonzero(for_program & (unconfirmed | ageing))
-    return Stepped(rows, setpoint_w[rows], float(power_w.sum()))
+    return Stepped(rows, setpoint_w[rows], float(power_w.sum()) - base_w)
 
 
 def _can_go_further(
@@ -115,7 +142,10 @@ def _close_gap(
         narrows_gap = abs(ideal_w - level_w) < abs(gap_w)
         if not narrows_gap:
             continue
-        beyond_setpoint = level_w * way > np.nan_to_num(setpoint_w[row]) * way
+        with_owner = np.isnan(setpoint_w[row])
+        if with_owner and level_w not in levels_w:
+            continue
+        beyond_setpoint = level_w * way > (power_w if with_owner else setpoint_w)[row] * way
         if beyond_setpoint:
             gap_w = ideal_w - level_w
             power_w[row] = level_w

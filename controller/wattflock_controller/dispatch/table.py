@@ -3,7 +3,7 @@
 Times are seconds on the controller's monotonic clock. NaN is unknown, or "none".
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from wattflock_controller.foundation.arrays import Flags, Floats, Rows
 from wattflock_protocols import Info
 
 from .fleet import Fleet
+from .target import Basis
 from .tracking import derated_limit_w, lasting_error_w, nearest_commanded_w
 
 # A report may be lost, or a little late, without its unit counting as silent.
@@ -90,6 +91,12 @@ class FleetTable:
     offered: Flags = _column(False)
     in_force_w: Floats = _column()
     load_w: Floats = _column()
+    net_load_w: Floats = _column()  # what the home would draw with its battery at rest: its load less its solar
+    baseline_w: Floats = _column()  # what its battery would be doing if the fleet had never touched it
+    baseline_soc: Floats = _column()
+    baseline_error_w: Floats = _column()  # while it can be measured
+    released_w: Floats = _column()  # what its battery would do now if it were with its owner
+    change_w: Floats = _column()  # `power_w` less `baseline_w`: what the fleet changes at this home's meter
     lease_epoch: Floats = _column()
 
     # From a stepped unit's last `telemetry`.
@@ -121,7 +128,7 @@ class FleetTable:
     owner_at: Floats = _column(-np.inf)
 
     # From the last setpoint sent.
-    for_grid: Flags = _column(False)  # it holds a rating or a reserve, and is not a program's
+    for_grid: Flags = _column(False)  # it holds a rating or a reserve, or waits to recharge, and is not a program's
     sent_w: Floats = _column()
     lease_until: Floats = _column(-np.inf)
     changed_at: Floats = _column(-np.inf)
@@ -236,6 +243,36 @@ class FleetTable:
     def measured_w(self, now: float) -> float:
         """The power of the units that are heard from and hold a lease."""
         return float(np.nansum(self.power_w[self.online(now) & ~np.isnan(self.in_force_w)]))
+
+    def grid_change_w(self, now: float) -> float | None:
+        """What the fleet changes at the grid, over all units that are heard from and know their baseline."""
+        known = self.online(now) & ~np.isnan(self.change_w)
+        return float(self.change_w.sum(where=known)) if known.any() else None
+
+    def delivered_w(self, now: float, basis: Basis) -> float:
+        """The measured power that a target of that basis is compared with."""
+        if basis == "battery":
+            return self.measured_w(now)
+        return self.grid_change_w(now) or 0.0  # with no baseline, no unit takes part
+
+    def on_basis(self, basis: Basis) -> "FleetTable":
+        """The table as a service sees it. On the `grid` basis, each unit offers only a change from its baseline.
+
+        A battery that already covers its house has that much less discharge to offer, and that much more charge.
+        """
+        if basis == "battery":
+            return self
+        baseline_w = np.nan_to_num(self.baseline_w)
+        return replace(
+            self,
+            offered=self.offered & ~np.isnan(self.baseline_w),
+            max_charge_w=np.maximum(self.max_charge_w - baseline_w, 0.0),
+            max_discharge_w=np.maximum(self.max_discharge_w + baseline_w, 0.0),
+            available_charge_w=np.maximum(self.available_charge_w - baseline_w, 0.0),
+            available_discharge_w=np.maximum(self.available_discharge_w + baseline_w, 0.0),
+            highest_w=np.maximum(self.highest_w - baseline_w, 0.0),
+            lowest_w=np.minimum(self.lowest_w - baseline_w, 0.0),
+        )
 
     def fleet(self, taking_part: Flags) -> Fleet:
         """Some of the units, each with the power that it offers now and can be trusted with."""

@@ -1,8 +1,12 @@
 """What a service asks of dispatch."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from wattflock_controller.foundation.arrays import Floats, Rows
+
+# What a target is a power of. `battery`: the batteries that hold a lease. `grid`: the change in what the homes draw,
+# against what they would have drawn without the fleet.
+Basis: TypeAlias = Literal["battery", "grid"]
 
 
 class Shares(NamedTuple):
@@ -28,6 +32,7 @@ class Target(NamedTuple):
     sustained_w: float = 0.0  # the part that will last, which stepped units may take
     shares: Shares = Shares()
     parts: Parts | None = None  # which `power_w` is then the sum of
+    basis: Basis = "battery"
 
 
 IDLE = Target(None)

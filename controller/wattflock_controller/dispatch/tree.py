@@ -58,14 +58,15 @@ class PowerRange(NamedTuple):
     high_w: Floats
     soc: Floats
     w_per_soc: Floats
+    base_w: Floats  # its power when nothing is asked of it: 0, or its baseline
 
     def of(self, units: Flags) -> "PowerRange":
         return PowerRange(*(column[units] for column in self))
 
     @property
     def rest_w(self) -> Floats:
-        """The power in each unit's range that is nearest to 0."""
-        return np.minimum(np.maximum(self.low_w, 0.0), self.high_w)
+        """The power in each unit's range that is nearest to `base_w`."""
+        return np.minimum(np.maximum(self.low_w, self.base_w), self.high_w)
 
 
 def hold_ratings(tree: Tree, node: Rows, other_w: Floats, units: PowerRange) -> PowerRange:
@@ -93,14 +94,14 @@ def level_each(group: Rows, wanted_w: Floats, units: PowerRange) -> Floats:
         return np.bincount(group, power_w, len(wanted_w)).astype(np.float64, copy=False)
 
     def at(level: Floats) -> Floats:
-        return np.minimum(np.maximum(units.w_per_soc * (level[group] - units.soc), low_w), high_w)
+        return np.minimum(np.maximum(units.base_w + units.w_per_soc * (level[group] - units.soc), low_w), high_w)
 
     rest_w = units.rest_w
     charging = (wanted_w >= totals_w(rest_w))[group]
     low_w = np.where(charging, rest_w, units.low_w)
     high_w = np.where(charging, units.high_w, rest_w)
-    lowest = (units.soc + low_w / units.w_per_soc).min(initial=0.0)
-    width = (units.soc + high_w / units.w_per_soc).max(initial=1.0) - lowest
+    lowest = (units.soc + (low_w - units.base_w) / units.w_per_soc).min(initial=0.0)
+    width = (units.soc + (high_w - units.base_w) / units.w_per_soc).max(initial=1.0) - lowest
     level = np.full(len(wanted_w), lowest)
     for _ in range(_HALVINGS):
         width /= 2

@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,19 +60,6 @@ def read_fleet(path: Path) -> tuple[list[str], Fleet]:
         discharge_w=1000 * columns.pop("discharge_kw"),
         **columns,
     )
-
-
-def read_owners(path: Path) -> dict[str, str]:
-    """Each unit's owner, from the columns unit (as group/id) and owner."""
-    table, owners = read_table(path), dict[str, str]()
-    header = next((row for row in table.rows[:20] if {"unit", "owner"} <= set(_names(row))), None)
-    if header is None:
-        raise table.error(table.rows[0], "the header needs unit and owner")
-    for row in table.below(header):
-        unit, owner = (row.cell(_names(header).index(name)) for name in ("unit", "owner"))
-        if not re.fullmatch(r"[\w-]+/[\w-]+", unit) or not owner or owners.setdefault(unit.lower(), owner) != owner:
-            raise table.error(row, "each unit is written group/id, and has one owner")
-    return owners
 
 
 def _names(row: Row) -> list[str]:

@@ -47,7 +47,10 @@ class Outage(Strict):
 
 
 class Profiles:
-    """Each home's load by the hour of the day. Until an hour has been seen, the present load stands for it."""
+    """Each home's load less its solar, by the hour of the day.
+
+    Until an hour has been seen, the present load stands for it, with no solar.
+    """
 
     def __init__(self) -> None:
         self._load_w = np.zeros((0, 24))
@@ -56,13 +59,13 @@ class Profiles:
     def learn(self, table: FleetTable, now: float, wall_s: float, span_s: float) -> None:
         more = (0, len(table) - len(self._load_w)), (0, 0)
         self._load_w, self._seen_h = np.pad(self._load_w, more), np.pad(self._seen_h, more)
-        heard, hour = table.online(now) & ~np.isnan(table.load_w), int(wall_s // 3600 % 24)
+        heard, hour = table.online(now) & ~np.isnan(table.net_load_w), int(wall_s // 3600 % 24)
         self._seen_h[heard, hour] = seen_h = np.minimum(self._seen_h[heard, hour] + span_s / 3600, _MEMORY_H)
-        self._load_w[heard, hour] += (table.load_w[heard] - self._load_w[heard, hour]) * span_s / 3600 / seen_h
+        self._load_w[heard, hour] += (table.net_load_w[heard] - self._load_w[heard, hour]) * span_s / 3600 / seen_h
 
     def hourly_w(self, table: FleetTable) -> Floats:
         """A row a unit, and a column for each hour in UTC. NaN for a unit that reports no load."""
-        return np.where(self._seen_h > 0, self._load_w, table.load_w[:, None])
+        return np.where(self._seen_h > 0, self._load_w, np.fmax(table.load_w, table.net_load_w)[:, None])
 
     def energy_wh(self, table: FleetTable, wall_s: float, hours: float) -> Floats:
         """Eq. 9."""

@@ -12,6 +12,8 @@ from wattflock_controller.dispatch.tree import Tree
 from wattflock_controller.foundation.arrays import Flags, Floats
 from wattflock_protocols.topics import Address
 
+from .baseline_profile import BaselineProfile
+from .recovery import Recovery, RecoverySettings
 from .reserve import Outage, Profiles, ReserveSettings, outage_soc
 from .topology import Topology
 
@@ -33,11 +35,17 @@ class Loading(NamedTuple):
 
 class GridState:
     def __init__(
-        self, topology: Topology | None = None, reserve: ReserveSettings | None = None, margin: float = 0.0
+        self,
+        topology: Topology | None = None,
+        reserve: ReserveSettings | None = None,
+        margin: float = 0.0,
+        recovery: Recovery | None = None,
     ) -> None:
         self.topology = topology = topology or Topology.of({})
         self._reserve = reserve or ReserveSettings()
         self.profiles = Profiles()
+        self.baselines = BaselineProfile()
+        self.recovery = recovery or Recovery(RecoverySettings())
         self.groups: dict[str, int] = {}
         self.tree = Tree(topology.tree.parent, topology.tree.rating_w * (1 - margin))
         self.unseen_w = topology.other_load_w.copy()  # at each node itself
@@ -65,11 +73,12 @@ class GridState:
             or len(self._backup_h) != len(table)
         ):
             self.profiles.learn(table, now, wall_s, min(max(now - self._reserved_at, 1.0), 2 * _RESERVE_EVERY_S))
+            self.baselines.learn(table, now, wall_s)
             self._reserved_at, self._outages, self._backup_h = now, outages, self.profiles.backup_h(table, wall_s)
             table.reserve_soc = self.reserve_soc(table, wall_s)
 
         tree, nodes = self.tree, np.arange(len(self.unseen_w))
-        homes_w = tree.add_up(table.node, np.nan_to_num(table.load_w) * ~(table.power_cut & table.online(now)))
+        homes_w = tree.add_up(table.node, np.nan_to_num(table.net_load_w) * ~(table.power_cut & table.online(now)))
         batteries_w = tree.add_up(table.node, np.nan_to_num(table.power_w) * (table.online(now) & ~table.power_cut))
         load_w = homes_w + tree.add_up(nodes, self.unseen_w)
         metered = {self._numbers[name]: power_w for name, power_w in meters_w.items() if name in self._numbers}
@@ -89,7 +98,10 @@ class GridState:
         )
         return np.minimum(np.maximum(usual, outage), table.soc_max)
 
-    def constraints(self, table: FleetTable, loading: Loading) -> GridConstraints | None:
+    def constraints(
+        self, table: FleetTable, loading: Loading, now: float, *, program_runs: bool
+    ) -> GridConstraints | None:
         """None if there is nothing to hold."""
+        waiting_w = self.recovery.most_charge_w(table, now, program_runs=program_runs)
         at_stake = len(self.unseen_w) > 1 or (table.reserve_soc > table.soc_min).any() or table.for_grid.any()
-        return GridConstraints(self.tree, loading.load_w) if at_stake else None
+        return GridConstraints(self.tree, loading.load_w, waiting_w) if at_stake or waiting_w is not None else None

@@ -46,8 +46,12 @@ def explain(snapshot: FleetSnapshot, row: int, scheme: Scheme, *, stopped: bool)
         return f"Its agent leaves it with its owner, because {_HELD_BACK_BECAUSE[report.unavailable]}."
     if not table.offered[row]:
         return f"Its agent offers nothing now: {report.unavailable or 'SOC unknown'}."
+    if table.for_grid[row] and snapshot.recovery and table.released_w[row] > table.sent_w[row] >= 0:
+        return "It waits for its turn to recharge, so that the fleet's recharge does not make a new peak."
     if table.for_grid[row]:
         return "It is taken from its owner to reach a raised reserve, or to hold a transformer's or a feeder's rating."
+    if snapshot.target.basis == "grid" and np.isnan(table.baseline_w[row]):
+        return "The program's target is a change at the grid, and this unit has no baseline to measure that from."
     if snapshot.target.parts and np.isnan(table.sent_w[row]):
         return "The program has no target for it."
     if snapshot.target.power_w is None:
@@ -86,6 +90,10 @@ def _continuous(snapshot: FleetSnapshot, row: int, scheme: Scheme, report: Telem
     peers = table.usable(snapshot.now) & table.continuous
     average = np.average(table.soc[peers], weights=table.capacity_wh[peers])
     standing = f"Its SOC is {table.soc[row]:.0%} against the fleet's {average:.0%}"
+    if snapshot.target.basis == "grid":
+        change_w = sent_w - table.baseline_w[row]
+        own = f"Without the fleet it would be at {table.baseline_w[row]:+,.0f} W, and its share adds {change_w:+,.0f} W"
+        return f"{own}. {standing}, and {_SHARED_BY[scheme]}."
     return f"It is at {abs(sent_w) / rating_w:.0%} of its rating. {standing}, and {_SHARED_BY[scheme]}."
 
 

@@ -75,7 +75,10 @@ class OperatorState:
             raise NotGrantedError("end", "It would already be over")
         plan.service.check_inputs(InputCheck(self._catalog, plan.start, plan.end))
         if snapshot:
-            plan.service.check_fleet(FleetCheck(plan.start, plan.end, snapshot.whole, snapshot.now, wall, groups))
+            fleet = FleetCheck(
+                plan.start, plan.end, snapshot.whole, snapshot.now, wall, groups, plan.service.target_basis
+            )
+            plan.service.check_fleet(fleet)
         with self._lock:
             ahead = [other for other in self._programs.values() if other.state(wall) in ("scheduled", "running")]
             if len(ahead) >= _MOST_PROGRAMS_AHEAD:

@@ -10,6 +10,7 @@ from wattflock_controller.accounts.fairness import Use
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Target
 from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.grid.state import Loading
 from wattflock_controller.services.programs import Program
 from wattflock_controller.services.sites import SiteState
@@ -50,6 +51,7 @@ class Recorder:
         loading: Loading | None = None,
         with_others: Callable[[FleetTable, float], FleetTable] = lambda table, _: table,
         remote_use: Iterable[Use] = (),
+        recovery: RecoveryStatus | None = None,
     ) -> FleetSnapshot:
         whole = with_others(table := table.copy(), now)
         totals = add_up(whole, target, now, wall_s)
@@ -72,6 +74,7 @@ class Recorder:
             tuple(self._recent_units),
             tuple(self._recent_site),
             loading,
+            recovery,
         )
 
     def _use(self, table: FleetTable, now: float) -> Floats:

@@ -11,6 +11,7 @@ from wattflock_controller.accounts.fairness import Use
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Target
 from wattflock_controller.foundation.arrays import Flags, Rows
+from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.grid.state import Loading
 from wattflock_controller.services.programs import Program
 from wattflock_controller.services.sites import SiteState
@@ -36,6 +37,7 @@ class Totals(NamedTuple):
     down_w: float
     stored_wh: float
     units_online: int
+    grid_change_w: float | None = None
 
 
 class UnitPowers(NamedTuple):
@@ -58,6 +60,7 @@ class FleetSnapshot:
     recent_units: tuple[UnitPowers, ...]
     recent_site: tuple[SiteState | None, ...]  # beside `recent`
     loading: Loading | None
+    recovery: RecoveryStatus | None = None
 
     @property
     def totals(self) -> Totals:
@@ -91,12 +94,13 @@ def _states(table: FleetTable, now: float) -> Rows:
 
 
 def add_up(table: FleetTable, target: Target, now: float, wall_s: float) -> Totals:
+    table = table.on_basis(target.basis)
     online, usable = table.online(now), table.usable(now)
     continuous, stepped = table.fleet(usable & table.continuous), usable & table.stepped
     return Totals(
         time_s=wall_s,
         target_w=target.power_w,
-        delivered_w=table.measured_w(now),
+        delivered_w=table.delivered_w(now, target.basis),
         base_w=target.base_w,
         assigned_w=target.assigned_w,
         grid_limit_w=target.shares.grid_limit_w,
@@ -104,4 +108,5 @@ def add_up(table: FleetTable, target: Target, now: float, wall_s: float) -> Tota
         down_w=float(continuous.charge_w.sum() + table.highest_w.sum(where=stepped)),
         stored_wh=float(np.nansum((table.capacity_wh * table.soc)[online])),
         units_online=int(table.units.sum(where=online)),
+        grid_change_w=table.grid_change_w(now),
     )

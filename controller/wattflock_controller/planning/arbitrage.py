@@ -31,12 +31,16 @@ def plan_arbitrage(
     wear_cost_per_mwh: float = 0.0,
     end_soc: float | None = None,
     windows: Iterable[slice] | None = None,
+    end_value_per_mwh: float = 0.0,
 ) -> ArbitragePlan:
     """The most profitable schedule (Eq. 33 to 35) for steps of any length.
 
     Each of `windows` is solved in turn knowing only its own prices, from the SOC that the last one left, and ends at
     `end_soc` if that is given. Wear is paid on each MWh at the AC side, either way. A battery that starts outside
     its SOC limits returns to them at full power.
+
+    The plan counts on `end_value_per_mwh` for each MWh that the battery could still give at the end of a window.
+    That value is not part of the profit.
     """
     try:
         prices, steps_h = np.broadcast_arrays(np.array(price_per_mwh, float, ndmin=1), np.asarray(hours, float))
@@ -48,6 +52,8 @@ def plan_arbitrage(
         raise InputError("every price must be a finite number, and every step longer than 0 hours")
     if not 0 <= wear_cost_per_mwh < math.inf:
         raise InputError(f"the wear cost is {wear_cost_per_mwh}, and must be 0 or more")
+    if not math.isfinite(end_value_per_mwh):
+        raise InputError("the value of energy that is left over must be a finite number")
     if end_soc is not None and not battery.soc_min <= end_soc <= battery.soc_max:
         raise InputError(f"the end SOC is {end_soc}, and must lie between {battery.soc_min} and {battery.soc_max}")
 
@@ -55,7 +61,7 @@ def plan_arbitrage(
         windows = []
     elif windows is None:
         windows = [slice(None)]
-    solver = ArbitrageSolver(battery, wear_cost_per_mwh, end_soc)
+    solver = ArbitrageSolver(battery, wear_cost_per_mwh, end_soc, end_value_per_mwh)
     soc = np.empty(len(prices))
     start_soc = battery.soc
     gap = 0.0

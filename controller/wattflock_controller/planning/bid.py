@@ -12,6 +12,7 @@ from wattflock_protocols import InputError
 
 from .base_point import INTERVAL_S, base_point_w
 from .battery import Battery
+from .repayments import Homes
 
 STEP_S = 10.0
 _PERIOD_STEPS = 180  # PJM scores each half hour
@@ -24,12 +25,15 @@ class Followed(NamedTuple):
     signal_w: Floats
     response_w: Floats
     soc: Floats
+    time_s: Floats  # of each step, from the signal's start
 
 
 class Advice(NamedTuple):
     capacity_w: float
     tried_w: Floats
     scores: Floats  # that the wanted share of half hours reach, for each capacity tried
+    repaid_per_h: float | None = None  # to the owners, at that capacity
+    net_per_h: float | None = None  # what that capacity earns, less the repayment
 
     @property
     def capacity_kw(self) -> float:
@@ -61,13 +65,13 @@ def follow(battery: Battery, signal: Recording, capacities_w: Floats, delay_s: f
         if step % round(INTERVAL_S / STEP_S) == 0:
             deficit_wh = battery.capacity_wh * ((battery.soc_min + battery.soc_max) / 2 - soc)
             base_w = base_point_w(deficit_wh, battery.charge_w - capacities_w, battery.discharge_w - capacities_w)
-        most_in_w = np.clip((battery.soc_max - soc) * in_w, 0, battery.charge_w)
+        most_in_w = np.clip((battery.soc_max - soc) * in_w, 0, battery.most_charge_w(soc))
         most_out_w = np.clip((soc - battery.soc_min) * out_w, 0, battery.discharge_w)
         power_w = np.minimum(np.maximum(base_w + acted[step], -most_out_w), most_in_w)
         soc = soc + power_w / np.where(power_w > 0, in_w, out_w)
         socs[step] = soc
         acted[step] = power_w - base_w
-    return Followed(asked, acted, socs)
+    return Followed(asked, acted, socs, times_s[fresh])
 
 
 def _rows_at(signal: Recording, times_s: Floats) -> Rows:
@@ -81,14 +85,48 @@ def life_years(battery: Battery, signal: Recording, assigned_share: float) -> fl
     return age(soc).life_years(len(soc) * STEP_S / 3600)
 
 
-def advise_bid(battery: Battery, signal: Recording, score: float, confidence: float, delay_s: float = 2.0) -> Advice:
-    """The largest capacity, up to the battery's power, that scores `score` in that share of half hours."""
+def advise_bid(
+    battery: Battery,
+    signal: Recording,
+    score: float,
+    confidence: float,
+    delay_s: float = 2.0,
+    *,
+    homes: Homes | None = None,
+    price_per_mwh: float | None = None,
+    start_s: float = 0.0,
+) -> Advice:
+    """The largest capacity, up to the battery's power, that scores `score` in that share of half hours.
+
+    With `price_per_mwh`, which regulation pays for each MW and hour, it is the one of those that earns the most after
+    repaying the `homes`. That may be 0. `start_s` is when the signal begins, for their tariff's hours.
+    """
     tried_w = min(battery.charge_w, battery.discharge_w) * np.arange(1, 101) / 100
     if not tried_w[-1]:
         raise InputError("the fleet needs power in both directions to regulate")
-    signal_w, response_w, _ = follow(battery, signal, tried_w, delay_s)
+    signal_w, response_w, soc, time_s = follow(battery, signal, tried_w, delay_s)
     periods = np.array_split(np.arange(len(signal_w)), max(len(signal_w) // _PERIOD_STEPS, 1))
     by_period = [1 - errors_pjm_2025(signal_w[rows], response_w[rows], tried_w).mean(axis=0) for rows in periods]
     scores = np.quantile(by_period, 1 - confidence, axis=0, method="lower")
     good = np.logical_and.accumulate(scores >= score)
-    return Advice(float(tried_w[good].max(initial=0.0)), tried_w, scores)
+    if not good.any() or (homes is None and price_per_mwh is None):
+        return Advice(float(tried_w[good].max(initial=0.0)), tried_w, scores)
+
+    repaid_per_h = np.zeros(good.sum())
+    if homes:
+        repaid_per_h = np.array([_repaid_per_h(battery, homes, start_s + time_s, one) for one in soc.T[good]])
+    if price_per_mwh is None:
+        return Advice(float(tried_w[good][-1]), tried_w, scores, float(repaid_per_h[-1]))
+    net_per_h = price_per_mwh * (tried_w * np.mean(by_period, axis=0))[good] / 1e6 - repaid_per_h
+    best = int(net_per_h.argmax())
+    if net_per_h[best] <= 0:
+        return Advice(0.0, tried_w, scores, 0.0, 0.0)
+    return Advice(float(tried_w[best]), tried_w, scores, float(repaid_per_h[best]), float(net_per_h[best]))
+
+
+def _repaid_per_h(battery: Battery, homes: Homes, times_s: Floats, soc: Floats) -> float:
+    """The energy that is missing at the end must be bought back too."""
+    change = homes.bill_change(times_s, battery.energy_wh(soc) * 3600 / STEP_S, STEP_S)
+    missing_wh = (battery.soc - soc[-1]) * battery.capacity_wh / battery.charge_efficiency
+    change += missing_wh * homes.retail_prices(times_s[-1:]).import_per_mwh[0] / 1e6
+    return float(max(change, 0.0) * 3600 / (len(soc) * STEP_S))

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import highspy
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from wattflock_controller.foundation.arrays import Floats, Rows
 from wattflock_protocols import InputError
@@ -164,6 +164,9 @@ def add_storage(
     stored = program.variables(steps, stored_cost, low, high)
     flows = (charge, -battery.charge_efficiency), (discharge, 1 / battery.discharge_efficiency)
     program.require(steps, (stored, 1), (stored[:-1], -1, np.arange(1, steps)), *flows, low=start, high=start)
+    for slope, intercept in battery.taper_limits(hours):
+        before = stored[:-1], -slope[1:], np.arange(1, steps)
+        program.require(steps, (stored, 1), before, high=full * intercept + slope * start)
     return Storage(charge, discharge, stored)
 
 
@@ -177,6 +180,7 @@ class _Window(NamedTuple):
     """The numbers that differ from one window of arbitrage to the next. Energy is in battery capacities."""
 
     prices: Floats
+    hours: Floats
     start_soc: float
     most_in: Floats
     most_out: Floats
@@ -191,7 +195,10 @@ class ArbitrageSolver:
     window of the same length, so each solve starts from the last one's basis.
     """
 
-    def __init__(self, battery: Battery, wear_cost_per_mwh: float, end_soc: float | None) -> None:
+    def __init__(
+        self, battery: Battery, wear_cost_per_mwh: float, end_soc: float | None, end_value_per_mwh: float
+    ) -> None:
+        self._end_value = end_value_per_mwh * battery.discharge_efficiency
         self._battery = battery
         self._wear = wear_cost_per_mwh
         self._end_soc = end_soc
@@ -201,7 +208,7 @@ class ArbitrageSolver:
         """The SOC at each step's end, and the most that a better plan could add for each MWh of capacity."""
         steps = len(prices)
         window = self._window(prices, hours, soc)
-        if steps not in self._models:
+        if steps not in self._models or self._battery.taper_from_soc < 1:  # a taper's rows are for one window
             self._models[steps] = self._model(steps)
         charge, discharge, socs = self._run(self._models[steps], window)
 
@@ -220,7 +227,7 @@ class ArbitrageSolver:
         battery = self._battery
         most_in = battery.charge_w * hours / battery.capacity_wh
         most_out = battery.discharge_w * hours / battery.capacity_wh
-        highest = soc + (most_in * battery.charge_efficiency).cumsum()
+        highest = self._highest_soc(soc, most_in, hours)
         lowest = soc - (most_out / battery.discharge_efficiency).cumsum()
         floor = np.minimum(battery.soc_min, highest)
         ceiling = np.maximum(battery.soc_max, lowest)
@@ -228,7 +235,18 @@ class ArbitrageSolver:
             if not lowest[-1] - 1e-9 <= self._end_soc <= highest[-1] + 1e-9:
                 raise InputError(f"an SOC of {self._end_soc} cannot be reached from {soc:.3f} in {hours.sum():g} hours")
             floor[-1] = ceiling[-1] = min(max(self._end_soc, lowest[-1]), highest[-1])
-        return _Window(prices, soc, most_in, most_out, floor, ceiling)
+        return _Window(prices, hours, soc, most_in, most_out, floor, ceiling)
+
+    def _highest_soc(self, soc: float, most_in: Floats, hours: Floats) -> Floats:
+        """At the end of each step, if the battery only charges."""
+        gains = most_in * self._battery.charge_efficiency
+        highest: Floats = soc + gains.cumsum()
+        if not (limits := self._battery.taper_limits(hours)):
+            return highest
+        for step, gain in enumerate(gains):
+            soc = min(soc + gain, *(slope[step] * soc + intercept[step] for slope, intercept in limits))
+            highest[step] = soc
+        return highest
 
     def _model(self, steps: int) -> highspy.Highs:
         """Row t: soc[t] - soc[t-1] - charge[t] * efficiency + discharge[t] / efficiency = 0 (Eq. 34)."""
@@ -248,11 +266,14 @@ class ArbitrageSolver:
         columns = np.arange(3 * steps, dtype=np.int32)
         zeros = np.zeros(steps)
         costs = np.concatenate((window.prices + self._wear, self._wear - window.prices, zeros))
+        costs[-1] = -self._end_value
         lower = np.concatenate((zeros, zeros, window.floor))
         upper = np.concatenate((window.most_in, window.most_out, window.ceiling))
         model.changeColsCost(3 * steps, columns, costs)
         model.changeColsBounds(3 * steps, columns, lower, upper)
         model.changeRowBounds(0, window.start_soc, window.start_soc)
+        for slope, intercept in self._battery.taper_limits(window.hours):
+            _add_taper(model, columns[2 * steps :], slope, intercept, window.start_soc)
         for step in one_way_steps:
             _one_way(model, step, steps + step, window.most_in[step], window.most_out[step])
 
@@ -265,6 +286,18 @@ class ArbitrageSolver:
         if not (optimal or best_in_the_time):
             raise _no_plan(model)
         return np.array(solution.col_value[: 3 * steps]).reshape(3, steps)
+
+
+def _add_taper(
+    model: highspy.Highs, soc: NDArray[np.int32], slope: Floats, intercept: Floats, start_soc: float
+) -> None:
+    """Row t: soc[t] - slope[t] * soc[t-1] <= intercept[t]."""
+    steps = len(soc)
+    columns = np.column_stack((soc - 1, soc)).ravel()[1:]
+    weights = np.column_stack((-slope, np.ones(steps))).ravel()[1:]
+    starts = np.maximum(2 * np.arange(steps, dtype=np.int32) - 1, 0)
+    high = np.append(intercept[0] + slope[0] * start_soc, intercept[1:])
+    model.addRows(steps, np.full(steps, -math.inf), high, len(columns), starts, columns, weights)
 
 
 def _one_way(model: highspy.Highs, charge: int, discharge: int, most_in: float, most_out: float) -> None:

@@ -5,9 +5,11 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from wattflock_controller.accounts.agreements import OwnersSettings
 from wattflock_controller.cluster.settings import ClusterSettings
 from wattflock_controller.dispatch.cycle import Dispatch
 from wattflock_controller.feeds.catalog import LIVE
+from wattflock_controller.grid.recovery import RecoverySettings
 from wattflock_controller.grid.reserve import ReserveSettings
 from wattflock_controller.grid.topology import GridSettings
 from wattflock_controller.identity.settings import FleetSettings
@@ -63,6 +65,8 @@ class ControllerConfig(Section):
     signal: SignalConfig = SignalConfig()
     grid: GridSettings = GridSettings()
     reserve: ReserveSettings = ReserveSettings()
+    recovery: RecoverySettings = RecoverySettings()
+    owners: OwnersSettings = OwnersSettings()
 
     @model_validator(mode="after")
     def _nothing_in_the_clear(self) -> Self:

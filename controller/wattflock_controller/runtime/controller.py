@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from wattflock_controller.accounts.agreements import Agreements
 from wattflock_controller.cluster.messages import FIRST_ALARM_KINDS, Report, SeatSummary
 from wattflock_controller.cluster.peers import Peers
 from wattflock_controller.cluster.seats import COORDINATOR, SeatAssignment, Seats
@@ -19,6 +20,7 @@ from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.foundation.mqtt_client import MqttClient
 from wattflock_controller.foundation.worker_pool import WorkerPool
+from wattflock_controller.grid.recovery import Recovery
 from wattflock_controller.grid.state import GridState, Loading
 from wattflock_controller.grid.topology import Topology
 from wattflock_controller.identity.certificate_service import CertificateService
@@ -26,6 +28,7 @@ from wattflock_controller.operations.conditions import Conditions, Health, find_
 from wattflock_controller.operations.operator_state import OperatorState
 from wattflock_controller.operations.recorder import Recorder
 from wattflock_controller.operations.snapshot import FleetSnapshot
+from wattflock_controller.services.owners_costs import OwnersCosts
 from wattflock_controller.services.runner import Runner
 from wattflock_controller.services.sites import Sites
 from wattflock_controller.store.writer import Writer
@@ -50,6 +53,7 @@ class SharedResources:
     config: ControllerConfig
     recordings: dict[str, Recording]
     topology: Topology
+    agreements: Agreements
     mqtt: MqttClient
     writer: Writer
     workers: WorkerPool
@@ -67,12 +71,12 @@ class Controller:
         config, stored, writer = resources.config, assignment.stored, resources.writer
         self.assignment, self.settings, self.cluster = assignment, config.dispatch, resources.cluster
         self.mqtt, self.writer, self._certificates = resources.mqtt, writer, resources.certificates
-        catalog, grid = (
-            SeriesCatalog(resources.recordings, stored.uploads),
-            GridState(resources.topology, config.reserve, config.grid.margin),
-        )
+        catalog = SeriesCatalog(resources.recordings, stored.uploads)
+        recovery = Recovery(config.recovery, self.cluster.seats.count if self.cluster else 1)
+        grid = GridState(resources.topology, config.reserve, config.grid.margin, recovery)
         self.operator_state = OperatorState(stored, writer, config.data_dir, catalog)
-        self.runner = Runner(config.signal, catalog, resources.workers, Sites(stored.windows, writer.add_window), grid)
+        sites = Sites(stored.windows, writer.add_window)
+        self.runner = Runner(config.signal, catalog, resources.workers, sites, grid, OwnersCosts(resources.agreements))
         self.inbox = Inbox()
         self.table = FleetTable()
         peers = self.cluster.peers if self.cluster else None
@@ -153,8 +157,12 @@ class Controller:
         meters_w, self._meters_read_at = self.runner.sites.meters_w(self._meters_read_at), time.monotonic()
         return self.runner.grid.update(self.table, meters_w, self.operator_state.outages, now, wall_s)
 
-    def _constraints(self, loading: Loading) -> GridConstraints | None:
-        return None if self.operator_state.stopped_by else self.runner.grid.constraints(self.table, loading)
+    def _constraints(self, loading: Loading, target: Target, now: float) -> GridConstraints | None:
+        grid = self.runner.grid
+        if self.operator_state.stopped_by:
+            grid.recovery.status = None
+            return None
+        return grid.constraints(self.table, loading, now, program_runs=target.power_w is not None)
 
     def _take_stock(self) -> None:
         table, units, groups = self.table, self.inbox.units, None
@@ -164,11 +172,12 @@ class Controller:
         self.mqtt.listen_to(self.router.topics(groups, coordinating=self.assignment.seat == COORDINATOR))
         self.router.follow_registry()
         self.inbox.flush(table)
-        self.runner.grid.place(table, [unit.address for unit in units[self.runner.grid.placed :]])
+        self.runner.place(table, [unit.address for unit in units[self.runner.grid.placed :]])
         table.await_unheard(time.monotonic() - self._deaf_at)
         if self._service_marked != (marking := (self.operator_state.out_of_service, len(table), self.router.enrolled)):
             table.in_service[:] = [unit.enrolled and self.operator_state.in_service(unit.address) for unit in units]
-            table.load_w[[unit.row for unit in units if not unit.enrolled]] = math.nan  # or its last word would stand
+            revoked = [unit.row for unit in units if not unit.enrolled]
+            table.load_w[revoked] = table.net_load_w[revoked] = math.nan  # or their last word would stand
             self._service_marked = marking
 
     def _in_seat(self, now: float) -> bool:

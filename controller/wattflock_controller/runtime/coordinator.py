@@ -12,6 +12,7 @@ from wattflock_controller.cluster.seats import COORDINATOR
 from wattflock_controller.dispatch.curve import Part
 from wattflock_controller.dispatch.cycle import allowing_for_awaited, curve
 from wattflock_controller.feeds.series import price_per_mwh
+from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.operations.conditions import FLEET, Conditions
 from wattflock_controller.operations.snapshot import FleetSnapshot
 from wattflock_controller.planning.base_point import Declaration
@@ -59,7 +60,7 @@ class Coordinator(Controller):
         )
         if remote.silent and self.cycles < _FIRST_CYCLES and not self.operator_state.stopped_by:
             return self.observe()  # the groups may have been spread anew, and then what we know of the seats is wrong
-        constraints = self._constraints(loading := self._loading(now, wall_s))
+        loading = self._loading(now, wall_s)
         program = (
             None if self.operator_state.stopped_by else self.operator_state.running(datetime.fromtimestamp(wall_s, UTC))
         )
@@ -67,13 +68,16 @@ class Coordinator(Controller):
         parts = None
         if program and program.service.runs_in_parts:
             target = own = self.runner.target(program, self.table, now, wall_s)
+            constraints = self._constraints(loading, own, now)
             if remote.own_targets_w:
                 target = own._replace(power_w=(own.power_w or 0.0) + remote.own_targets_w)
         else:
             target = own = self.runner.target(program, whole := remote.whole(self.table, now), now, wall_s)
+            constraints = self._constraints(loading, target, now)
             if target.power_w is not None:
                 ours = curve(self.table, target, now, self.settings, constraints)
-                parts = remote.share(ours, *allowing_for_awaited(whole, target.power_w, target.sustained_w, now))
+                wanted = allowing_for_awaited(whole, target.power_w, target.sustained_w, now)
+                parts = remote.share(ours, *wanted, target.basis)
                 own = target._replace(**parts[COORDINATOR]._asdict())
         if cluster:
             self._order(cluster, parts, program, now)
@@ -81,9 +85,21 @@ class Coordinator(Controller):
         self._announce(wall_s - now)
 
         site = self.runner.status.site
+        seats_recoveries = [summary.recovery for summary in remote.heard.values()]
+        recovery = RecoveryStatus.added([self.runner.grid.recovery.status, *seats_recoveries])
         self._recorder.count_for(program.id if program else None)
         self.snapshot = snapshot = self._recorder.record(
-            self.table, self.inbox.units, program, target, now, wall_s, site, loading, remote.whole, remote.use
+            self.table,
+            self.inbox.units,
+            program,
+            target,
+            now,
+            wall_s,
+            site,
+            loading,
+            remote.whole,
+            remote.use,
+            recovery,
         )
         row = snapshot.totals._asdict() | {"time_ms": schema.to_ms(wall_s), "span_s": self.settings.cycle_s}
         del row["time_s"]
@@ -114,8 +130,10 @@ class Coordinator(Controller):
         due = shared_settings != last_sent or now > sent_at + _REPEAT_SETTINGS_S
         if due and cluster.peers.send(shared_settings):
             self._settings_sent = shared_settings, now
+        program_id = program.id if program else None
+        basis = program.service.target_basis if program else "battery"
         cluster.peers.send(
-            Orders(epoch=epoch, stop=operator_state.stop, program_id=program.id if program else None, parts=parts)
+            Orders(epoch=epoch, stop=operator_state.stop, program_id=program_id, parts=parts, basis=basis)
         )
 
     def _prices_for(self, program: Program | None) -> tuple[tuple[float, float, float], ...]:

@@ -49,10 +49,18 @@ class GroupController(Controller):
         self._take_stock()
         loading, target = self._loading(now, wall_s), self._target(now, wall_s)
         if target and self._in_seat(now):
-            self._command(target, now, self._constraints(loading))
+            self._command(target, now, self._constraints(loading, target, now))
         self._recorder.count_for(orders.program_id if orders else None)
         self.snapshot = self._recorder.record(
-            self.table, self.inbox.units, None, target or self.snapshot.target, now, wall_s, None, loading
+            self.table,
+            self.inbox.units,
+            None,
+            target or self.snapshot.target,
+            now,
+            wall_s,
+            None,
+            loading,
+            recovery=self.runner.grid.recovery.status,
         )
 
     def _target(self, now: float, wall_s: float) -> Target | None:
@@ -70,7 +78,7 @@ class GroupController(Controller):
         if peers.orders.parts is None:
             return own
         part = peers.orders.parts.get(seat)
-        return part and Target(part.power_w, sustained_w=part.sustained_w)
+        return part and Target(part.power_w, sustained_w=part.sustained_w, basis=peers.orders.basis)
 
     def _take_prices(self, shared_settings: SharedSettings) -> None:
         name = shared_settings.program.service.prices_for_seats if shared_settings.program else None
@@ -84,12 +92,20 @@ class GroupController(Controller):
         self._take_stock()
         table, snapshot, summary = self.table, self.snapshot, None
         if self._in_seat(now) and snapshot.loading:
+            pools = pool(table, now)
+            if self._seq and snapshot.target.basis == "battery":
+                holding_w = float(np.sum(table.sent_w, where=table.leased(now)))
+            else:
+                holding_w = table.delivered_w(now, snapshot.target.basis)
+            constraints = self._constraints(snapshot.loading, snapshot.target, now)
             summary = SeatSummary(
-                curve=curve(table, snapshot.target, now, self.settings, self._constraints(snapshot.loading)),
-                pools=pool(table, now),
-                holding_w=float(np.sum(table.sent_w, where=table.leased(now))) if self._seq else table.measured_w(now),
+                curve=curve(table, snapshot.target, now, self.settings, constraints),
+                pools=pools.rows,
+                newer_pools=dict(pools.newer),
+                holding_w=holding_w,
                 own_target_w=(snapshot.target.power_w or 0.0) if snapshot.target.parts else 0.0,
                 use=snapshot.use,
+                recovery=self.runner.grid.recovery.status,
             )
         self._report(self._peers, self._conditions(now), summary)
 

@@ -5,7 +5,7 @@ import math
 import time
 from collections import Counter
 
-from wattflock_controller.accounts.settlement import POLL_SLACK_S, needed_s
+from wattflock_controller.accounts.intervals import POLL_SLACK_S, needed_s
 from wattflock_controller.cluster.messages import ROOT as CLUSTER_ROOT
 from wattflock_controller.cluster.peers import Peers
 from wattflock_controller.identity.certificate_service import CertificateService

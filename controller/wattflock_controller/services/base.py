@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, get_args
 
 from wattflock_controller.dispatch.table import FleetTable
-from wattflock_controller.dispatch.target import Target
+from wattflock_controller.dispatch.target import Basis, Target
 from wattflock_controller.feeds.catalog import LIVE, SeriesCatalog
 from wattflock_controller.feeds.signals import LiveSignal, SignalSource
 from wattflock_controller.foundation.models import Strict
@@ -14,6 +14,7 @@ from wattflock_controller.grid.state import GridState
 from wattflock_controller.planning.base_point import Declaration
 
 from .checks import FleetCheck, InputCheck
+from .owners_costs import OwnersCosts
 from .sites import Sites, SiteState
 
 
@@ -23,6 +24,7 @@ class ServiceContext:
 
     start_s: float  # of the program, in seconds since 1970
     end_s: float
+    basis: Basis
     clock_offset_s: float  # the wall clock minus the monotonic clock
     catalog: SeriesCatalog
     live_signal: LiveSignal
@@ -30,6 +32,7 @@ class ServiceContext:
     workers: WorkerPool
     sites: Sites
     grid: GridState
+    owners: OwnersCosts
 
     def signal(self, name: str) -> SignalSource:
         """The regulation signal of that name. A recording plays from the program's start."""
@@ -89,6 +92,12 @@ class ServiceKind(Strict):
 
     def check_fleet(self, fleet: FleetCheck) -> None:
         """Raise NotGrantedError if the fleet cannot give what the service promises."""
+
+    @property
+    def target_basis(self) -> Basis:
+        """A kind lets the operator choose by having a field `basis: BasisField`."""
+        basis: Basis = getattr(self, "basis", "battery")
+        return basis
 
     @property
     def regulates(self) -> bool:

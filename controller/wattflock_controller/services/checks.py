@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import Basis
 from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.summary import utc_text
 from wattflock_controller.foundation.arrays import Floats
@@ -78,7 +79,12 @@ class FleetCheck:
         now: float,
         wall: datetime,
         groups: Mapping[str, GroupRating] = MappingProxyType({}),
+        basis: Basis = "battery",
     ) -> None:
+        controllable = table.usable(now) & (table.continuous | table.stepped)
+        table = table.on_basis(basis)
+        left_out = table.units.sum(where=controllable & ~table.offered)
+        self._in_service = f"in service with a baseline ({left_out} have none)" if left_out else "in service"
         self._duration_s = (end - start).total_seconds()
         self._soon = start < wall + _SOON
         self._table = table
@@ -95,7 +101,7 @@ class FleetCheck:
 
     def require_regulation(self, up_field: str, up_w: float, down_field: str, down_w: float) -> None:
         """Only continuous units count, because stepped units cannot follow a signal."""
-        units = f"the {self._table.units.sum(where=self._continuous)} continuous units in service"
+        units = f"the {self._table.units.sum(where=self._continuous)} continuous units {self._in_service}"
         _require_power(up_field, "discharge", up_w, self._continuous_discharge_w, units)
         _require_power(down_field, "charge", down_w, self._continuous_charge_w, units)
 
@@ -111,7 +117,7 @@ class FleetCheck:
             raise NotGrantedError(field, "The last step would begin after the program has ended")
         table = self._table
         taking_part = self._continuous | self._stepped
-        units = f"the {table.units.sum(where=taking_part)} units in service"
+        units = f"the {table.units.sum(where=taking_part)} units {self._in_service}"
         discharge_w = self._continuous_discharge_w - table.lowest_w.sum(where=self._stepped)
         charge_w = self._continuous_charge_w + table.highest_w.sum(where=self._stepped)
         _require_power(field, "discharge", -min(powers_w), discharge_w, units)

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import Field
 
+from wattflock_controller.dispatch.target import Basis
+
 Power: TypeAlias = Annotated[float, Field(ge=-1e12, le=1e12, strict=True, description="Positive charges")]
 Capacity: TypeAlias = Annotated[float, Field(ge=0, le=1e12, strict=True)]
 Price: TypeAlias = Annotated[float, Field(ge=0, le=1e9, strict=True)]
@@ -29,6 +31,19 @@ class InForm:
     control: Control = "number"
     scale: float = 1.0  # the field's value when the operator types 1
     choices: Mapping[int | str, str] = field(default_factory=dict, hash=False)  # for `choice`: each value's label
+    default: float | str | None = None  # where the form should start with another value than the API's default
+
+
+BasisField: TypeAlias = Annotated[
+    Basis,
+    Field(description="`battery`: a power of the batteries under a lease. `grid`: a change in what the homes draw"),
+    InForm(
+        "Measured as",
+        "choice",
+        choices={"grid": "A change at the grid", "battery": "The batteries' own output"},
+        default="grid",
+    ),
+]
 
 
 def in_order(steps: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """What the services that plan ahead have in common: prices, the fleet as one battery, and the resulting schedule."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.planning import Battery
 from wattflock_protocols import InputError
+
+_TAPER_FROM_SOC = 0.9
+_DAY_S = 86_400
 
 
 class Schedule(NamedTuple):
@@ -31,6 +35,14 @@ def prices_ahead(prices: Series | None, name: str, wall_s: float, until_s: float
     return Schedule(start_s, end_s, price_per_mwh(prices)[ahead])
 
 
+def later_price_per_mwh(prices: Series, after_s: float) -> float:
+    """The median price of the day after that time. Where the prices do not go on, it is that of their last day."""
+    later = (prices.end_s > after_s + 1e-3) & (prices.start_s < after_s + _DAY_S)
+    if prices.duration_s.sum(where=later) < _DAY_S / 2:
+        later = (prices.end_s > min(prices.end_s[-1], after_s + _DAY_S) - _DAY_S) & (prices.start_s < after_s + _DAY_S)
+    return float(np.median(price_per_mwh(prices)[later if later.any() else -1]))
+
+
 def usable_battery(table: FleetTable, now: float) -> Battery:
     """The usable units as one battery.
 
@@ -44,4 +56,4 @@ def usable_battery(table: FleetTable, now: float) -> Battery:
     fleet.soc_min = table.floor_soc[units]
     fleet.charge_w = np.where(table.stepped, table.highest_w, charge_w)[units]
     fleet.discharge_w = np.where(table.stepped, -table.lowest_w, discharge_w)[units]
-    return Battery.of_fleet(fleet)
+    return replace(Battery.of_fleet(fleet), taper_from_soc=_TAPER_FROM_SOC)

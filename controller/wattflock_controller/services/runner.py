@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
@@ -14,8 +15,10 @@ from wattflock_controller.feeds.signals import RAMP_S, STALE_AFTER_S, LiveSignal
 from wattflock_controller.foundation.worker_pool import WorkerPool
 from wattflock_controller.grid.state import GridState
 from wattflock_protocols.config import Section
+from wattflock_protocols.topics import Address
 
 from .base import RunningService, ServiceContext, ServiceStatus
+from .owners_costs import OwnersCosts
 from .programs import Program
 from .sites import Sites
 
@@ -41,14 +44,21 @@ class Runner:
         workers: WorkerPool,
         sites: Sites,
         grid: GridState | None = None,
+        owners: OwnersCosts | None = None,
     ) -> None:
         self.live = LiveSignal(settings.stale_after_s)
         self.catalog = catalog
         self.workers = workers
         self.sites = sites
         self.grid = grid or GridState()
+        self._owners = owners or OwnersCosts()
         self._ramp_s = settings.ramp_s
         self._change_program(None)
+
+    def place(self, table: FleetTable, addresses: Sequence[Address]) -> None:
+        """Takes in the units that are new, in the order of their rows."""
+        self.grid.place(table, addresses)
+        self._owners.add_units(addresses)
 
     def _change_program(self, program_id: int | None) -> None:
         self.status = ServiceStatus()
@@ -68,7 +78,8 @@ class Runner:
         try:
             if self._running is None:
                 self._running = program.service.start(self._context(program, wall_s - now))
-            target = self._running.target(table, now, wall_s)
+            basis = program.service.target_basis
+            target = self._running.target(table.on_basis(basis), now, wall_s)._replace(basis=basis)
             _check_target(target, table)
             self.status = self._running.status()
         except Exception as error:
@@ -81,6 +92,7 @@ class Runner:
         return ServiceContext(
             start_s=program.start.timestamp(),
             end_s=program.end.timestamp(),
+            basis=program.service.target_basis,
             clock_offset_s=clock_offset_s,
             catalog=self.catalog,
             live_signal=self.live,
@@ -88,6 +100,7 @@ class Runner:
             workers=self.workers,
             sites=self.sites,
             grid=self.grid,
+            owners=self._owners,
         )
 
     def _fail(self, program: Program, error: Exception, now: float) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import Basis
 
 AGENTS = ""  # as a site's name: the sum of what the agents report
 KEPT_DAYS = 62
@@ -34,6 +35,19 @@ class Window(NamedTuple):
         return self.grid_w * min(self.measured_s / self.span_s, 1.0)
 
 
+class Coverage(NamedTuple):
+    """How many of a site's homes are in the sum of what the agents report."""
+
+    homes_counted: int
+    homes: int
+
+    @classmethod
+    def of(cls, table: FleetTable) -> "Coverage":
+        counted = table.in_service & ~np.isnan(table.net_load_w)
+        expected = table.in_service & ~table.awaited
+        return cls(int(table.units.sum(where=counted)), int(table.units.sum(where=counted | expected)))
+
+
 class SiteState(NamedTuple):
     """A site under peak shaving, as the operator sees it."""
 
@@ -42,6 +56,7 @@ class SiteState(NamedTuple):
     threshold_w: float
     window_w: float
     peak_w: float
+    coverage: Coverage | None = None  # if the site has no meter
 
 
 class MeterReading(NamedTuple):
@@ -74,11 +89,12 @@ class Sites:
             last, _ = self._meters.get(site, (None, 0.0))
             return last if last and now - last.heard_at < _SILENT_AFTER_S else None
         # A house whose agent has gone silent still draws power, so its last load counts while most are heard.
-        known, online = ~np.isnan(table.load_w) & table.in_service, table.online(now)
+        known, online = ~np.isnan(table.net_load_w) & table.in_service, table.online(now)
         if 2 * table.units.sum(where=known & online) <= table.units.sum(where=known):
             return None
         battery_w = np.nansum(table.power_w[online & ~table.power_cut])
-        return MeterReading(float(np.nansum(table.load_w[~table.power_cut & (known | online)]) + battery_w), now)
+        homes_w = np.nansum(table.net_load_w[~table.power_cut & (known | online)])
+        return MeterReading(float(homes_w + battery_w), now)
 
     def add(self, window: Window) -> None:
         """It replaces an earlier state of itself."""
@@ -97,7 +113,8 @@ class Sites:
 class Demand:
     """The window that is open. Time before it was first measured counts neither for nor against it."""
 
-    def __init__(self, site: str, window_s: float, zone: tzinfo, sites: Sites) -> None:
+    def __init__(self, site: str, window_s: float, zone: tzinfo, sites: Sites, basis: Basis = "battery") -> None:
+        self._basis = basis
         self.load_w: float | None = None  # the last known
         self.grid_w = 0.0
         self.silent = False
@@ -119,7 +136,7 @@ class Demand:
         self._count(min(self.step_s, wall_s - start_s))
         if now >= self._kept_at + _KEEP_EVERY_S:
             self._keep(now)
-        self._read(self._sites.reading(self._site, table, now), table.measured_w(now))
+        self._read(self._sites.reading(self._site, table, now), table.delivered_w(now, self._basis))
         if first and self.load_w is not None and self._counted_s:  # after a restart, during which nothing shaved
             self._count(max(wall_s - start_s - self._counted_s, 0.0), measured=False)
 

@@ -41,6 +41,7 @@ history = Table(
     Column("stored_wh", Double, nullable=False),
     Column("units_online", Double, nullable=False),
     Column("grid_limit_w", Double, nullable=False, server_default="0"),
+    Column("grid_change_w", Double),
 )
 
 windows = Table(
@@ -55,6 +56,16 @@ windows = Table(
 )
 
 RATINGS = ("capacity_wh", "max_charge_w", "max_discharge_w")
+BASELINE_COLUMNS = (
+    "baseline_charged_wh",
+    "baseline_discharged_wh",
+    "imported_wh",
+    "exported_wh",
+    "baseline_imported_wh",
+    "baseline_exported_wh",
+    "baseline_error_wh",
+    "baseline_soc",
+)
 
 intervals = Table(
     "intervals",
@@ -72,6 +83,7 @@ intervals = Table(
     Column("soc", Double),
     Column("received_ms", BigInteger, nullable=False),
     *(Column(rating, Double) for rating in RATINGS),  # as it arrived, so that a new battery does not change old pay
+    *(Column(name, Double) for name in BASELINE_COLUMNS),  # each is null if the agent did not know it
     Index("intervals_by_start", "start_ms"),
     Index("intervals_by_unit", "unit", "start_ms"),
 )

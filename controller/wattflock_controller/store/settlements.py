@@ -1,16 +1,16 @@
 """Settling from the database, and keeping each revision."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 from sqlalchemy import Connection, Engine, Select, func, select
 
+from wattflock_controller.accounts.intervals import Intervals
 from wattflock_controller.accounts.settlement import (
     Cycles,
-    Intervals,
     Settlement,
     Terms,
     regulation_revenue_cents,
@@ -18,6 +18,7 @@ from wattflock_controller.accounts.settlement import (
 )
 from wattflock_controller.accounts.statements import Revision
 from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.services.programs import Program
 from wattflock_protocols import Info, InputError
 
 from . import schema
@@ -65,6 +66,26 @@ def settle_stored(engine: Engine, terms: Terms, actor: str) -> tuple[Revision, b
     return revision, True
 
 
+def find_events(engine: Engine, start: datetime, end: datetime, ids: Sequence[int]) -> list[tuple[float, float]]:
+    """When the programs with those ids ran in the period. With no ids, every `fixed` program that discharged."""
+    table = schema.programs
+    with engine.connect() as connection:
+        stored = connection.scalars(select(table.c.program).where(table.c.over_ms > schema.to_ms(start.timestamp())))
+        programs = [Program.model_validate(program) for program in stored]
+    events = {}
+    for program in programs:
+        service = program.service.model_dump()
+        chosen = program.id in ids if ids else service["kind"] == "fixed" and service["power_w"] < 0
+        first_s, last_s = max(program.start, start).timestamp(), min(program.over_at, end).timestamp()
+        if chosen and first_s < last_s:
+            events[program.id] = first_s, last_s
+    if missing := sorted(set(ids) - events.keys()):
+        raise InputError(f"program {missing[0]} did not run from {start} to {end}")
+    if not events:
+        raise InputError("no fixed program discharged in this period. Name the events' programs with --event")
+    return list(events.values())
+
+
 def load_revision(connection: Connection, revision_id: int) -> Revision | None:
     table = schema.settlements
     if (row := connection.execute(select(table).where(table.c.id == revision_id)).first()) is None:
@@ -84,9 +105,12 @@ def unit_intervals(connection: Connection, unit: str, info: Info, start_ms: int,
     """An interval belongs to the period in which it begins. `info` is for those stored with no ratings."""
     c = schema.intervals.c
     times = c.start_ms, c.received_ms, c.duration_s, c.clock_trusted
-    energy = c.leased_charged_wh, c.leased_discharged_wh, c.charged_wh + c.discharged_wh
+    energy = c.leased_charged_wh, c.leased_discharged_wh, c.charged_wh, c.discharged_wh
+    baseline = (c[name] for name in Intervals._fields if name in schema.BASELINE_COLUMNS)
     ratings = (func.coalesce(c[rating], getattr(info, rating)) for rating in schema.RATINGS)
-    query = select(*times, *energy, c.soc, *ratings).where(c.unit == unit, c.start_ms >= start_ms, c.start_ms < end_ms)
+    query = select(*times, *energy, c.soc, *ratings, *baseline).where(
+        c.unit == unit, c.start_ms >= start_ms, c.start_ms < end_ms
+    )
     start, received, *rest = _columns(connection, query.order_by(c.start_ms, c.counter))
     earlier = (
         c.unit == unit,

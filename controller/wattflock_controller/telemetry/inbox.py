@@ -12,6 +12,8 @@ from wattflock_protocols import BadMessageError, Info, Setpoint, Telemetry
 from wattflock_protocols.topics import Address
 
 _STATE = ("load_w", "power_cut", "not_following", "faulty", "lease_epoch")
+# A poll that failed says nothing of these, so the last values stand until the unit counts as silent or unreachable.
+_HOME = ("net_load_w", "baseline_w", "baseline_soc", "baseline_error_w", "released_w", "change_w")
 
 
 @dataclass(slots=True)
@@ -81,6 +83,7 @@ class Inbox:
             not_following,
             len(report.faults) > not_following or report.unavailable == "device unreachable",
             math.nan if in_force is None else in_force.epoch,
+            *_home(report),
         )
         if unit.stepped:
             self._levels[unit.row] = report.levels_w, now + report.hold_s
@@ -90,9 +93,13 @@ class Inbox:
             table.describe(self._infos)
         if self._reports:
             rows, values = np.fromiter(self._reports, np.intp), np.array(list(self._reports.values()), float)
-            columns = dict(zip((*Reports._fields, *_STATE), values.T, strict=True))
+            columns = dict(zip((*Reports._fields, *_STATE, *_HOME), values.T, strict=True))
             for name in _STATE:
                 getattr(table, name)[rows] = columns.pop(name)
+            poll_failed = np.isnan(columns["power_w"]) & (columns["offered"] > 0)
+            for name in _HOME:
+                column = getattr(table, name)
+                column[rows] = np.where(poll_failed, column[rows], columns.pop(name))
             table.record(rows, Reports(**columns | {"offered": columns["offered"].astype(bool)}))
         for row, levels in self._levels.items():
             table.record_levels(row, *levels)
@@ -111,6 +118,25 @@ class Inbox:
             )
 
 
+def _home(report: Telemetry) -> tuple[float, ...]:
+    """The values of _HOME."""
+    nan = math.nan
+    power_w = nan if report.power_w is None else report.power_w
+    baseline_w = nan if report.baseline_w is None else report.baseline_w
+    if report.grid_w is not None and report.power_w is not None and report.grid_present is not False:
+        net_load_w = report.grid_w - power_w  # a meter also sees solar that has an inverter of its own
+    else:
+        net_load_w = nan if report.load_w is None else report.load_w - (report.solar_w or 0.0)
+    return (
+        net_load_w,
+        baseline_w,
+        nan if report.baseline_soc is None else report.baseline_soc,
+        nan if report.baseline_error_w is None else report.baseline_error_w,
+        nan if report.released_w is None else report.released_w,
+        power_w - baseline_w,
+    )
+
+
 def _check_order(unit: Unit, report: Telemetry, now: float) -> None:
     if report.boot_id == unit.boot_id:
         if report.seq <= unit.seq:
@@ -123,7 +149,9 @@ def _check_order(unit: Unit, report: Telemetry, now: float) -> None:
 def _check_power(unit: Unit, report: Telemetry) -> None:
     """The fleet makes up for whatever a unit reports, so one absurd figure would move every other unit."""
     # With no lease, power is not counted, and solar or a power cut can take it well beyond what is offered to us.
-    counted = (report.power_w or 0.0, report.setpoint.power_w) if report.setpoint else ()
+    counted: tuple[float, ...] = (report.power_w or 0.0, report.setpoint.power_w) if report.setpoint else ()
+    if report.baseline_w is not None and report.power_w is not None:  # the difference counts with no lease too
+        counted += ((report.power_w - report.baseline_w) / 2,)
     for power_w in counted + report.levels_w:
         if abs(power_w) > unit.absurd_w:
             raise BadMessageError("out_of_range", f"{power_w:g} W is far beyond the unit's rating")
@@ -132,14 +160,20 @@ def _check_power(unit: Unit, report: Telemetry) -> None:
 def _capped(report: Telemetry, ratings: Ratings) -> Telemetry:
     """Whatever a unit says, it cannot move the others by more than it is enrolled with."""
     low_w, high_w = -OVER_RATING * ratings.max_discharge_w, OVER_RATING * ratings.max_charge_w
-    power_w, load_w, in_force, most_load_w = report.power_w, report.load_w, report.setpoint, ratings.max_load_w
+    power_w, in_force, most_load_w = report.power_w, report.setpoint, ratings.max_load_w
     if not in_force:  # left to its owner, it may carry the house or take its solar
         low_w, high_w = min(low_w, -most_load_w), max(high_w, most_load_w)
     changes: dict[str, object] = {}
     if power_w is not None and not low_w <= power_w <= high_w:
         changes["power_w"] = min(max(power_w, low_w), high_w)
-    if load_w is not None and abs(load_w) > most_load_w:
-        changes["load_w"] = math.copysign(most_load_w, load_w)
+    for name in ("load_w", "solar_w", "grid_w", "baseline_error_w", "released_w"):
+        if (value_w := getattr(report, name)) is not None and abs(value_w) > most_load_w:
+            changes[name] = math.copysign(most_load_w, value_w)
+    if power_w is not None and report.baseline_w is not None:
+        most_change_w = OVER_RATING * (ratings.max_charge_w + ratings.max_discharge_w)
+        change_w = min(max(power_w - report.baseline_w, -most_change_w), most_change_w)
+        if "power_w" in changes or abs(change_w) == most_change_w:
+            changes["baseline_w"] = min(max(power_w, low_w), high_w) - change_w
     if in_force and not low_w <= in_force.power_w <= high_w:
         changes["setpoint"] = in_force.model_copy(update={"power_w": min(max(in_force.power_w, low_w), high_w)})
     if report.levels_w:

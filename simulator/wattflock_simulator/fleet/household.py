@@ -22,9 +22,15 @@ def agent_config(
                 "capacity_kwh": home.capacity_wh / 1000,
                 "max_charge_kw": home.max_charge_w / 1000,
                 "max_discharge_kw": home.max_discharge_w / 1000,
-                "charge_efficiency": home.charge_efficiency,
-                "discharge_efficiency": home.discharge_efficiency,
+                "charge_efficiency": home.stated_efficiency or home.charge_efficiency,
+                "discharge_efficiency": home.stated_efficiency or home.discharge_efficiency,
             },
-            "owner": {"reserve_soc": home.soc_min, "max_soc": home.soc_max, "accept_no_failsafe": True},
+            "owner": {
+                "reserve_soc": home.soc_min,
+                "max_soc": home.soc_max,
+                "mode": home.mode,
+                "mode_soc": home.backup_soc,
+                "accept_no_failsafe": True,
+            },
         }
     )

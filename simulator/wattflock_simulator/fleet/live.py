@@ -44,6 +44,8 @@ class SimulatedFleet:
         self.devices = [DEVICES[home.device](self.physics, row, lambda: None) for row, home in enumerate(homes)]
         self.silenced: set[int] = set()  # rows whose agents neither hear nor are heard
         self.meter_interval_s = METER_INTERVAL_S
+        self.address_of: Callable[[int], Address] = address_of
+        self.change_conditions: Callable[[Physics], None] = lambda _: None  # called before each step
         self._groups: list[str] = []
         self.agents: list[asyncio.Task[None]] = []
 
@@ -60,9 +62,9 @@ class SimulatedFleet:
             configs: list[AgentConfig] = []
             for number, device in zip(numbers, self.devices, strict=True):
                 address = await servers.enter_async_context(serve(device))
-                self._groups.append(group_of(number))
+                self._groups.append(self.address_of(number).group)
                 access = broker if isinstance(broker, Broker) else broker[len(configs)]
-                config = agent_config(device.home, *address_of(number), access, address, poll_s)
+                config = agent_config(device.home, *self.address_of(number), access, address, poll_s)
                 configs.append(config.model_copy(update={"meter_interval_s": self.meter_interval_s}))
             clockwork = asyncio.create_task(self._keep_time(stepped))
             # Over at least one poll, so that the agents' polls are spread as real ones would be.
@@ -95,6 +97,7 @@ class SimulatedFleet:
     async def _keep_time(self, stepped: Callable[[], None]) -> None:
         while True:
             self.physics.advance(time.monotonic())
+            self.change_conditions(self.physics)
             self.physics.obey()
             stepped()
             await asyncio.sleep(_STEP_S)

@@ -11,7 +11,7 @@ import signal
 from collections.abc import Iterator, MutableSequence
 from contextlib import contextmanager
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from wattflock_controller.operations.fault_injection import Fault
 from wattflock_protocols import InputError
@@ -19,6 +19,9 @@ from wattflock_protocols.broker import Broker
 from wattflock_simulator.physics.homes import Home
 
 from .live import SimulatedFleet
+
+if TYPE_CHECKING:
+    from wattflock_simulator.scenarios.live import LiveScenario
 
 _HOMES_PER_WORKER = 250
 _DESCRIPTORS_PER_HOME = 4  # MQTT, a Modbus listener, and both ends of a Modbus connection
@@ -58,12 +61,13 @@ class FleetProcesses:
         poll_s: float | None,
         seed: int,
         meter_interval_s: float,
+        live: "LiveScenario | None",
     ) -> None:
         context = multiprocessing.get_context("spawn")
         truth = context.RawArray("d", 2)
         theirs, ours = context.Pipe(duplex=False)
         process = context.Process(
-            target=_work, args=(homes, numbers, broker, poll_s, seed, meter_interval_s, truth, theirs)
+            target=_work, args=(homes, numbers, broker, poll_s, seed, meter_interval_s, live, truth, theirs)
         )
         # Ctrl-C goes to the whole terminal. A worker inherits this, and waits for us to stop it in order.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -85,14 +89,19 @@ class FleetProcesses:
 
 @contextmanager
 def fleet_processes(
-    homes: list[Home], broker: Broker, poll_s: float | None, seed: int, meter_interval_s: float
+    homes: list[Home],
+    broker: Broker,
+    poll_s: float | None,
+    seed: int,
+    meter_interval_s: float,
+    live: "LiveScenario | None" = None,
 ) -> Iterator[FleetProcesses]:
     workers = min(math.ceil(len(homes) / _HOMES_PER_WORKER), os.cpu_count() or 1)
     running = FleetProcesses()
     try:
         for index in range(workers):
             numbers = range(index, len(homes), workers)
-            running._start(homes[index::workers], numbers, broker, poll_s, seed + index, meter_interval_s)
+            running._start(homes[index::workers], numbers, broker, poll_s, seed + index, meter_interval_s, live)
         yield running
     finally:
         running._stop()
@@ -119,6 +128,7 @@ def _work(
     poll_s: float | None,
     seed: int,
     meter_interval_s: float,
+    live: "LiveScenario | None",
     truth: MutableSequence[float],
     lifeline: Connection,
 ) -> None:
@@ -127,6 +137,9 @@ def _work(
     async def run() -> None:
         simulated = SimulatedFleet(homes, seed)
         simulated.meter_interval_s = meter_interval_s
+        if live:
+            simulated.address_of = live.addresses.__getitem__
+            simulated.change_conditions = live.conditions(numbers).apply
 
         def share_truth() -> None:
             truth[0], truth[1] = simulated.physics.delivered_w(), simulated.physics.limit_violations

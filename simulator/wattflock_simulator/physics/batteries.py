@@ -59,7 +59,7 @@ class Physics:
         # use. In self-consumption it also covers the load, down to that level.
         self.covers_load = np.array([home.mode == "self_consumption" for home in homes], dtype=bool)
         self.idle = np.array([home.mode == "idle" for home in homes], dtype=bool)
-        self.backup_soc = self.fleet.soc_min + 0.05
+        self.backup_soc = np.array([home.backup_soc or home.soc_min + 0.05 for home in homes], dtype=np.float64)
         self.backup_charge_w = 0.3 * self.fleet.charge_w
 
         # Solar. With no weather, `sun_w` stays as it is set.
@@ -100,6 +100,10 @@ class Physics:
     def solar_w(self) -> Floats:
         """What the panels give. The inverter throws away the rest of `sun_w`."""
         return self._harvest_w(self.power_w, self._outlet_w)
+
+    def solar_with_w(self, power_w: Floats) -> Floats:
+        """What the panels would give with the batteries at these powers."""
+        return self._harvest_w(power_w, self._outlet_w)
 
     @property
     def grid_w(self) -> Floats:

@@ -4,11 +4,9 @@ import math
 import random
 from dataclasses import dataclass
 from itertools import cycle
-from typing import Literal, TypeAlias
 
+from wattflock_protocols.messages import OwnerMode
 from wattflock_protocols.profile import Profile, load_profile
-
-OwnerMode: TypeAlias = Literal["backup", "self_consumption", "idle"]
 
 _CONTINUOUS = ("sunspec",) * 8 + ("victron-ess", "sunspec:124")
 _STEPPED = ("voltronic-pi30", "growatt-spf", "deye-1p")
@@ -24,12 +22,14 @@ class Home:
     soc_max: float = 0.95
     charge_efficiency: float = 0.95
     discharge_efficiency: float = 0.95
+    stated_efficiency: float | None = None  # what its agent's config says for both, if that is not the truth
     usual_load_w: float = 600
     lag_s: float = 0.5
     solar_peak_w: float = 0.0  # what its panels give in full sun, at the AC side
     ac_port_w: float | None = None  # the most that solar and battery together can give. None: `max_discharge_w`
     max_export_w: float = math.inf  # a limit that the owner has set on the device
     mode: OwnerMode = "backup"
+    backup_soc: float | None = None  # that its mode keeps. None: a little above `soc_min`, and its agent is not told
     soc_sag: float = 0.0  # how far its SOC reads low at full discharge, as where it is worked out from voltage
     device: str = "sunspec"  # a profile, or a variant of one
 

@@ -8,7 +8,7 @@ from wattflock_controller.feeds.files import read_table
 from wattflock_controller.feeds.fleet_file import read_fleet
 from wattflock_controller.feeds.layouts import Header
 from wattflock_controller.feeds.table import TOTALS
-from wattflock_controller.planning.battery import Battery
+from wattflock_controller.planning.battery import FLEET_FIELDS, Battery
 
 _REQUIRED = ("id", "bus", "transformer_kva")
 _OF_A_BATTERY = {"capacity_kwh", "charge_kw", "discharge_kw", "soc", "soc_min", "soc_max"}
@@ -54,6 +54,6 @@ def read_placements(path: Path) -> list[Placement]:
         return list(units.values())
     fleet = read_fleet(path)[1]
     return [
-        unit._replace(battery=Battery(**{name: float(getattr(fleet, name)[row]) for name in Battery.__annotations__}))
+        unit._replace(battery=Battery(**{name: float(getattr(fleet, name)[row]) for name in FLEET_FIELDS}))
         for row, unit in enumerate(units.values())
     ]

@@ -15,7 +15,7 @@ from wattflock_controller.planning import Battery
 from wattflock_controller.planning.feeder import plan_transformer
 from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind, ServiceStatus
 from wattflock_controller.services.checks import InputCheck
-from wattflock_controller.services.fields import InForm, Price
+from wattflock_controller.services.fields import BasisField, InForm, Price
 from wattflock_controller.services.planner import Planner
 from wattflock_controller.services.planning_inputs import Schedule, prices_ahead
 from wattflock_protocols.messages import Label
@@ -35,6 +35,7 @@ class FeederService(ServiceKind):
     )
     min_profit_per_mwh: Annotated[Price, InForm("Least profit (per MWh)")] = 0.0
     replan_s: Annotated[float, Field(ge=1, le=86_400)] = 300.0
+    basis: BasisField = "battery"
 
     @property
     def prices_for_seats(self) -> str:
@@ -74,6 +75,7 @@ class _Feeder(RunningService):
         # The starts of the next 24 hours, in the order of the hours of the day.
         hour = int(wall_s // 3600)
         hours_s = np.roll(3600.0 * (hour + np.arange(1, 25)), (hour + 1) % 24)
+        repaid_per_mwh = self._context.owners.cycling_cost_per_mwh(table, now, wall_s)
         return partial(
             _solve,
             table=table.copy(),
@@ -83,7 +85,7 @@ class _Feeder(RunningService):
             rating_w=grid.tree.rating_w,
             unseen_w=grid.unseen_w.copy(),
             prices=ahead,
-            service=self._service,
+            min_profit_per_mwh=self._service.min_profit_per_mwh + repaid_per_mwh,
         )
 
 
@@ -95,7 +97,7 @@ def _solve(
     rating_w: Floats,
     unseen_w: Floats,
     prices: Schedule,
-    service: FeederService,
+    min_profit_per_mwh: float,
 ) -> Schedule:
     """A column for each node, and NaN for one that has no units of its own."""
     start_s, end_s, per_mwh = prices
@@ -114,6 +116,6 @@ def _solve(
             load_w,
             rating_w[node],
             reserve_wh[last_hour],
-            min_profit_per_mwh=service.min_profit_per_mwh,
+            min_profit_per_mwh=min_profit_per_mwh,
         )
     return Schedule(start_s, end_s, power_w)

@@ -7,7 +7,7 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Target
 from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind
 from wattflock_controller.services.checks import FleetCheck
-from wattflock_controller.services.fields import KILO, InForm, Power, power_text
+from wattflock_controller.services.fields import KILO, BasisField, InForm, Power, power_text
 from wattflock_controller.services.priority import as_commitment
 
 
@@ -18,6 +18,7 @@ class FixedService(ServiceKind):
 
     kind: Literal["fixed"]
     power_w: Annotated[Power, InForm("Power (kW, + charges)", scale=KILO)]
+    basis: BasisField = "battery"
 
     def describe(self) -> str:
         return f"Fixed at {power_text(self.power_w, signed=True)}"

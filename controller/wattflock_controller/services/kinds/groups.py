@@ -12,7 +12,7 @@ from wattflock_controller.dispatch.target import Parts, Shares, Target
 from wattflock_controller.foundation.models import Strict
 from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind
 from wattflock_controller.services.checks import FleetCheck
-from wattflock_controller.services.fields import Power, in_order, steps_text
+from wattflock_controller.services.fields import BasisField, Power, in_order, steps_text
 from wattflock_protocols.topics import Id
 
 
@@ -30,6 +30,7 @@ class GroupsService(ServiceKind):
 
     kind: Literal["groups"]
     steps: Annotated[tuple[GroupsStep, ...], Field(min_length=1, max_length=2000), AfterValidator(in_order)]
+    basis: BasisField = "battery"
 
     def describe(self) -> str:
         return f"A schedule for each group, of {steps_text(len(self.steps))}"

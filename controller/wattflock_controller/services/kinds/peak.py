@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from functools import partial
 from types import MappingProxyType
@@ -28,6 +29,7 @@ from wattflock_controller.services.base import RunningService, ServiceContext, S
 from wattflock_controller.services.checks import FleetCheck, InputCheck, NotGrantedError
 from wattflock_controller.services.fields import (
     KILO,
+    BasisField,
     Capacity,
     InForm,
     Price,
@@ -36,7 +38,7 @@ from wattflock_controller.services.fields import (
 from wattflock_controller.services.planner import Planner
 from wattflock_controller.services.planning_inputs import usable_battery
 from wattflock_controller.services.priority import Claims, FleetOffer, as_commitment, stack, with_shares
-from wattflock_controller.services.sites import AGENTS, Demand, SiteState, Window
+from wattflock_controller.services.sites import AGENTS, Coverage, Demand, SiteState, Window
 from wattflock_protocols import InputError
 from wattflock_protocols.messages import Label
 from wattflock_protocols.topics import Id
@@ -99,6 +101,7 @@ class PeakService(ServiceKind):
     )
     signal: Annotated[Label, InForm("Signal", "signal")] = LIVE
     daily_plan: DailyPlan | None = None
+    basis: BasisField = "battery"
 
     @field_validator("window_s")
     @classmethod
@@ -149,13 +152,15 @@ class _PeakShaving(RunningService):
         self._service = service
         self._sites = context.sites
         self._catalog = context.catalog
+        self._owners = context.owners
         self._planner = Planner[_Plan](context.workers, math.inf, _RETRY_S)
         self._regulation: Regulation | None = None
         if service.regulates:
             capacity_w = service.capacity_w
             self._regulation = Regulation.started(context, service.signal, capacity_w, capacity_w, _REGULATING_SOC)
         self._site = service.site or AGENTS
-        self._demand = Demand(self._site, service.window_s, find_zone(service.timezone), context.sites)
+        self._demand = Demand(self._site, service.window_s, find_zone(service.timezone), context.sites, service.basis)
+        self._coverage: Coverage | None = None
         self._state: SiteState | None = None
         self._today = date.min
         self._planned_for_wh = 0.0
@@ -171,7 +176,7 @@ class _PeakShaving(RunningService):
 
     def _meter_problem(self) -> str | None:
         if not self._demand.silent:
-            return None
+            return _coverage_problem(self._coverage)
         what = f"The meter {self._site} is silent" if self._site else "Too few agents report their house's load"
         return what + (
             ", so the threshold cannot be held" if self._demand.load_w is None else ", so its last load is assumed"
@@ -180,6 +185,7 @@ class _PeakShaving(RunningService):
     def target(self, table: FleetTable, now: float, wall_s: float) -> Target:
         demand, offer, window_s = self._demand, FleetOffer.of(table, now), self._service.window_s
         demand.update(table, now, wall_s)
+        self._coverage = Coverage.of(table) if self._site == AGENTS else None
         if demand.start_s != self._peak_window_s:
             self._open_window(wall_s)
         plan = self._plan(table, now)
@@ -194,13 +200,14 @@ class _PeakShaving(RunningService):
         ]
         # A peak that has been set is paid for, so nothing is gained by staying under it.
         threshold_w = max(plan.threshold_w + underestimate_w(misses_w, window_s), self._peak_w)
-        self._state = SiteState(demand.load_w, demand.grid_w, threshold_w, demand.mean_w, self._peak_w)
+        self._state = SiteState(demand.load_w, demand.grid_w, threshold_w, demand.mean_w, self._peak_w, self._coverage)
         aim_w = threshold_w * (1 - _MARGIN)
         room_w = aim_w - demand.load_w
         target = self._regulation.target(table, now, most_base_w=room_w) if self._regulation else IDLE
         if target.power_w is None or not target.assigned_w:  # not regulating, so refill under the line
             units = table.usable(now) & (table.continuous | table.stepped)
-            refill_w = (table.capacity_wh * np.maximum(table.soc_max - table.soc, 0)).sum(where=units) / _REFILL_H
+            full_soc = table.baseline_soc if self._service.basis == "grid" else table.soc_max
+            refill_w = (table.capacity_wh * np.fmax(full_soc - table.soc, 0)).sum(where=units) / _REFILL_H
             claims, borrow_w = Claims(earning_w=min(float(refill_w), max(room_w, 0.0))), 0.0
             target = Target(0.0, sustained_w=min(claims.earning_w, room_w))
         else:
@@ -249,10 +256,21 @@ class _PeakShaving(RunningService):
         if self._service.capacity_w and signals is None:
             raise InputError(f"there is no signal called {daily.signals}")
         tariff = Tariff(**daily.model_dump(include=set(Tariff.__dataclass_fields__)), window_s=self._service.window_s)
+        repaid_per_mwh = self._owners.cycling_cost_per_mwh(table, now, self._demand.start_s)
+        tariff = replace(tariff, wear_cost_per_mwh=tariff.wear_cost_per_mwh + repaid_per_mwh)
         market = Market(**daily.model_dump(include=set(Market.__dataclass_fields__)))
         site = Site(usable_battery(table, now), tariff, market, self._service.capacity_w)
         measured = list(self._sites.windows[self._site])
         return partial(_solve, site, past, measured, self._service.timezone, self._today, signals, self._peak_w)
+
+
+def _coverage_problem(coverage: Coverage | None) -> str | None:
+    if coverage is None or coverage.homes_counted == coverage.homes:
+        return None
+    return (
+        f"Only {coverage.homes_counted:,} of {coverage.homes:,} homes report their load. The others are not in the "
+        "site's load, so its true peak is higher. Give the program a meter"
+    )
 
 
 def _solve(

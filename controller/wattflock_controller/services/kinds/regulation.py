@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field
 
 from wattflock_controller.dispatch.table import FleetTable
-from wattflock_controller.dispatch.target import IDLE, Target
+from wattflock_controller.dispatch.target import IDLE, Basis, Target
 from wattflock_controller.feeds.catalog import LIVE
 from wattflock_controller.feeds.signals import RAMP_S, SignalSource
 from wattflock_controller.planning.base_point import INTERVAL_S, Declaration, base_point_w
@@ -15,6 +16,7 @@ from wattflock_controller.services.base import RunningService, ServiceContext, S
 from wattflock_controller.services.checks import FleetCheck, InputCheck, NotGrantedError
 from wattflock_controller.services.fields import (
     KILO,
+    BasisField,
     Capacity,
     InForm,
     power_text,
@@ -24,6 +26,7 @@ from wattflock_protocols.messages import Label
 
 _NOTICE_S = 60.0
 _SUSTAINED_S = 900.0
+_BASELINE_MARGIN = 0.2  # of the range between the reserve and the ceiling
 
 
 class RegulationService(ServiceKind):
@@ -37,6 +40,7 @@ class RegulationService(ServiceKind):
     signal: Annotated[Label, InForm("Signal", "signal")] = Field(
         default=LIVE, description="`live`, a recording named in the config, or an upload"
     )
+    basis: BasisField = "battery"
 
     @property
     def regulates(self) -> bool:
@@ -69,6 +73,7 @@ class Regulation:
         ramp_s: float = RAMP_S,
         phase_s: float = 0.0,
         resting_soc: float = 0.5,
+        basis: Basis = "battery",
     ) -> None:
         """Up is discharge. Intervals begin where `now + phase_s` is a multiple of their length.
 
@@ -79,6 +84,7 @@ class Regulation:
         self._ramp_s = ramp_s
         self._phase_s = phase_s
         self._resting_soc = resting_soc
+        self._basis = basis
         self.stale = False
         self._average_w = 0.0
         self._averaged_at: float | None = None
@@ -96,6 +102,7 @@ class Regulation:
             ramp_s=context.signal_ramp_s,
             phase_s=context.clock_offset_s,
             resting_soc=resting_soc,
+            basis=context.basis,
         )
 
     def status(self) -> ServiceStatus:
@@ -134,6 +141,10 @@ class Regulation:
     def _declare(self, table: FleetTable, now: float, start: float, end: float, most_base_w: float) -> Declaration:
         units = table.usable(now) & table.continuous
         resting = table.floor_soc + self._resting_soc * (table.soc_max - table.floor_soc)
+        if self._basis == "grid":  # stay near to what the owner's mode would hold, with room to go both ways
+            margin = _BASELINE_MARGIN * (table.soc_max - table.floor_soc)
+            owners_soc = np.clip(table.baseline_soc, table.floor_soc + margin, table.soc_max - margin)
+            resting = np.where(np.isnan(owners_soc), resting, owners_soc)
         deficit_wh = (table.capacity_wh * (resting - table.soc)).sum(where=units)
         spare_charge_w = table.max_charge_w.sum(where=units) - self._down_w
         spare_discharge_w = table.max_discharge_w.sum(where=units) - self._up_w

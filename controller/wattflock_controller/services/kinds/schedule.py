@@ -11,7 +11,7 @@ from wattflock_controller.dispatch.target import Target
 from wattflock_controller.foundation.models import Strict
 from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind
 from wattflock_controller.services.checks import FleetCheck
-from wattflock_controller.services.fields import InForm, Power, in_order, steps_text
+from wattflock_controller.services.fields import BasisField, InForm, Power, in_order, steps_text
 from wattflock_controller.services.priority import as_commitment
 
 
@@ -32,6 +32,7 @@ class ScheduleService(ServiceKind):
         AfterValidator(in_order),
         InForm("Steps, one a line: minutes from the start, and kW", "steps"),
     ]
+    basis: BasisField = "battery"
 
     def describe(self) -> str:
         return f"Schedule of {steps_text(len(self.steps))}"

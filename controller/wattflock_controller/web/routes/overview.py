@@ -9,9 +9,12 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 from wattflock_controller.cluster.peers import Peers
+from wattflock_controller.dispatch.target import Basis
+from wattflock_controller.foundation.arrays import Flags, Floats
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.operations.conditions import AlarmKind
 from wattflock_controller.operations.snapshot import UnitState
+from wattflock_controller.services.sites import SiteState
 from wattflock_controller.web.context import Context
 from wattflock_controller.web.schemas import AlarmOut, ProgramOut, Role, known, moment, role_of
 
@@ -26,6 +29,20 @@ class SiteOut(BaseModel):
     threshold_w: float = Field(description="The plan's, or the billing period's peak if that is higher")
     window_w: float = Field(description="The mean of `grid_w` so far in this demand window")
     peak_w: float = Field(description="The billing period's highest window")
+    homes_counted: int | None = Field(default=None, description="With no meter: the homes that report their load")
+    homes: int | None = Field(default=None, description="With no meter: all the homes in service")
+
+    @classmethod
+    def of(cls, site: SiteState) -> "SiteOut":
+        return cls(**site._asdict() | (site.coverage._asdict() if site.coverage else {}))
+
+
+class RecoveryOut(BaseModel):
+    limit_w: float = Field(description="On the recharge")
+    recharge_w: float = Field(description="What the recovering units now take from the grid")
+    missing_wh: float
+    units_waiting: int
+    units_recharging: int
 
 
 class SharesOut(BaseModel):
@@ -57,7 +74,16 @@ class Status(BaseModel):
     age_s: float
     cycle_s: float
     target_w: float | None = Field(description="null while the fleet is idle")
-    delivered_w: float = Field(description="The sum of the last reports of the units that hold a lease")
+    basis: Basis = Field(description="Of the target, and of the delivered and the offered power")
+    delivered_w: float = Field(
+        description="The sum of the last reports of the units that hold a lease. On the `grid` basis, `grid_change_w`"
+    )
+    grid_change_w: float | None = Field(description="Power less baseline, over all online units that have a baseline")
+    batteries_w: float | None = Field(description="The power of all online units, with a lease or without")
+    baseline_error_w: float | None = Field(description="The baselines' measured error, added over `units_checked`")
+    units_checked: int = Field(description="The units whose baseline can be checked now, since the fleet has no effect")
+    units_without_baseline: int = Field(description="Of the online units that can be controlled")
+    recovery: RecoveryOut | None = Field(description="While a recharge is being spread out")
     base_w: float
     shares: SharesOut
     site: SiteOut | None = Field(description="While a peak program runs and knows the load")
@@ -87,6 +113,7 @@ class Recent(BaseModel):
     time_s: list[float]
     target_w: list[float | None]
     delivered_w: list[float | None]
+    grid_change_w: list[float | None]
     load_w: list[float | None]
     grid_w: list[float | None]
     threshold_w: list[float | None]
@@ -98,7 +125,9 @@ async def status(context: Context) -> Status:
     controller, wall = context.controller, utc_now()
     snapshot, operator_state = controller.snapshot, controller.operator_state
     table, totals = snapshot.whole, snapshot.totals
-    has_soc = table.online(snapshot.now) & ~np.isnan(table.soc)
+    online = table.online(snapshot.now)
+    controllable = table.continuous | table.stepped
+    has_soc = online & ~np.isnan(table.soc)
     running = operator_state.running(wall)
     following = next((program for program in operator_state.programs() if program.state(wall) == "scheduled"), None)
     return Status(
@@ -106,10 +135,17 @@ async def status(context: Context) -> Status:
         age_s=round(time.monotonic() - snapshot.now, 2),
         cycle_s=controller.settings.cycle_s,
         target_w=totals.target_w,
+        basis=snapshot.target.basis,
         delivered_w=totals.delivered_w,
+        grid_change_w=totals.grid_change_w,
+        batteries_w=_sum_of_known(table.power_w, online),
+        baseline_error_w=_sum_of_known(table.baseline_error_w, online),
+        units_checked=table.units.sum(where=online & ~np.isnan(table.baseline_error_w)),
+        units_without_baseline=table.units.sum(where=online & controllable & np.isnan(table.baseline_w)),
+        recovery=RecoveryOut(**snapshot.recovery._asdict()) if snapshot.recovery else None,
         base_w=totals.base_w,
         shares=SharesOut(**snapshot.target.shares._asdict()),
-        site=SiteOut(**site._asdict()) if (site := snapshot.recent_site[-1]) else None,
+        site=SiteOut.of(site) if (site := snapshot.recent_site[-1]) else None,
         score=snapshot.score,
         jain=snapshot.use.jain,
         entropy=snapshot.use.entropy,
@@ -131,6 +167,11 @@ async def status(context: Context) -> Status:
         demo=context.drills is not None,
         controllers=_controllers(controller.cluster.peers) if controller.cluster else [],
     )
+
+
+def _sum_of_known(powers_w: Floats, among: Flags) -> float | None:
+    among = among & ~np.isnan(powers_w)
+    return float(powers_w.sum(where=among)) if among.any() else None
 
 
 def _controllers(peers: Peers) -> list[ControllerOut]:
@@ -156,6 +197,7 @@ async def recent(context: Context, cycles: Annotated[int, Query(ge=1, le=900)] =
         time_s=[round(row.time_s, 2) for row in rows],
         target_w=[known(row.target_w) for row in rows],
         delivered_w=[known(row.delivered_w) for row in rows],
+        grid_change_w=[known(row.grid_change_w) for row in rows],
         load_w=[known(site.load_w) if site else None for site in sites],
         grid_w=[known(site.grid_w) if site else None for site in sites],
         threshold_w=[known(site.threshold_w) if site else None for site in sites],

@@ -64,7 +64,7 @@ def _form_field(name: str, shown: InForm, schema: dict[str, Any], *, required: b
         control=shown.control,
         scale=shown.scale,
         required=required,
-        default=schema.get("default"),
+        default=schema.get("default") if shown.default is None else shown.default,
         minimum=value_schema.get("minimum"),
         maximum=value_schema.get("maximum"),
         whole_number=value_schema.get("type") == "integer",

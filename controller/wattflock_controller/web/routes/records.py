@@ -48,6 +48,7 @@ class History(BaseModel):
     down_w: list[float | None]
     stored_wh: list[float | None]
     units_online: list[float | None]
+    grid_change_w: list[float | None]
 
 
 class MeteredInterval(BaseModel):
@@ -59,6 +60,14 @@ class MeteredInterval(BaseModel):
     leased_charged_wh: float
     leased_discharged_wh: float
     soc: float | None
+    baseline_charged_wh: float | None
+    baseline_discharged_wh: float | None
+    imported_wh: float | None
+    exported_wh: float | None
+    baseline_imported_wh: float | None
+    baseline_exported_wh: float | None
+    baseline_error_wh: float | None
+    baseline_soc: float | None
 
 
 class AuditEntry(BaseModel):

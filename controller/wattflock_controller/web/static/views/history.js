@@ -15,6 +15,7 @@ const AUDIT_COLUMNS = [
 export default function history() {
   const [links, audit, step] = [h("div", { class: "row" }), h("div"), h("p", { class: "soft" })];
   const powers = chart("Power", [["Target", "wanted"], ["Delivered", "main"], ["Base point", "faint"]], power, { height: 260 });
+  const change = chart("Change at the grid", [["Change", "main"]], power, { height: 180 });
   const stored = chart("Stored energy", [["Stored", "main"]], energy, { height: 180, span: [0, 1000] });
   const online = chart("Units online", [["Online", "main"]], (units) => (units == null ? "–" : `${Math.round(units)} units`), { height: 180, span: [0, 5] });
   const form = h(
@@ -34,6 +35,7 @@ export default function history() {
       const past = await get("history", range, 30000);
       const gapS = Math.max(2.5 * past.step_s, past.time_s[0] < Date.now() / 1000 - 62 * 86400 ? 600 : 0); // thinned by then
       powers.draw([past.time_s, past.target_w, past.delivered_w, past.base_w], gapS);
+      change.draw([past.time_s, past.grid_change_w], gapS);
       stored.draw([past.time_s, past.stored_wh], gapS);
       online.draw([past.time_s, past.units_online], gapS);
       show(step, past.time_s.length ? `Averages over ${duration(past.step_s)}.` : "Nothing was recorded in this span.");
@@ -47,6 +49,7 @@ export default function history() {
     update,
     parts: [
       panel("Power", "", form, powers.element, step),
+      panel("Change at the grid, with every recharge counted", "", change.element),
       panel("Stored energy", "half", stored.element),
       panel("Units online", "half", online.element),
       panel("Export this span as CSV", "", links),

@@ -1,7 +1,7 @@
 import { act, get } from "../api.js";
 import { chart } from "../chart.js";
 import { action, facts, figure, h, panel, show, table } from "../dom.js";
-import { STATES, TROUBLE, count, day, direction, energy, money, power, rating, when } from "../format.js";
+import { STATES, TROUBLE, count, day, direction, duration, energy, money, power, rating, when } from "../format.js";
 import { KINDS, openAlarms } from "./alarms.js";
 
 const FAULTS = { power_cut: "Cut power", dropped_agents: "Drop agents", stalled_devices: "Stall devices" };
@@ -24,14 +24,15 @@ function health({ silent, heard_s_ago: ago, problems }) {
 
 export default function overview() {
   const figures = h("div", { class: "figures" });
-  const tracking = chart("Target against delivered power", [["Target", "wanted"], ["Delivered", "main"]], power, { height: 250 });
+  const tracking = chart("Target against delivered power", [["Target", "wanted"], ["Delivered", "main"], ["Change at the grid", "faint"]], power, { height: 250 });
   const siteChart = chart("The site's load against its threshold", [["From the grid", "main"], ["Threshold", "wanted"], ["Load", "faint"]], rating, { span: [0, 1000] });
-  const [alarms, soc, states, plan, drills, site, controllers] = Array.from({ length: 7 }, () => h("div", { class: "stack" }));
+  const [alarms, soc, states, plan, drills, site, controllers, homes, recovery] = Array.from({ length: 9 }, () => h("div", { class: "stack" }));
   const alarmPanel = panel("Alarms", "", alarms);
   const drillPanel = panel("Try a fault", "", h("p", { class: "soft" }, "These homes are simulated. Break a group, and watch the others make up for it. Press again to mend it."), drills);
   const sitePanels = [panel("The site", "two-thirds", siteChart.element), panel("Peak and services", "third", site)];
   const clusterPanel = panel("Controllers", "", controllers);
-  for (const part of [alarmPanel, drillPanel, clusterPanel, ...sitePanels]) part.hidden = true;
+  const recoveryPanel = panel("Recovery", "", recovery);
+  for (const part of [alarmPanel, recoveryPanel, drillPanel, clusterPanel, ...sitePanels]) part.hidden = true;
 
   let settled = null;
   get("settlements", { limit: 1 }).then(([latest]) => (settled = latest), () => {}); // the database's alarm says the rest
@@ -42,6 +43,9 @@ export default function overview() {
     alarmPanel.hidden = !status.alarms.length;
     const more = status.alarms.length - MOST_ALARMS;
     show(alarms, openAlarms(status.alarms, MOST_ALARMS), more > 0 && h("a", { href: "#/alarms" }, `${more} more`));
+    show(homes, gridFigures(status));
+    recoveryPanel.hidden = !status.recovery;
+    if (status.recovery) show(recovery, recoveryText(status.recovery));
     show(soc, histogram(status.soc_histogram));
     show(states, facts(Object.entries(STATES).map(([name, label]) => stateRow(name, label, status.units[name]))));
     show(plan, program("Now", status.running, status.emergency_stop_by), program("Next", status.next), fairness(status));
@@ -50,7 +54,7 @@ export default function overview() {
     drillPanel.hidden = !status.demo;
     if (status.demo) show(drills, drillButtons(await get("demo/faults")));
     const recent = await get("recent");
-    tracking.draw([recent.time_s, recent.target_w, recent.delivered_w], 3 * status.cycle_s);
+    tracking.draw([recent.time_s, recent.target_w, recent.delivered_w, recent.grid_change_w], 3 * status.cycle_s);
     for (const part of sitePanels) part.hidden = !status.site;
     if (!status.site) return;
     show(site, siteFacts(status));
@@ -62,7 +66,9 @@ export default function overview() {
     parts: [
       figures,
       alarmPanel,
+      recoveryPanel,
       panel("Target and delivered", "", tracking.element),
+      panel("What the grid sees", "", homes),
       ...sitePanels,
       drillPanel,
       panel("State of charge, in units", "third", soc),
@@ -77,8 +83,8 @@ function headline(status) {
   const { target_w: target, score } = status;
   const regulating = status.running?.regulates && target != null;
   return [
-    figure("Target", target == null ? "Idle" : power(target), regulating ? `base point ${power(status.base_w)}` : target == null ? "no target" : direction(target)),
-    figure("Delivered", power(status.delivered_w), `${direction(status.delivered_w)}, as measured`),
+    figure("Target", target == null ? "Idle" : power(target), regulating ? `base point ${power(status.base_w)}` : target == null ? "no target" : status.basis === "grid" ? "change at the grid" : direction(target)),
+    figure("Delivered", power(status.delivered_w), status.basis === "grid" ? "change at the grid" : `${direction(status.delivered_w)}, as measured`),
     figure("Score", score?.toFixed(3) ?? "–", score == null ? (regulating ? "too early to say" : "not regulating") : "out of 1, pjm-2025", score != null && score < 0.75),
     figure("Available up", rating(status.up_w), "to discharge"),
     figure("Available down", rating(status.down_w), "to charge"),
@@ -86,10 +92,29 @@ function headline(status) {
   ];
 }
 
+function gridFigures(status) {
+  const { units_without_baseline: without, units_checked: checked } = status;
+  const error = checked ? `${power(status.baseline_error_w)}, over ${count(checked, "unit")}` : "not measured now";
+  return [
+    facts([
+      ["Change at the grid, against the homes with no fleet", power(status.grid_change_w)],
+      ["All batteries, with a lease or without", power(status.batteries_w)],
+      ["The baseline's error, where the fleet has no effect", error],
+    ]),
+    without > 0 && h("p", { class: "attention" }, `The change leaves out ${count(without, "unit")} with no baseline. Each unit's page says why.`),
+  ];
+}
+
+function recoveryText({ limit_w: limit, recharge_w: recharge, missing_wh: missing, units_waiting: waiting, units_recharging: recharging }) {
+  const turns = `Recharging: ${count(recharging, "unit")}. Waiting their turn: ${count(waiting, "unit")}.`;
+  return h("p", {}, `The recharge is ${rating(recharge)}, against a limit of ${rating(limit)}. ${turns} ${energy(missing)} is missing, which takes about ${duration((3600 * missing) / limit)}.`);
+}
+
 function siteFacts({ site, shares }) {
   const demand = [["Threshold", site.threshold_w], ["This window so far", site.window_w], ["This period's peak", site.peak_w]];
   const services = [["Held back for safety", shares.safety_w], ["Peak shaving", shares.grid_limit_w], ["Regulation", shares.commitment_w], ["Refilling", shares.earnings_w]];
-  return facts([...demand.map(([label, watts]) => [label, rating(watts)]), ...services.map(([label, watts]) => [label, power(watts)])]);
+  const coverage = site.homes == null ? [] : [["Homes that report their load", h("span", { class: site.homes_counted < site.homes && "attention" }, `${site.homes_counted} of ${site.homes}`)]];
+  return facts([...coverage, ...demand.map(([label, watts]) => [label, rating(watts)]), ...services.map(([label, watts]) => [label, power(watts)])]);
 }
 
 function histogram(counts) {

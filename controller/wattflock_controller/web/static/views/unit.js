@@ -92,6 +92,7 @@ function wearOf({ over_hours: hours, cycles, mean_depth: depth, capacity_lost: l
 function limitsOf(info, report) {
   return [
     ["Device", `${info.profile} (${info.device_class})`],
+    ["Without the fleet", report?.baseline_w == null ? "unknown" : `${power(report.baseline_w)}, at ${percent(report.baseline_soc)}`],
     ["Capacity", energy(info.capacity_wh)],
     ["Owner's SOC range", `${percent(info.soc_min)} to ${percent(info.soc_max)}`],
     ["Charge, now of rated", `${rating(report?.available_charge_w)} of ${rating(info.max_charge_w)}`],

@@ -1,4 +1,4 @@
-"""What `demo` and `simulate` run, and the same run with no sockets."""
+"""The run that `demo` and `simulate` make without a scenario: a fleet that follows a signal. Here, with no sockets."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from .offline import OfflineFleet
 
 
 @dataclass(frozen=True)
-class Scenario:
+class RegulationRun:
     homes: list[Home]
     signal: Recording
     duration_s: float
@@ -37,7 +37,7 @@ class Simulated(NamedTuple):
     cycles: int
 
 
-def simulate(scenario: Scenario, trace: Trace, progress: Callable[[], None] = lambda: None) -> Simulated:
+def simulate(scenario: RegulationRun, trace: Trace, progress: Callable[[], None] = lambda: None) -> Simulated:
     fleet = OfflineFleet(scenario.homes, scenario.settings, scenario.seed)
     regulation = Regulation(scenario.signal, scenario.assigned_w, scenario.assigned_w)
     physics = fleet.physics

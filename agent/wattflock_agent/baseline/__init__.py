@@ -1,0 +1,1 @@
+"""What the battery would be doing if the fleet had never touched it."""

@@ -1,0 +1,1 @@
+"""Streets of homes, described in TOML, and run for days with the fleet and without it."""
