@@ -16,12 +16,15 @@ from tests.compatibility.make_files import PASSWORD, STORED, at, clock_at, new_k
 from tests.support import command
 from tests.support.application import client, opened
 from tests.support.household import Household
+from tests.support.prices import prices_from
 from tests.support.waiting import virtual_time
 from wattflock_agent.network.identity import Identity
 from wattflock_agent.storage.journal import Journal
+from wattflock_controller.accounts.settlement import Terms
 from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.identity.settings import FleetSettings
 from wattflock_controller.store.database import open_database
+from wattflock_controller.store.settlements import settle_stored
 from wattflock_protocols.enrolment import Request
 
 FILES = STORED / "0.1.0"
@@ -236,3 +239,13 @@ async def test_an_agent_gives_back_the_settings_that_the_released_one_had_change
     await home.until(lambda: home.journal.saved is None)
     assert home.device.settings == {1: 2, 2: 0, 38: 15}
     await home.stop()
+
+
+def test_settling_a_released_period_again_makes_no_new_revision(tmp_path):
+    copied("wattflock.db", tmp_path)
+    engine = open_database(None, tmp_path)
+    start = at("00:00")
+    terms = Terms(start, start + timedelta(days=1), 0.6, energy_prices=prices_from(start, 3600, [1000] * 24))
+    revision, is_new = settle_stored(engine, terms, "me")
+    assert (revision.number, is_new) == (2, False)
+    engine.dispose()

@@ -8,9 +8,9 @@ import pytest
 
 from tests.support.fleet import info
 from tests.support.prices import prices_from
-from wattflock_controller.accounts.agreements import Agreements
+from wattflock_controller.accounts.agreements import Agreements, Household
 from wattflock_controller.accounts.settlement import Terms
-from wattflock_controller.accounts.tariff import load_tariff
+from wattflock_controller.accounts.tariff import Period, load_tariff
 from wattflock_controller.store import schema
 from wattflock_controller.store.database import open_database
 from wattflock_controller.store.settlements import settle_stored
@@ -118,3 +118,63 @@ def test_a_baseline_that_no_battery_could_have_had_is_not_paid(engine):
     meter(engine, 0, 0, baseline_kwh=600)
     revision = settled(engine)
     assert (revision.settlement.revenue_cents, revision.statements[0].units[0].held_back_kwh) == (0, 600)
+
+
+def test_an_estimate_does_not_assume_that_a_home_has_imports_for_its_exports_to_cancel(engine):
+    """Netted by the month, a home that exports in the first hour anyway gets 0.05 for it, and not 0.30."""
+    dear_hour = Period(hours="00:00-01:00", import_per_kwh=0.3)
+    tariff = NET_BILLING.tariff.model_copy(update={"netting": "month", "timezone": "UTC", "periods": (dear_hour,)})
+    meter(engine, 0, -100, load_kwh=None)
+    meter(engine, 1, 111, load_kwh=None)
+    assert settled(engine, agreements=Agreements(tariff=tariff)).statements[0].repayment_cents == 1387
+
+
+def month_on_slabs(engine, month, other_kwh=0):
+    """March 2026 is month 0. The tariff is on UTC's clock here."""
+    tariff = load_tariff("pakistan-slabs").model_copy(update={"timezone": "UTC"})
+    start, end = (DAY.replace(month=3 + month + n) for n in (0, 1))
+    terms = Terms(start, end, 0.5, agreements=Agreements({"g/a": Household("A", tariff, other_kwh)}))
+    return settle_stored(engine, terms, "me")[0].statements[0]
+
+
+PROTECTED_198 = 1100 + 98 * 13
+DEARER_198 = 198 * 29 - PROTECTED_198
+
+
+@pytest.mark.parametrize(("april_kwh", "rupees"), [(4, 202 * 33 - 198 * 29 + DEARER_198), (1, 29)])
+def test_protected_prices_that_were_lost_in_march_are_not_repaid_again_in_april_nor_taken_to_apply(
+    engine, april_kwh, rupees
+):
+    """March's repayment covers April to September. A second month over the limit adds only October."""
+    meter(engine, 0, 4)
+    meter(engine, 31 * 24, april_kwh)
+    march = month_on_slabs(engine, 0, other_kwh=198)
+    assert march.repayment_cents == 100 * (202 * 33 - PROTECTED_198 + 6 * DEARER_198)
+    assert month_on_slabs(engine, 1, other_kwh=198).repayment_cents == 100 * rupees
+    assert month_on_slabs(engine, 0, other_kwh=198) == march
+
+
+def test_a_home_is_repaid_for_passing_a_slab_s_limit_while_its_load_was_unknown(engine):
+    meter(engine, 0, 4, load_kwh=None)
+    repaid_cents = month_on_slabs(engine, 0, other_kwh=198).repayment_cents
+    assert repaid_cents == 100 * (202 * 33 - PROTECTED_198 + 6 * DEARER_198)
+
+
+def test_time_that_was_not_metered_counts_towards_a_slab_s_limit_at_the_usual_rate(engine):
+    meter(engine, 0, 4, load_kwh=198 / (31 * 24))
+    assert month_on_slabs(engine, 0).units[0].repayment.bill_with_cents == 100 * 202 * 33
+
+
+@pytest.mark.parametrize("recharge", [{"leased": False, "baseline_kwh": None}, {"baseline_kwh": 900}])
+def test_the_net_gain_is_unknown_if_the_recharge_had_no_baseline_or_was_held_back(engine, recharge):
+    meter(engine, 0, -100)
+    meter(engine, 1, 111, **recharge)
+    assert settled(engine, agreements=NET_BILLING).statements[0].net_gain_cents is None
+
+
+def test_a_recharge_that_the_period_before_has_repaid_is_not_repaid_again(engine):
+    meter(engine, -1, 20, leased=False)
+    with engine.begin() as connection:
+        connection.execute(schema.intervals.update().values(duration_s=7200))
+    meter(engine, 0, 10, leased=False)
+    assert settled(engine, agreements=NET_BILLING).settlement.owners_cents == 0

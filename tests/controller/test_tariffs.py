@@ -54,7 +54,7 @@ def test_a_home_that_the_fleet_pushes_over_200_kwh_is_owed_six_more_months():
     (times_s, real), (_, baseline) = flows(("03-05T10:00", 52, 0)), flows(("03-05T10:00", 48, 0))
     bills = compare_bills(load_tariff("pakistan-slabs"), times_s, real, baseline, unseen_kwh=150)
     protected = 1100 + 98 * 13
-    assert bills == (202 * 33, protected, 6 * (198 * 29 - protected))
+    assert bills[:3] == (202 * 33, protected, 6 * (198 * 29 - protected))
 
 
 @pytest.mark.parametrize("name", example_tariffs())

@@ -1,7 +1,7 @@
 """From stored measurements and prices to the fleet's revenue and each owner's pay."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, NamedTuple, TypeAlias
@@ -51,6 +51,7 @@ class Terms:
     agreements: Agreements = field(default_factory=Agreements)
     event_price_per_kw: float | None = None  # of mean power over all the events
     events: Sequence[tuple[float, float]] = ()  # the start and end of each
+    unprotected_until: Mapping[str, int] = field(default_factory=dict)  # by unit, from earlier repayments
 
 
 class UnitLine(BaseModel):
@@ -230,7 +231,9 @@ def _unit_line(terms: Terms, name: str, intervals: Intervals) -> UnitLine:
         grid_change_kwh=round(change_wh.sum(where=with_baseline) / 1000, 6) if with_baseline.any() else None,
         event_kw=event_kw,
         event_share=event_share,
-        repayment=repay(intervals, payable, terms.agreements, name, terms.start, terms.end),
+        repayment=repay(
+            intervals, payable, terms.agreements, name, terms.start, terms.end, terms.unprotected_until.get(name)
+        ),
     )
 
 

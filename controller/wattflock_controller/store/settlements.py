@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
-from sqlalchemy import Connection, Engine, Select, func, select
+from sqlalchemy import Connection, Engine, Select, func, or_, select
 
 from wattflock_controller.accounts.intervals import Intervals
 from wattflock_controller.accounts.settlement import (
@@ -26,6 +27,7 @@ from .database import audit
 from .thinning import thinned_until_ms
 
 _LONGEST_INTERVAL_MS = 86_400_000
+_LONGEST_MONTH_MS = 31 * 86_400_000
 
 
 def settle_stored(engine: Engine, terms: Terms, actor: str) -> tuple[Revision, bool]:
@@ -43,6 +45,7 @@ def settle_stored(engine: Engine, terms: Terms, actor: str) -> tuple[Revision, b
             raise InputError(
                 f"this overlaps the settlement of {period}, and would pay twice. Use the same dates to correct it"
             )
+        terms = replace(terms, unprotected_until=_unprotected_until(connection, terms, start_ms))
         settlement = settle(
             terms, _units(connection, start_ms, end_ms), _regulation_cents(connection, terms, start_ms, end_ms, last)
         )
@@ -116,7 +119,11 @@ def unit_intervals(connection: Connection, unit: str, info: Info, start_ms: int,
         c.unit == unit,
         c.start_ms < start_ms,
         c.start_ms >= start_ms - _LONGEST_INTERVAL_MS,
-        energy[0] + energy[1] > 0,
+        or_(
+            energy[0] + energy[1] > 0,
+            c.charged_wh != c.baseline_charged_wh,
+            c.discharged_wh != c.baseline_discharged_wh,
+        ),
     )
     paid_until_ms = connection.scalar(select(func.max(c.start_ms + 1000 * c.duration_s)).where(*earlier)) or 0
     return Intervals._make((start / 1000, received / 1000, *rest, paid_until_ms / 1000))
@@ -127,6 +134,21 @@ def _units(connection: Connection, start_ms: int, end_ms: int) -> Iterator[tuple
         intervals = unit_intervals(connection, unit, Info.model_validate(info), start_ms, end_ms)
         if len(intervals.start_s):
             yield unit, intervals
+
+
+def _unprotected_until(connection: Connection, terms: Terms, start_ms: int) -> dict[str, int]:
+    """The last month for which each home had lost its protected rate, by the earlier periods' latest revisions."""
+    months = max((t.protected.lost_for_months for t in terms.agreements.tariffs if t.protected), default=0)
+    c = schema.settlements.c
+    recent = c.end_ms <= start_ms, c.end_ms > start_ms - months * _LONGEST_MONTH_MS
+    latest = select(func.max(c.id)).where(*recent).group_by(c.start_ms)
+    return {
+        line.unit: line.repayment.unprotected_until
+        for stored in connection.scalars(select(c.settlement).where(c.id.in_(latest)).order_by(c.start_ms))
+        for statement in Settlement.model_validate(stored).statements
+        for line in statement.units
+        if line.repayment and line.repayment.unprotected_until is not None
+    }
 
 
 def _regulation_cents(connection: Connection, terms: Terms, start_ms: int, end_ms: int, last: Revision | None) -> int:
