@@ -57,10 +57,12 @@ def test_by_default_the_missing_energy_is_spread_over_four_hours_at_a_power_that
 
 
 def test_no_unit_waits_under_its_owner_s_reserve_or_a_raised_one():
-    street = Street([0.29, 0.29, 0.3, 0.6], limit_kw=1)
+    street = Street([0.29, 0.29, 0.36, 0.6], limit_kw=1)
     assert street.run() == [1000, 1000, 0, 0]
     street.grid.reserve_soc = lambda table, wall_s: np.array([0, 0, 0, 0.58])
     assert street.run(cycles=30) == [1000, 1000, 0, 1000]
+    street.reports[2]["soc"] = 0.299
+    assert street.run(cycles=2) == [1000] * 4
 
 
 def test_a_program_s_units_are_not_held_and_they_do_not_all_start_when_it_ends():
@@ -91,3 +93,22 @@ def test_the_recharge_after_a_power_cut_waits_only_if_the_operator_has_chosen_th
     for report, soc in zip(street.reports, (0.5, 0.6, 0.7), strict=True):
         report |= {"grid_present": True, "released_w": 1000, "soc": soc, "baseline_soc": soc}
     assert street.run() == powers_w
+
+
+@pytest.mark.parametrize("stepped", [False, True])
+def test_a_unit_at_its_reserve_whose_soc_reads_higher_on_charge_is_not_taken_over_and_over(stepped):
+    street = Street([0.2, 0.29], stepped, limit_kw=1)
+    powers_w = []
+    for _ in range(20):
+        powers_w.append(street.run(cycles=1)[1])
+        street.reports[1]["soc"] = 0.32 if powers_w[-1] else 0.29
+    assert powers_w == [1000] * 20
+
+
+def test_a_stepped_unit_that_waits_is_not_let_go_for_each_gap_in_the_clouds():
+    street = Street([0.5, 0.6], stepped=True, limit_kw=1)
+    assert street.run() == [1000, 0]
+    for report in street.reports:
+        report |= {"load_w": 300, "solar_w": 1300}
+    street.run()
+    assert street.table.sent_w[1] == 0

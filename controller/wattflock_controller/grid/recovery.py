@@ -20,6 +20,7 @@ _OVER_LIMIT = 0.1  # or half a unit's power. Only beyond that is a recharge stop
 _ADMITTED_SHARE = 0.5  # of the room, at one time, since a unit may draw more than its agent expects
 _RESERVE_BAND = 0.03  # above a raised reserve, where a waiting unit is let go
 _OVERFILL = 0.25  # above a raised reserve, from where a unit that is recharging may be stopped again
+_CLEAR_OF_RESERVE = 0.05  # the same, above the owner's reserve. A SOC from voltage reads high during a charge
 _POLLS_TO_SHOW = 3
 
 
@@ -58,7 +59,8 @@ class Recovery:
         """
         missing_soc = self._missing_soc(table, now)
         surplus_w = np.fmax(-table.net_load_w, 0.0)  # solar that the battery may take in any case
-        wanted_w = np.fmax(table.released_w - surplus_w, 0.0)
+        # A stepped unit that was let go for the sun would be stopped again at the next cloud, which wears its flash.
+        wanted_w = np.fmax(table.released_w - np.where(table.stepped, 0.0, surplus_w), 0.0)
         recovering = table.online(now) & ~table.power_cut & (missing_soc > 0) & (wanted_w > _LEAST_RECHARGE_W)
         is_off = self._settings.hours == 0 and self._settings.limit_kw is None
         if is_off or program_runs or not (recovering & (missing_soc > _MISSING_SOC)).any():
@@ -101,7 +103,8 @@ class Recovery:
 def _may_wait(table: FleetTable, leased: Flags, now: float) -> Flags:
     """No unit waits under its owner's reserve, or near a raised one."""
     raised = table.reserve_soc > table.soc_min
-    safe_soc = np.where(raised, table.reserve_soc + np.where(leased, _RESERVE_BAND, _OVERFILL), table.soc_min)
+    owners_soc = table.soc_min + np.where(leased, 0.0, _CLEAR_OF_RESERVE)
+    safe_soc = np.where(raised, table.reserve_soc + np.where(leased, _RESERVE_BAND, _OVERFILL), owners_soc)
     can_rest = table.continuous.copy()
     stepped = np.flatnonzero(table.stepped & table.usable(now))
     can_rest[stepped] = [0.0 in levels_w for levels_w in table.levels_w[stepped]]
