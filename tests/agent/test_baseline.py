@@ -4,8 +4,11 @@ import asyncio
 
 import pytest
 
+from tests.support.fleet import info
 from tests.support.household import Household
 from tests.support.waiting import virtual_time
+from wattflock_agent.baseline.shadow import OFTEN_WRONG, ShadowBattery
+from wattflock_agent.devices.driver import Reading
 
 
 async def steady_home(name="solis", journal_path=None, owner=(), load_w=1000, **home):
@@ -76,3 +79,15 @@ async def test_a_lease_straight_after_the_first_start_has_the_baseline_that_the_
     home = await steady_home(soc=soc, load_w=100)
     await home.holding(500)
     assert home.reports[-1].baseline_w == pytest.approx(baseline_w, abs=60)
+
+
+@pytest.mark.parametrize(("scheduled_w", "problem"), [(0, None), (-1000, OFTEN_WRONG)])
+def test_a_shadow_that_never_meets_its_battery_again_still_finds_out_that_it_is_wrong(scheduled_w, problem):
+    """The fleet leaves an idle battery emptier for good. A day later, its owner gives it a schedule."""
+    shadow, soc = ShadowBattery(info(capacity_wh=30_000), "idle"), 0.9
+    for minute in range(28 * 60):
+        leased = 10 <= minute < 70
+        power_w = -3000 if leased else scheduled_w * (minute > 24 * 60)
+        soc += power_w / 60 / 30_000
+        shadow.observe(Reading(soc, power_w, grid_present=True, load_w=500), leased, 60.0 * minute)
+    assert shadow.problem == problem

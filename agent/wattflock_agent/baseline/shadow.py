@@ -25,6 +25,7 @@ OFTEN_WRONG = (
 _SMOOTHING_S = 60.0
 _STEADY_AFTER_S = 180.0  # since a lease or a power cut
 _ERROR_MEMORY_S = 6 * 3600.0
+_RECHARGED_AFTER_S = 6 * 3600.0  # with its owner. The model is weakest on a recharge, which is over by then
 _TOLERATED_ERROR = 0.03  # of the rating, on average over that time
 _LONGEST_GAP_S = 300.0
 _HALF_STEP = 0.005  # most devices give SOC in whole percent
@@ -53,6 +54,7 @@ class ShadowBattery:
         self._mean_error_w = 0.0  # its size, over hours
         self._read_at = -math.inf
         self._steady_at = -math.inf
+        self._with_owner_s = 0.0  # since the last lease
         # Smoothed over a minute.
         self._power_w = 0.0
         self._demand_w = 0.0
@@ -81,6 +83,7 @@ class ShadowBattery:
         if leased or not reading.grid_present:
             self._steady_at = now + _STEADY_AFTER_S
         self._following = self._following and not leased
+        self._with_owner_s = 0.0 if leased else self._with_owner_s + elapsed_s
 
         predicted_w = self._predict_w(reading, max(elapsed_s, self._info.poll_s) / 3600)
         weight = 1 - math.exp(-elapsed_s / _SMOOTHING_S)
@@ -102,6 +105,10 @@ class ShadowBattery:
         if self._following:
             self._soc = self._real_soc
             self._mean_error_w += (abs(self._error_w) - self._mean_error_w) * elapsed_s / _ERROR_MEMORY_S
+        elif steady and self._with_owner_s > _RECHARGED_AFTER_S:
+            # A wrong shadow may never meet the real battery again, so the model is also tried at the real SOC.
+            expected_w = self._model.power_w(self._real_soc, self._demand_w, _SMOOTHING_S / 3600)
+            self._mean_error_w += (abs(expected_w - self._power_w) - self._mean_error_w) * elapsed_s / _ERROR_MEMORY_S
 
         self.problem = self._find_problem(reading)
         if self.problem:
