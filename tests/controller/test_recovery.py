@@ -112,3 +112,10 @@ def test_a_stepped_unit_that_waits_is_not_let_go_for_each_gap_in_the_clouds():
         report |= {"load_w": 300, "solar_w": 1300}
     street.run()
     assert street.table.sent_w[1] == 0
+
+
+@pytest.mark.parametrize("cannot_wait", [{"hold_s": 600}, {"levels_w": (500,)}])
+def test_a_stepped_unit_that_cannot_be_held_now_recharges_and_another_waits_in_its_place(cannot_wait):
+    street = Street([0.5, 0.6], stepped=True, limit_kw=1)
+    street.reports[1] |= cannot_wait
+    assert street.run() == [0, 1000]

@@ -178,3 +178,22 @@ def test_a_recharge_that_the_period_before_has_repaid_is_not_repaid_again(engine
         connection.execute(schema.intervals.update().values(duration_s=7200))
     meter(engine, 0, 10, leased=False)
     assert settled(engine, agreements=NET_BILLING).settlement.owners_cents == 0
+
+
+def test_an_owner_does_not_pay_for_wear_that_the_fleet_spared_nor_for_an_event_that_failed(engine):
+    meter(engine, 0, 0, baseline_kwh=-10)
+    terms = {"event_price_per_kw": 10, "events": [(DAY.timestamp(), DAY.timestamp() + 3600)]}
+    settlement = settled(engine, agreements=Agreements(wear_cost_per_mwh=20), **terms).settlement
+    assert (settlement.event_cents, settlement.owners_cents) == (0, 0)
+
+
+def test_a_part_of_a_cent_is_rounded_in_the_owner_s_favour(engine):
+    meter(engine, 0, 0.01)
+    assert settled(engine, agreements=NET_BILLING).statements[0].repayment_cents == 1
+
+
+def test_a_rise_at_the_meter_that_the_battery_cannot_explain_is_not_repaid(engine):
+    meter(engine, 0, 1)
+    with engine.begin() as connection:
+        connection.execute(schema.intervals.update().values(imported_wh=900_000))
+    assert settled(engine, agreements=NET_BILLING).settlement.owners_cents == 0
