@@ -73,5 +73,8 @@ def plot_homes(outcome: Outcome) -> Figure:
     dark.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     solar.bar(numbers, [home.solar_lost_kwh for home in homes], color=_WITH)
     solar.set(ylabel="More solar lost (kWh)", xlabel="Home")
+    for axes in (dark, solar):
+        if not any(bar.get_height() for bars in axes.containers for bar in bars):
+            axes.text(0.5, 0.5, "None, in any home", transform=axes.transAxes, ha="center", color=_WITHOUT)
     solar.locator_params(axis="x", integer=True)
     return figure
