@@ -2,6 +2,7 @@
 
 python benchmarks/households.py month DATA    one real home for a month, under four tariffs (about 15 minutes)
 python benchmarks/households.py week          the baseline's error over a week (about 5 minutes)
+python benchmarks/households.py rebound       50 UPSs after an event, with recovery and without (about 2 minutes)
 python benchmarks/households.py pakistan      the evening program's part in the `pakistan` scenario (about 5 minutes)
 
 DATA is the folder that docs/reference/real-data.md describes.
@@ -133,9 +134,22 @@ def pakistan_case(days: float, case: tuple[str, int]) -> str:
     return f"{name}, seed {seed}: daily peaks in kW {', '.join(peaks)}; {outcome.summary()}"
 
 
+def rebound_case(hours: float) -> str:
+    homes = {"count": 50, "device": "growatt-spf", "capacity_kwh": [2, 3.6], "power_kw": 3, "load_kw": [0.5, 0.7]}
+    service = {"kind": "fixed", "power_w": -18_000, "basis": "grid"}
+    content = {"format": 1, "name": "rebound", "timezone": "UTC", "start": "2026-06-01", "days": 0.35, "homes": [homes]}
+    content |= {"market": {"hourly_price_per_mwh": [100] * 24}, "recovery": {"hours": hours}}
+    content |= {"programs": [{"name": "event", "hours": "00:10-02:10", "service": service}]}
+    outcome = run(prepare(checked(content, ScenarioFile, "the benchmark", Path())))
+    change_kw = outcome.true_change_w / 1000
+    lasted_h = (change_kw > 1).sum() / 12
+    figures = f"delivered {change_kw[2:26].mean():.1f} kW, rebound {change_kw.max():.1f} kW, for {lasted_h:.1f} h"
+    return f"recovery.hours = {hours:g}: {figures}, {outcome.record.most_flash_writes} writes to flash at most"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=("month", "week", "pakistan"))
+    parser.add_argument("part", choices=("month", "week", "rebound", "pakistan"))
     parser.add_argument("data", nargs="?", type=Path, default=Path("data"))
     parser.add_argument("--days", type=float)
     parser.add_argument("--arbitrage-only", action="store_true")
@@ -149,6 +163,8 @@ def main() -> None:
             )
         elif asked.part == "week":
             lines = pool.map(partial(week_case, asked.days or 7), [(0.95, True), (0.91, True), (0.95, False)])
+        elif asked.part == "rebound":
+            lines = pool.map(rebound_case, [0, 4])
         else:
             cases = [(name, seed) for name in ("as shipped", "the program alone") for seed in (1, 2)]
             lines = pool.map(partial(pakistan_case, asked.days or 2.375), cases)
