@@ -119,3 +119,18 @@ def test_a_stepped_unit_that_cannot_be_held_now_recharges_and_another_waits_in_i
     street = Street([0.5, 0.6], stepped=True, limit_kw=1)
     street.reports[1] |= cannot_wait
     assert street.run() == [0, 1000]
+
+
+def test_a_ups_that_may_not_change_its_level_yet_is_released_and_does_not_go_on_discharging():
+    street = Street([0.5, 0.6, 0.7], stepped=True, limit_kw=1)
+    assert street.run(Target(-1500, sustained_w=-1500)) == [-500, -500, -500]
+    street.reports[2]["hold_s"] = 600
+    assert street.run() == [0, 0, 1000]
+    assert np.isnan(street.table.sent_w[2])
+
+
+def test_nobody_waits_for_more_than_a_day_behind_a_battery_that_never_fills():
+    street = Street([0.5, 0.6], limit_kw=1)
+    assert street.run() == [1000, 0]
+    street.now += 86_400
+    assert street.run() == [1000, 1000]

@@ -22,6 +22,7 @@ _RESERVE_BAND = 0.03  # above a raised reserve, where a waiting unit is let go
 _OVERFILL = 0.25  # above a raised reserve, from where a unit that is recharging may be stopped again
 _CLEAR_OF_RESERVE = 0.05  # the same, above the owner's reserve. A SOC from voltage reads high during a charge
 _POLLS_TO_SHOW = 3
+_LONGEST_S = 86_400.0  # or a battery that never fills would keep the others waiting for ever
 
 
 class RecoverySettings(Section):
@@ -50,6 +51,7 @@ class Recovery:
         self._settings = settings
         self._seats = seats
         self._planned_w = 0.0
+        self._began_at = math.inf
         self._soc_before_cut = np.zeros(0)
 
     def most_charge_w(self, table: FleetTable, now: float, *, program_runs: bool) -> Floats | None:
@@ -66,13 +68,15 @@ class Recovery:
         if is_off or program_runs or not (recovering & (missing_soc > _MISSING_SOC)).any():
             self.status = None
             self._planned_w = 0.0
+            self._began_at = math.inf
             return None
 
+        self._began_at = min(self._began_at, now)
         missing_wh = float((missing_soc * table.capacity_wh / table.charge_efficiency).sum(where=recovering))
         limit_w = self._limit_w(missing_wh, wanted_w.max(where=recovering, initial=0.0))
         inherited = np.isneginf(table.changed_at) & ~np.isnan(table.in_force_w)  # from the controller before this one
         leased = table.leased(now) | inherited
-        may_wait = recovering & _may_wait(table, leased, now)
+        may_wait = recovering & _may_wait(table, leased, now) & (now < self._began_at + _LONGEST_S)
         waiting = _choose_waiting(table, wanted_w * recovering, may_wait, leased, limit_w, now)
         recharge_w = np.fmax(table.power_w - surplus_w, 0.0).sum(where=recovering)
         counts = int(waiting.sum()), int((recovering & ~waiting).sum())
@@ -108,7 +112,8 @@ def _may_wait(table: FleetTable, leased: Flags, now: float) -> Flags:
     can_rest = table.continuous.copy()
     stepped = np.flatnonzero(table.stepped & table.usable(now))
     can_rest[stepped] = [0.0 in levels_w for levels_w in table.levels_w[stepped]]
-    can_be_taken = leased | (table.hold_until <= now)
+    # A stepped unit that must keep its level would go on with it after the program has ended, so it is released.
+    can_be_taken = (table.hold_until <= now) | (leased & ~(np.abs(table.sent_w) > 0))
     return table.usable(now) & can_rest & can_be_taken & (table.soc >= safe_soc)
 
 
