@@ -61,7 +61,8 @@ class Commander:
         if not reading.grid_present:
             return
         went_off = self.tracking.off and not was_off  # as it does after a reboot between two polls
-        if went_off or self._contact.interrupted or self._polls % _CHECK_SETTINGS_EVERY_POLLS == 0:
+        due = went_off or self._contact.interrupted or self._polls % _CHECK_SETTINGS_EVERY_POLLS == 0
+        if due and not _now() < self._backup.read_back_at < math.inf:  # a check would wait, and hold up the polls
             try:
                 await self._check_settings()
             except EditedError as error:
@@ -74,12 +75,14 @@ class Commander:
 
     async def drive(self, drive: Drive, reading: Reading) -> None:
         self._retake |= _now() >= self._lapses_at
-        if not self._is_due(drive):
+        is_due = self._is_due(drive)
+        if not is_due and _now() < self._backup.read_back_at:
             return
         if not self._backup.needs_restore:
             _log.info("%s: taking control", self._name)
         try:
-            await self._send(drive, reading)
+            await (self._send(drive, reading) if is_due else self._backup.check())
+            self._check_watchdog(drive, reading)
         except BudgetError as error:
             self._stand_down.begin("write_budget", str(error), _now())
         except EditedError as error:
@@ -113,9 +116,8 @@ class Commander:
 
     async def _send(self, drive: Drive, reading: Reading) -> None:
         now, info = _now(), self._info
-        command = Command(drive.power_w, drive.until - now, drive.reserve_soc, info.soc_max, info.max_discharge_w)
         self._resend = True
-        await self._backup.drive(command, reading, retake=self._retake)
+        await self._backup.drive(self._command(drive), reading, retake=self._retake)
         told_each_lease = info.device_class == "continuous" and not info.command_spacing_s
         if told_each_lease and (self._retake or _now() < self._lapses_at):
             self._lapses_at = drive.until
@@ -127,8 +129,14 @@ class Commander:
         self.tracking.commanded(drive.power_w, _now())
         if drive.power_w > 0:
             self._stand_down.charge_accepted()
-        if self._needs_watchdog and (zeroed := self._backup.zeroed(command, reading)):
+
+    def _check_watchdog(self, drive: Drive, reading: Reading) -> None:
+        if self._needs_watchdog and (zeroed := self._backup.zeroed(self._command(drive), reading)):
             self._stand_down.begin("command_refused", f"it stored 0 in {', '.join(zeroed)}", _now())
+
+    def _command(self, drive: Drive) -> Command:
+        info = self._info
+        return Command(drive.power_w, drive.until - _now(), drive.reserve_soc, info.soc_max, info.max_discharge_w)
 
     def _refused(self, drive: Drive, reading: Reading, error: RefusedError) -> None:
         """One refusal may be a passing fault. After a second, asking again would not help."""

@@ -170,7 +170,10 @@ class Agent:
                 if isinstance(error, DeviceError) and contact.failures == 1:
                     return self._now()
         must_release = unit.backup.holding and self._stand_down.fault(self._now()) and self._now() >= contact.retry_at
-        return self._now() if must_release else unit.guard.next_change(self._now())
+        if must_release:
+            return self._now()
+        read_back_at = unit.backup.read_back_at if unit.backup.read_back_at > self._now() else math.inf
+        return min(unit.guard.next_change(self._now()), read_back_at)
 
     async def _release(self, release: Release) -> None:
         backup = self._unit.backup

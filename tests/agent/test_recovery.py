@@ -1,6 +1,7 @@
 """Whose change is it, is the device still the same, and how soon is a small fault over? On literal register words."""
 
 import asyncio
+from itertools import pairwise
 
 import pytest
 
@@ -148,3 +149,14 @@ async def test_a_link_that_loses_one_request_in_twenty_still_delivers(name):
         delivering.append(home.power_w < -500)
     assert sum(delivering) / len(delivering) > 0.97
     assert dict(home.device.flash_writes) == worn
+
+
+@pytest.mark.parametrize("name", ["victron-ess", "sunspec:124"])
+@virtual_time
+async def test_reading_back_a_write_to_flash_does_not_hold_up_the_polls(name):
+    home, polled_at = Household(name, poll_s=0.5), []
+    answer = home.on_report
+    home.on_report = lambda report: (polled_at.append(now()), answer(report))
+    await (await home.start()).holding(-1000)
+    assert (bool(home.device.flash_writes), home.journal.unread) == (True, set())
+    assert max(after - before for before, after in pairwise(polled_at)) < 1

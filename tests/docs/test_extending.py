@@ -34,7 +34,7 @@ async def test_a_new_kind_of_program_is_one_file_and_one_line(tmp_path):
             await page.goto(link)
             await page.get_by_role("link", name="Programs").click()
             await page.get_by_role("button", name="Stop Regulation").click()
-            await page.get_by_label("Name").last.fill("Before the storm")
+            await page.locator("main").get_by_label("Name").fill("Before the storm")
             await page.get_by_label("Service").select_option(label="Fill the fleet")
             await page.get_by_label("Charge (kW)").fill("1.5")
             await expect(page.get_by_label("Goal (% SOC)")).to_have_value("90")

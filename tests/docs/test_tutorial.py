@@ -100,7 +100,7 @@ async def start_a_program(page):
     await click(page, "link", "Programs")
     await page.get_by_role("button", name="Stop Regulation, synthetic signal").click()
     await sees(page, "Stopped")
-    await page.get_by_label("Name").last.fill("Evening peak")
+    await page.locator("main").get_by_label("Name").fill("Evening peak")
     await page.get_by_label("Power").fill("-500")
     await click(page, "button", "Add program")
     await sees(page, any_numbers(shown("Not added")))

@@ -91,7 +91,7 @@ async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everythin
     await expect(page.get_by_role("alert")).to_contain_text("password is wrong")
     await sign_in(page, application, "operator")
     await page.get_by_role("link", name="Programs").click()
-    await page.get_by_label("Name").last.fill("Evening")
+    await page.locator("main").get_by_label("Name").fill("Evening")
     await page.get_by_label("Power").fill("-25")
     await page.get_by_role("button", name="Add program").click()
     await expect(page.get_by_role("alert")).to_contain_text(
@@ -125,7 +125,7 @@ async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everythin
 async def test_an_operator_starts_peak_shaving_and_sees_the_site(page, application):
     await sign_in(page, application, "operator")
     await page.get_by_role("link", name="Programs").click()
-    await page.get_by_label("Name").last.fill("Shave")
+    await page.locator("main").get_by_label("Name").fill("Shave")
     await page.get_by_label("Service").select_option("peak")
     await page.get_by_label("Threshold").fill("40")
     await page.get_by_label("Meter").fill("mill")
@@ -141,7 +141,7 @@ async def test_an_operator_starts_peak_shaving_and_sees_the_site(page, applicati
 async def test_an_operator_announces_load_shedding_and_the_fleet_fills(page, application, simulated):
     await sign_in(page, application, "operator")
     await page.get_by_role("link", name="Grid").click()
-    await page.get_by_label("Name").last.fill("Rota")
+    await page.locator("main").get_by_label("Name").fill("Rota")
     await page.get_by_label("Start").fill(time.strftime("%Y-%m-%dT%H:%M", time.localtime(time.time() + 900)))
     await page.get_by_role("button", name="Add outage").click()
     await expect(figure(page, "Under reserve")).to_have_text(str(UNITS))
@@ -269,7 +269,7 @@ async def test_the_form_sends_each_kind_s_fields_in_the_api_s_units(page, applic
     await sign_in(page, application, "operator")
     await page.get_by_role("link", name="Programs").click()
     for kind, inputs in typed.items():
-        await page.get_by_label("Name").last.fill(f"my {kind}")
+        await page.locator("main").get_by_label("Name").fill(f"my {kind}")
         await page.get_by_label("Service").select_option(kind)
         for label, text in inputs.items():
             await page.locator(f"fieldset[name={kind}]").get_by_label(label).fill(text)

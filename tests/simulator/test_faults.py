@@ -75,7 +75,7 @@ async def test_it_fails_without_the_guard_s_lease_check_and_cleans_up_when_stopp
 
     monkeypatch.setattr(Guard, "_decision", without_the_check)
     monkeypatch.setattr(campaign, "pg_ctl", lambda: None)
-    monkeypatch.setattr(campaign, "Trial", noted)
+    monkeypatch.setattr(campaign, "CampaignRun", noted)
     monkeypatch.setattr(campaign, "draw", lambda *_: [Fault(0, "kill_database", 1), Fault(0, "freeze_controller", 60)])
     before = set(psutil.Process().children())
     running = asyncio.create_task(campaign.Campaign(range(1), 7, 12).run(said.append))

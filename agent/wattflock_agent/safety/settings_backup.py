@@ -75,6 +75,7 @@ class SettingsBackup:
         self._acknowledged: dict[str, Words] = {}  # persistent writes that are still to be read back
         self._altered: dict[str, tuple[Words, Words]] = {}  # what was sent, and what the device stored in its place
         self._written_at = -math.inf
+        self._flash_written_at = -math.inf
         self._retry = Backoff(first_s=4, longest_s=7200)
         self._retry_at = -math.inf
         self._restores = Counter[str]()  # the writes to each persistent setting in this release
@@ -83,6 +84,11 @@ class SettingsBackup:
     def needs_restore(self) -> bool:
         """Whether the device may be in any state but its owner's."""
         return self._journal.saved is not None and _saved_from(self._journal, self._device)
+
+    @property
+    def read_back_at(self) -> float:
+        """When to call `check` for the last write to flash. A device may show a value as sent, and then clamp it."""
+        return self._flash_written_at + READ_BACK_LAG_S if self._journal.unread else math.inf
 
     def zeroed(self, command: Command, reading: Reading) -> list[str]:
         """The settings that may be a watchdog's, in which the device stored 0 in place of our value."""
@@ -106,7 +112,7 @@ class SettingsBackup:
             found = await self._confirmed(await self._driver.settings())
             self._flash = self._persistent(found)
             self.ram = RamSettings(self._driver, found)
-        elif taking or self._journal.unread or any(self._wears(write, self._flash) for write in plan()):
+        elif taking or _now() >= self.read_back_at or any(self._wears(write, self._flash) for write in plan()):
             found = await self.check()  # or an edit that was made a moment ago would be overwritten unseen
             if taking:
                 self.ram.expected |= {name: found[name] for name in self.ram.expected.keys() & found.keys()}
@@ -117,12 +123,10 @@ class SettingsBackup:
         for write in writes:
             await self._write(write)
         self.holding = True
-        if self._journal.unread:
-            await self._wait_until_stored()  # a device may show a value as it was sent, and only then clamp it
-            await self.check()
 
     async def check(self) -> Settings:
         """Reads the settings. It raises EditedError if somebody else has changed a persistent one."""
+        await self._wait_to_read_back()
         found, edited = await self._read()
         if edited:
             raise EditedError(f"{', '.join(edited)} no longer holds what was written")
@@ -138,6 +142,7 @@ class SettingsBackup:
         if not self.needs_restore or (_now() < self._retry_at and not insist):
             return
         self.restoring = True
+        await self._wait_to_read_back()
         found, _ = await self._read()
         if self._journal.saved and not found:
             raise DeviceError("the device no longer has the settings that were saved")
@@ -176,6 +181,10 @@ class SettingsBackup:
             found, _ = await self._read()
         unreadable = failed - found.keys()
         return sorted({*self._differing(found), *unreadable}), sent - failed
+
+    async def _wait_to_read_back(self) -> None:
+        if _now() < self.read_back_at < math.inf:
+            await asyncio.sleep(self.read_back_at - _now())
 
     async def _wait_until_stored(self) -> None:
         await asyncio.sleep(max(self._written_at + READ_BACK_LAG_S - _now(), 0.0))
@@ -302,6 +311,8 @@ class SettingsBackup:
             raise
         finally:
             self._written_at = _now()
+            if worn:
+                self._flash_written_at = _now()
         self._flash |= worn
         self._acknowledged |= worn
         if write.pause_s:

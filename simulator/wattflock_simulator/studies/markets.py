@@ -62,7 +62,9 @@ def regulation(inputs: Inputs) -> Finding:
         "The papers' revenue: NYISO's signal and both markets' prices for 2018 to 2019 were not to be had. "
         "Ours is for other dates, so the two can only be set side by side."
     )
-    signal_w, response_w, _ = (column[:, 0] for column in follow(battery, signal, np.array([1e6])))
+    followed = follow(battery, signal, np.array([1e6]))
+    signal_w = followed.signal_w[:, 0]
+    response_w = followed.response_w[:, 0]
     columns = STEP_S * np.arange(len(signal_w), dtype=np.float64), signal_w, response_w, np.full(len(signal_w), 1e6)
     prices = read_series(inputs.regulation_prices) if inputs.regulation_prices else None
     names: list[RulesName] = (
