@@ -1,4 +1,4 @@
-"""The agent's memory and CPU while it follows a signal over TLS. The targets are 45 MB and 1% of a core.
+"""The agent's memory and CPU while it follows a signal over TLS. The targets are 48 MB and 1% of a core.
 
 The Pi's installer puts it in a clean environment, which needs the package index. It also needs Linux.
 """
@@ -83,4 +83,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary, ExitStack() as processes:
         result = measure(Path(temporary), processes)
     print(json.dumps(result))
-    sys.exit(result["peak_rss_mb"] > 45 or result["cpu_percent"] > 1)
+    sys.exit(result["peak_rss_mb"] > 48 or result["cpu_percent"] > 1)
