@@ -7,8 +7,11 @@ from hypothesis import strategies as st
 
 from tests.support.fleet import Reporting
 from wattflock_controller.accounts.fairness import Use
-from wattflock_controller.cluster.messages import SeatSummary
+from wattflock_controller.cluster.messages import Report, SeatSummary
+from wattflock_controller.cluster.peers import Peers
 from wattflock_controller.cluster.placement import place
+from wattflock_controller.cluster.remote_seats import RemoteSeats
+from wattflock_controller.cluster.settings import ClusterSettings
 from wattflock_controller.dispatch.curve import LEVELS, Branch, Curve, share
 from wattflock_controller.dispatch.cycle import Dispatch, allowing_for_awaited, curve, decide, worth_sending
 from wattflock_controller.dispatch.limits import GridConstraints
@@ -16,6 +19,7 @@ from wattflock_controller.dispatch.pools import pool, with_pools
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.dispatch.tree import Tree
+from wattflock_controller.operations.emergency_stop import EmergencyStop
 from wattflock_controller.operations.snapshot import add_up
 from wattflock_controller.services.planning_inputs import usable_battery
 from wattflock_controller.services.priority import FleetOffer
@@ -144,3 +148,20 @@ def test_after_a_restart_units_that_have_had_no_time_to_report_count_for_their_s
     for listening_for_s, expected_w in [(2, (-5000, -600)), (6, (-9000, -600)), (26, (-12_000, -12_000))]:
         fleet.table.await_unheard(listening_for_s)
         assert allowing_for_awaited(fleet.table, -12_000, -12_000, 0) == pytest.approx(expected_w)
+
+
+@pytest.mark.parametrize("seat_named", [1, None])
+async def test_the_power_of_a_seat_is_remembered_while_its_controller_steps_down(seat_named):
+    def hear(seat, summary, now):
+        counts = dict.fromkeys(["groups", "units", "units_online", "cycle_took_s"], 0)
+        report = Report(
+            name="b", url="", seat=seat, epoch=1, stop=EmergencyStop(), conditions=[], summary=summary, **counts
+        )
+        peers.receive("wattflock/cluster/v1/report", report.model_dump_json().encode(), now)
+
+    peers = Peers(None, "a", SETTINGS)
+    table = OfflineFleet(random_homes(2, 1), SETTINGS).table
+    hear(1, over_the_wire(table).model_copy(update={"holding_w": -5900.0}), 0.0)
+    hear(seat_named, None, 2.0)
+    remote = RemoteSeats.of(peers, 2, ClusterSettings(name="a"), SETTINGS, 2.1)
+    assert (remote.heard, remote.silent_w) == ({}, -5900)

@@ -17,6 +17,7 @@ from wattflock_controller.operations.emergency_stop import EmergencyStop
 from wattflock_protocols import BadMessageError
 
 from .messages import ROOT, Answer, Message, Orders, Question, Report, SharedSettings
+from .seats import COORDINATOR
 
 _KINDS = {kind.kind: kind for kind in (Report, Orders, SharedSettings, Question, Answer)}
 _SILENT_AFTER_CYCLES = 1.75
@@ -110,7 +111,10 @@ class Peers:
             seat: heard._replace(left=True) if heard.report.name == report.name else heard
             for seat, heard in self.holders.items()
         }
-        if report.seat is not None:
+        # A group controller that has just lost its seat still names the seat, but sends no summary. The units of that
+        # seat run on, so the last summary must be kept.
+        lost_its_seat = report.seat != COORDINATOR and report.summary is None
+        if report.seat is not None and not lost_its_seat:
             last = holders.get(report.seat)
             if last is None or last.report.epoch <= report.epoch or not self.fresh(last, now):
                 holders[report.seat] = Heard(report, now)
