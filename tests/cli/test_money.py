@@ -67,6 +67,18 @@ def test_credits_from_nyiso_s_day_ahead_prices(data):
     assert (result["credits"], result["hours"]) == (pytest.approx(2 * by_hand), 24)
 
 
+@pytest.mark.parametrize(
+    ("rules", "score", "credits", "hours"),
+    [("pjm-2025", 0.39, 0, 2), ("pjm-classic", 0.39, 0, 2), ("pjm-2025", 0.4, 25.6, 0), ("paper-pjm", 0.3, 61.2, 0)],
+)
+def test_credits_are_nothing_at_a_score_that_disqualifies(tmp_path, rules, score, credits, hours):
+    """1 MW for two hours, at 30 for capability and 2 for performance."""
+    path = tmp_path / "prices.csv"
+    path.write_text("datetime_beginning_utc,reg_ccp,reg_pcp\n2026-03-01 00:00,30,2\n2026-03-01 01:00,30,2\n")
+    result = command.result("credits", path, "--kw", 1000, "--score", score, "--mileage", 1, "--rules", rules)
+    assert (result["credits"], result["hours_disqualified"]) == (credits, hours)
+
+
 def test_the_study_agrees_with_the_papers(data, tmp_path):
     files = [
         "--long-island",

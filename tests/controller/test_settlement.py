@@ -17,6 +17,7 @@ from wattflock_controller.accounts.settlement import Cycles, Terms, regulation_r
 from wattflock_controller.store import database, schema
 from wattflock_controller.store.database import open_database
 from wattflock_controller.store.settlements import settle_stored
+from wattflock_controller.store.thinning import thin
 from wattflock_protocols import InputError
 
 DAY = datetime(2026, 3, 1, tzinfo=UTC)
@@ -222,6 +223,91 @@ def test_regulation_is_scored_about_the_base_point_against_what_the_market_asked
     prices = prices_from(DAY, 3600, [30, 0], "USD/MW", performance=[0, 0])
     revision, _ = settle_stored(engine, replace(TERMS, regulation_prices=prices, mileage_ratio=1), "me")
     assert revision.settlement.regulation_cents == 3600
+
+
+def regulate(engine, first_hour, scores):
+    """2 MW, at a score for each half hour. The signal is 1 MW, so an error of 1.5 MW scores 0."""
+    usual = {"span_s": 300, "assigned_w": 2e6, "target_w": 1e6}
+    usual |= dict.fromkeys(("base_w", "up_w", "down_w", "stored_wh", "units_online"), 0)
+    rows = [
+        usual | {"time_ms": DAY_MS + 300_000 * (12 * first_hour + i), "delivered_w": 1e6 - 1.5e6 * (1 - score)}
+        for i, score in enumerate(np.repeat(scores, 6).tolist())
+    ]
+    with engine.begin() as connection:
+        connection.execute(schema.history.insert(), rows)
+
+
+def settle_regulation(engine, day=0, rules="pjm-2025"):
+    """At 30 a MW, so that half an hour earns 30.00 times its score."""
+    start = DAY + timedelta(days=day)
+    prices = prices_from(start, 3600, [30] * 24, "USD/MW", performance=[0] * 24)
+    terms = Terms(start, start + timedelta(days=1), 0.5, regulation_prices=prices, rules=rules, mileage_ratio=1)
+    return settle_stored(engine, terms, "me")
+
+
+def regulation_of(revision):
+    return revision.settlement.regulation_cents, revision.settlement.hours_disqualified
+
+
+@pytest.mark.parametrize(
+    ("earlier", "scores", "cents", "hours"),
+    [
+        pytest.param([], [0.39, 0.39], 0, 1, id="under the limit"),
+        pytest.param([], [0.4, 0.4], 2400, 0, id="at the limit"),
+        pytest.param([], [0, 0, 0.8, 0.7], 2400, 1.5, id="a new fleet's good half hour is paid"),
+        pytest.param([0.9] * 4, [0.3, 0.3], 1800, 0, id="one bad hour in a good record"),
+        pytest.param([0.3] * 4, [0.6, 0.7], 2100, 0.5, id="earlier days count: 1.8 / 5, then 2.5 / 6"),
+        pytest.param([1] * 9 + [0.395] * 200, [1, 1], 3000, 0.5, id="only 100 hours count: 0.398, then 0.401"),
+    ],
+)
+def test_regulation_is_unpaid_while_the_rolling_score_is_under_0_40(engine, earlier, scores, cents, hours):
+    if earlier:
+        regulate(engine, -500, earlier)
+    regulate(engine, 0, scores)
+    revision, _ = settle_regulation(engine)
+    assert regulation_of(revision) == (cents, hours)
+    assert (f"{hours} h, because" in revision.html()) == (hours > 0)
+
+
+def test_the_rolling_score_outlasts_thinning(engine):
+    """The day before scores 0.3 four times. Then 0.6 makes the mean 0.36, and 0.7 makes it 0.417."""
+    regulate(engine, -24, [0.3] * 4)
+    regulate(engine, 0, [0.6, 0.7])
+    settle_regulation(engine, day=-1)
+    settle_regulation(engine)
+    for thinned_until in (DAY - timedelta(hours=23.25), DAY, DAY + timedelta(days=1)):
+        with engine.begin() as connection:
+            while thin(connection, (thinned_until + timedelta(days=62)).timestamp()):
+                pass
+        revision, is_new = settle_regulation(engine)
+        assert (regulation_of(revision), is_new) == ((2100, 0.5), False)
+
+
+def test_thinned_averages_are_not_scored(engine):
+    regulate(engine, -24, [1] * 4)
+    regulate(engine, 0, [0.3, 0.3])
+    with engine.begin() as connection:
+        thin(connection, (DAY + timedelta(days=62)).timestamp())
+    assert regulation_of(settle_regulation(engine)[0]) == (0, 1)
+
+
+def test_a_revision_that_was_stored_without_scores_still_stands(engine):
+    regulate(engine, 0, [1, 1])
+    older = settle_regulation(engine)[0].settlement.model_dump(
+        mode="json", exclude={"hours_disqualified", "regulation_scores"}
+    )
+    with engine.begin() as connection:
+        connection.execute(schema.settlements.update().values(settlement=older))
+    assert not settle_regulation(engine)[1]
+
+
+@pytest.mark.parametrize(("rules", "cents"), [("pjm-2025", 0), ("pjm-classic", 0), ("paper-pjm", 10_000)])
+def test_a_fleet_that_delivers_nothing_is_paid_only_under_the_paper_s_rules(rules, cents):
+    """Half of 1 MW is asked for an hour, at 100 a MW. The pjm-2025 score is 1 - 0.5 / 0.75, and the classic 2 / 3."""
+    ones = np.ones(360)
+    cycles = Cycles(DAY.timestamp() + 10 * np.arange(360), 10 * ones, 0.5e6 * ones, 0 * ones, 1e6 * ones)
+    terms = replace(TERMS, regulation_prices=prices_from(DAY, 3600, [100, 100], "USD/MW"), rules=rules, mileage_ratio=1)
+    assert regulation_revenue_cents(terms, cycles) == cents
 
 
 async def test_statements_and_uploads_are_in_the_control_room_and_outlast_a_restart(engine, database_url, tmp_path):

@@ -27,7 +27,7 @@ def credits(
 ) -> None:
     """Work out what regulation would earn, hour by hour, at a file's prices.
 
-    Example: `wattflock credits samples/regulation-prices.csv --kw 1000 --score 0.95 --mileage 3 --csv hours.csv`
+    Example: `wattflock credits samples/regulation-prices.csv --kw 1000 --score 0.95 --mileage 1 --csv hours.csv`
 
     Run `wattflock samples` first, to write the example's synthetic input.
 
@@ -38,11 +38,12 @@ def credits(
     kw
         The assigned capacity.
     score
-        The performance score.
+        The performance score in every hour. Under pjm-2025 and pjm-classic, a score below 0.40 earns nothing.
     mileage
-        For PJM's rules, the ratio of the signal's mileage to RegA's. For NYISO's, the mileage an hour.
+        For pjm-2025, the signal's mileage over its usual mileage, which is about 1. For PJM's older rules, its mileage
+        over RegA's. For NYISO's, the mileage an hour.
     mileage_file
-        PJM's hourly mileage for the same dates, in place of --mileage.
+        PJM's hourly mileage of RegD and RegA for the same dates, in place of --mileage.
     rules
         The market's rules.
     csv
@@ -64,6 +65,7 @@ def credits(
         "currency": series.currency,
         "hours": int(known.sum()),
         "hours_left_out": int((~known).sum()),
+        "hours_disqualified": int(known.sum()) if score < RULES[rules].disqualified_below else 0,
         "mean_per_day": round(24 * float(earned[known].mean()), 2),
     }
     print_result(result, as_json=as_json)

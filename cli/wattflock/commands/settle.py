@@ -72,7 +72,8 @@ def settle(
     rules
         The regulation market's rules.
     mileage_ratio
-        The signal's mileage over RegA's. Needed for regulation under PJM's rules.
+        Needed for regulation under PJM's rules. Under pjm-2025 it is the signal's mileage over its usual mileage, which
+        is about 1. Under the older rules it is the signal's mileage over RegA's.
     out
         The statements go in a folder under this one, named for the period and the revision.
     """
@@ -104,6 +105,7 @@ def settle(
         "revenue": settlement.revenue_cents / 100,
         "from_energy": settlement.energy_cents / 100,
         "from_regulation": settlement.regulation_cents / 100,
+        "hours_disqualified": settlement.hours_disqualified,
         "from_events": settlement.event_cents / 100,
         "repaid": settlement.repaid_cents / 100,
         "to_owners": settlement.owners_cents / 100,

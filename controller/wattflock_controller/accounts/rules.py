@@ -23,7 +23,8 @@ class Rules:
     scoring_period_s: float
     score_scales_capacity_pay: bool = True
     unpaid_below: float = 0.0
-    pays_on_ratio: bool = True  # of mileage to RegA's; otherwise on mileage itself
+    disqualified_below: float = 0.0  # a limit on the rolling score
+    pays_on_ratio: bool = True  # of mileage to a reference mileage; otherwise on mileage itself
 
     def credits(
         self, prices: Series, start_s: Floats, end_s: Floats, assigned_w: Floats, score: Floats, mileage: Floats
@@ -53,8 +54,8 @@ def _classic(time_s: Floats, signal_w: Floats, response_w: Floats, assigned_w: F
 
 
 RULES: dict[RulesName, Rules] = {
-    "pjm-2025": Rules("PJM", score_pjm_2025, 1800, unpaid_below=0.25),
-    "pjm-classic": Rules("PJM", _classic, 3600),
+    "pjm-2025": Rules("PJM", score_pjm_2025, 1800, unpaid_below=0.25, disqualified_below=0.40),
+    "pjm-classic": Rules("PJM", _classic, 3600, disqualified_below=0.40),
     "paper-pjm": Rules("PJM", _classic, 3600, score_scales_capacity_pay=False),
     "paper-nyiso": Rules("NYISO", _classic, 3600, score_scales_capacity_pay=False, pays_on_ratio=False),
 }
@@ -63,7 +64,12 @@ RULES: dict[RulesName, Rules] = {
 def hourly_credits(
     rules: Rules, prices: Series, assigned_w: float, score: float, mileage: float | Series
 ) -> tuple[Floats, Floats]:
-    """The start of each hour that has prices, and what it earns. NaN where a mileage file lacks the hour."""
+    """The start of each hour that has prices, and what it earns. NaN where a mileage file lacks the hour.
+
+    The score is the same in every hour, so it is also the rolling score.
+    """
+    if score < rules.disqualified_below:
+        assigned_w = 0.0
     if isinstance(mileage, Series):
         by_hour = mileage.values
         if rules.pays_on_ratio:  # a floor of our own, so that an hour in which RegA stood still has a ratio

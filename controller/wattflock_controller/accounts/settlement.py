@@ -19,8 +19,9 @@ from .agreements import Agreements
 from .fairness import entropy_index, jain_index
 from .intervals import Intervals
 from .owners import share_out
+from .qualification import PeriodScore, disqualified
 from .repayment import Repayment, repay
-from .rules import RULES, RulesName
+from .rules import RULES, Rules, RulesName
 from .score import mileage, score_pjm_2025
 
 Basis: TypeAlias = Literal["contribution", "power", "capacity"]
@@ -36,6 +37,12 @@ class Cycles(NamedTuple):
     signal_w: Floats
     response_w: Floats
     assigned_w: Floats
+
+
+class RegulationPay(NamedTuple):
+    cents: int = 0
+    hours_disqualified: float = 0.0
+    scores: Sequence[PeriodScore] = ()
 
 
 @dataclass(frozen=True)
@@ -113,6 +120,8 @@ class Settlement(BaseModel):
     entropy: float | None
     statements: list[Statement]
     event_cents: int = 0
+    hours_disqualified: float = 0.0  # of regulation, unpaid because of the rolling score
+    regulation_scores: list[PeriodScore] = []  # for later periods' rolling score, once these cycles are thinned
 
     @property
     def revenue_cents(self) -> int:
@@ -169,16 +178,21 @@ def settle(terms: Terms, units: Iterable[tuple[str, Intervals]], regulation_cent
 
 
 def regulation_revenue_cents(terms: Terms, cycles: Cycles) -> int:
-    """Each five minutes is paid at the score of the period that it falls in."""
+    """For a fleet that has not regulated before."""
+    return regulation_pay(terms, cycles).cents
+
+
+def regulation_pay(terms: Terms, cycles: Cycles, earlier: Sequence[PeriodScore] = ()) -> RegulationPay:
+    """Each five minutes is paid at the score of the period that it falls in, unless the rolling score is too low."""
     if terms.regulation_prices is None or not len(cycles.time_s):
-        return 0
+        return RegulationPay()
     rules, total = RULES[terms.rules], 0.0
     if rules.pays_on_ratio and terms.mileage_ratio is None:
         raise InputError(f"the fleet regulated in this period, and {terms.rules} pays on mileage. Give --mileage-ratio")
-    for period in _groups(cycles, rules.scoring_period_s):
-        columns = period.time_s, period.signal_w, period.response_w, period.assigned_w
-        if (score := rules.score(*columns)) is None:  # too short or too flat to correlate, which precision never is
-            score = score_pjm_2025(*columns) or 0.0
+    periods = _groups(cycles, rules.scoring_period_s)
+    scores, record = zip(*(_scored(rules, period) for period in periods), strict=True)
+    unpaid = disqualified([*earlier, *record], rules.disqualified_below)[len(earlier) :]
+    for period, score, is_unpaid in zip(periods, scores, unpaid, strict=True):
         spans = []
         for part in _groups(period, _PAY_INTERVAL_S):
             start_s, served_s = (
@@ -186,12 +200,31 @@ def regulation_revenue_cents(terms: Terms, cycles: Cycles) -> int:
                 min(part.span_s.sum(), _PAY_INTERVAL_S),
             )
             hourly_mileage = mileage(part.signal_w / part.assigned_w) * 3600 / served_s
-            assigned_w = part.assigned_w.mean() * served_s / _PAY_INTERVAL_S
+            assigned_w = 0.0 if is_unpaid else part.assigned_w.mean() * served_s / _PAY_INTERVAL_S
             factor = terms.mileage_ratio if rules.pays_on_ratio else hourly_mileage
             spans.append((start_s, start_s + _PAY_INTERVAL_S, assigned_w, score, factor))
         table = np.array(spans).T
         total += _priced(rules.credits(terms.regulation_prices, *table), table[0], terms.regulation_prices).sum()
-    return round(100 * total)
+    unpaid_s = sum(entry.served_s for entry, is_unpaid in zip(record, unpaid, strict=True) if is_unpaid)
+    return RegulationPay(round(100 * total), round(unpaid_s / 3600, 4), record)
+
+
+def period_scores(rules: Rules, cycles: Cycles) -> list[PeriodScore]:
+    if not len(cycles.time_s):
+        return []
+    return [_scored(rules, period)[1] for period in _groups(cycles, rules.scoring_period_s)]
+
+
+def _scored(rules: Rules, period: Cycles) -> tuple[float, PeriodScore]:
+    """The score that the period is paid at, and what the period adds to the rolling score."""
+    columns = period.time_s, period.signal_w, period.response_w, period.assigned_w
+    precision = score_pjm_2025(*columns) or 0.0
+    if (score := rules.score(*columns)) is None:  # too short or too flat to correlate, which precision never is
+        score = precision
+    # The classic score finds a flat response accurate and on time, so alone it would never disqualify an idle fleet.
+    counted = max(min(score, precision), 0.0)
+    served_s = min(float(period.span_s.sum()), rules.scoring_period_s)
+    return score, PeriodScore(float(period.time_s[0]), round(served_s, 6), round(counted, 6))
 
 
 def _groups(cycles: Cycles, length_s: float) -> list[Cycles]:

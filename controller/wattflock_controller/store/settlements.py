@@ -1,5 +1,6 @@
 """Settling from the database, and keeping each revision."""
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,14 +8,18 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
-from sqlalchemy import Connection, Engine, Select, func, or_, select
+from sqlalchemy import ColumnElement, Connection, Engine, Select, and_, func, or_, select
 
 from wattflock_controller.accounts.intervals import Intervals
+from wattflock_controller.accounts.qualification import ROLLING_WINDOW_S, PeriodScore
+from wattflock_controller.accounts.rules import RULES, Rules
 from wattflock_controller.accounts.settlement import (
     Cycles,
+    RegulationPay,
     Settlement,
     Terms,
-    regulation_revenue_cents,
+    period_scores,
+    regulation_pay,
     settle,
 )
 from wattflock_controller.accounts.statements import Revision
@@ -26,6 +31,8 @@ from . import schema
 from .database import audit
 from .thinning import thinned_until_ms
 
+_HOUR_MS = 3_600_000
+_DAY_MS = 86_400_000
 _LONGEST_INTERVAL_MS = 86_400_000
 _LONGEST_MONTH_MS = 31 * 86_400_000
 
@@ -46,12 +53,14 @@ def settle_stored(engine: Engine, terms: Terms, actor: str) -> tuple[Revision, b
                 f"this overlaps the settlement of {period}, and would pay twice. Use the same dates to correct it"
             )
         terms = replace(terms, unprotected_until=_unprotected_until(connection, terms, start_ms))
-        settlement = settle(
-            terms, _units(connection, start_ms, end_ms), _regulation_cents(connection, terms, start_ms, end_ms, last)
-        )
+        regulation = _regulation_pay(connection, terms, start_ms, end_ms, last)
+        settlement = settle(terms, _units(connection, start_ms, end_ms), regulation.cents)
+    settlement.hours_disqualified = regulation.hours_disqualified
+    settlement.regulation_scores = list(regulation.scores)
     if not settlement.statements:
         raise InputError(f"no metered energy is stored for {terms.start} to {terms.end}")
-    if last and last.settlement == settlement:
+    # A revision that was stored without its scores is not corrected only to add them.
+    if last and last.settlement in (settlement, settlement.model_copy(update={"regulation_scores": []})):
         return last, False
 
     number, now_ms = last.number + 1 if last else 1, schema.to_ms(time.time())
@@ -151,23 +160,72 @@ def _unprotected_until(connection: Connection, terms: Terms, start_ms: int) -> d
     }
 
 
-def _regulation_cents(connection: Connection, terms: Terms, start_ms: int, end_ms: int, last: Revision | None) -> int:
-    c = schema.history.c
-    regulating = c.time_ms >= start_ms, c.time_ms < end_ms, c.assigned_w > 0, c.target_w.is_not(None)
-    first_ms = connection.scalar(select(func.min(c.time_ms)).where(*regulating))
+def _regulation_pay(
+    connection: Connection, terms: Terms, start_ms: int, end_ms: int, last: Revision | None
+) -> RegulationPay:
+    first_ms = connection.scalar(select(func.min(schema.history.c.time_ms)).where(_regulating(start_ms, end_ms)))
     if first_ms is None:
-        return 0
+        return RegulationPay()
     if terms.regulation_prices is None:
         raise InputError("the fleet regulated in this period. Give --regulation-prices")
     if first_ms < thinned_until_ms(connection):
         if last is None:
             raise InputError("this period's history has been thinned, so its regulation can no longer be scored")
-        return last.settlement.regulation_cents
+        kept = last.settlement
+        return RegulationPay(kept.regulation_cents, kept.hours_disqualified, kept.regulation_scores)
+    rules = RULES[terms.rules]
+    earlier = _earlier_scores(connection, rules, start_ms) if rules.disqualified_below else []
+    return regulation_pay(terms, _cycles(connection, start_ms, end_ms), earlier)
+
+
+def _earlier_scores(connection: Connection, rules: Rules, start_ms: int) -> list[PeriodScore]:
+    """Enough of the regulation before `start_ms` to fill the rolling window, if there is that much.
+
+    Thinned rows are never scored, because their averages hide errors. The settlements of that time stand in for them.
+    """
+    c = schema.history.c
+    unthinned_ms = min(math.ceil(thinned_until_ms(connection) / _HOUR_MS) * _HOUR_MS, start_ms)
+    scores: list[PeriodScore] = []
+    until_ms = start_ms
+    while not _fills_window(scores):
+        latest_ms = connection.scalar(select(func.max(c.time_ms)).where(_regulating(unthinned_ms, until_ms)))
+        if latest_ms is None:
+            return _settled_scores(connection, unthinned_ms) + scores
+        day_ms = max(latest_ms // _DAY_MS * _DAY_MS, unthinned_ms)
+        scores = period_scores(rules, _cycles(connection, day_ms, until_ms)) + scores
+        until_ms = day_ms
+    return scores
+
+
+def _settled_scores(connection: Connection, until_ms: int) -> list[PeriodScore]:
+    """From the latest revisions, enough of the scores before `until_ms` to fill the rolling window."""
+    c = schema.settlements.c
+    latest = select(func.max(c.id)).where(c.start_ms < until_ms).group_by(c.start_ms).order_by(c.start_ms.desc())
+    scores: list[PeriodScore] = []
+    for revision_id in connection.scalars(latest).all():
+        stored = connection.scalar(select(c.settlement["regulation_scores"]).where(c.id == revision_id)) or []
+        scores = [score for score in map(PeriodScore._make, stored) if score.start_s < until_ms / 1000] + scores
+        if _fills_window(scores):
+            break
+    return scores
+
+
+def _fills_window(scores: Sequence[PeriodScore]) -> bool:
+    return sum(score.served_s for score in scores) >= ROLLING_WINDOW_S
+
+
+def _regulating(start_ms: int, end_ms: int) -> ColumnElement[bool]:
+    c = schema.history.c
+    return and_(c.time_ms >= start_ms, c.time_ms < end_ms, c.assigned_w > 0, c.target_w.is_not(None))
+
+
+def _cycles(connection: Connection, start_ms: int, end_ms: int) -> Cycles:
+    c = schema.history.c
     query = select(
         c.time_ms, c.span_s, c.target_w - c.grid_limit_w - c.base_w, c.delivered_w - c.base_w, c.assigned_w
-    ).where(*regulating)
+    ).where(_regulating(start_ms, end_ms))
     time_ms, *rest = _columns(connection, query.order_by(c.time_ms))
-    return regulation_revenue_cents(terms, Cycles(time_ms / 1000, *rest))
+    return Cycles(time_ms / 1000, *rest)
 
 
 def _columns(connection: Connection, query: Select[*tuple[Any, ...]]) -> Floats:
