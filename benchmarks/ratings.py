@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.cycle import decide
 from wattflock_controller.dispatch.limits import GridConstraints
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable, Reports
 from wattflock_controller.dispatch.target import Target
 from wattflock_controller.dispatch.tree import Tree

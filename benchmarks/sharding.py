@@ -17,8 +17,9 @@ from wattflock_controller.cluster.peers import Peers
 from wattflock_controller.cluster.remote_seats import RemoteSeats
 from wattflock_controller.cluster.settings import ClusterSettings
 from wattflock_controller.dispatch.curve import Part
-from wattflock_controller.dispatch.cycle import Dispatch, curve, decide
+from wattflock_controller.dispatch.cycle import curve, decide
 from wattflock_controller.dispatch.pools import pool
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.feeds.signals import LiveSignal

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+from typing import NamedTuple
 
 from wattflock_protocols import Info
 
@@ -20,6 +21,11 @@ _CHECK_SETTINGS_EVERY_POLLS = 5
 _REBOOTS_APART_S = 30.0  # settings that are lost twice in less time are being changed by somebody
 
 
+class LastCommand(NamedTuple):
+    power_w: float
+    watchdog_at: float  # when the device ends it by itself, at the latest
+
+
 class Commander:
     """Its coroutines raise DeviceError or JournalError, and are then simply called again."""
 
@@ -33,6 +39,7 @@ class Commander:
         stand_down: StandDown,
     ) -> None:
         self.applied: Drive | None = None
+        self.last_command: LastCommand | None = None  # kept until the device has been given back
         self._name = config.name
         self._timing = config.device.profile.timing
         self.tracking = TrackingMonitor(info, self._timing.settle_s)
@@ -99,6 +106,7 @@ class Commander:
         if self._backup.needs_restore:
             await self._backup.restore(insist=release.reason == "stopping")
             if not self._backup.needs_restore:
+                self.last_command = None
                 _log.info("%s: gave the device back to its owner (%s)", self._name, release.reason)
 
     def _is_due(self, drive: Drive) -> bool:
@@ -122,6 +130,7 @@ class Commander:
         if told_each_lease and (self._retake or _now() < self._lapses_at):
             self._lapses_at = drive.until
         self.applied = drive
+        self.last_command = LastCommand(drive.power_w, self._watchdog_at(drive))
         self._applied_at = now
         self._resend = False
         self._retake = False
@@ -129,6 +138,11 @@ class Commander:
         self.tracking.commanded(drive.power_w, _now())
         if drive.power_w > 0:
             self._stand_down.charge_accepted()
+
+    def _watchdog_at(self, drive: Drive) -> float:
+        if self._info.failsafe != "watchdog":
+            return math.inf
+        return max(drive.until, _now() + (self._timing.watchdog_s or 0.0))
 
     def _check_watchdog(self, drive: Drive, reading: Reading) -> None:
         if self._needs_watchdog and (zeroed := self._backup.zeroed(self._command(drive), reading)):

@@ -14,6 +14,7 @@ from wattflock_protocols.topics import Id
 
 from .devices.driver import Nameplate
 from .devices.transport.endpoint import Endpoint
+from .report_pace import MAX_REPORT_S
 from .safety.owner import Owner
 from .safety.solar import SolarConfig
 
@@ -116,5 +117,7 @@ class AgentConfig(Section):
             max_lease_s=_MAX_LEASE_S[device_class],
             command_spacing_s=profile.timing.command_spacing_s,
             mode=self.owner.mode,
+            writes_per_day=self.owner.writes_per_day if device_class == "stepped" else None,
+            max_report_s=MAX_REPORT_S,
             failsafe="watchdog" if nameplate.has_watchdog else "agent",
         )

@@ -10,12 +10,13 @@ from dataclasses import replace
 from datetime import datetime
 
 from wattflock_protocols import BadMessageError, Info, InputError, Setpoint, Telemetry
+from wattflock_protocols.messages import REPORT_NOW
 
 from .config import AgentConfig
 from .devices.contact import Contact
 from .devices.driver import DeviceError, Driver, ImplausibleError, Nameplate, Reading, check_plausible
 from .devices.identification import Identification
-from .safety.guard import STALE_AFTER_POLLS, Release
+from .safety.guard import LEASE_EXPIRED, STALE_AFTER_POLLS, Release
 from .safety.owner import trusted_local_time
 from .safety.settings_backup import check_owed, owed_to_another
 from .safety.stand_down import StandDown
@@ -30,7 +31,7 @@ _SILENCE_FORGIVEN_S = 20.0
 
 
 class Agent:
-    """One identified device. `run` calls `publish` with each poll's telemetry, which must not block."""
+    """One identified device. `run` calls `publish` with each report that is due, and it must not block."""
 
     def __init__(
         self,
@@ -43,6 +44,7 @@ class Agent:
     ) -> None:
         check_owed(journal, identity(config, nameplate))
         self.dropped = 0
+        self.leases_lapsed = 0  # that ran out while the device was under control
         self.metered = asyncio.Event()  # set when the journal has a new interval
         self.journal = journal
         self._config = config
@@ -66,14 +68,25 @@ class Agent:
         return self._unit.info
 
     def receive(self, payload: bytes) -> None:
+        unit = self._unit
         try:
-            self._unit.guard.accept(Setpoint.decode(payload), self._now())
+            setpoint = Setpoint.decode(payload)
+            if setpoint.boot_id == REPORT_NOW:
+                unit.pace.report_next_poll()
+                return
+            unit.guard.accept(setpoint, self._now())
         except BadMessageError as error:
+            unit.pace.report_next_poll()  # the controller may have missed a report
             self.dropped += 1
             if self.dropped.bit_count() == 1:  # ever more rarely, so no flood
                 _log.info("%s: dropped a setpoint (%d so far): %s", self._config.name, self.dropped, error)
         else:
+            unit.pace.follow(setpoint, self._now())
             self._wake.set()
+
+    def report_next_poll(self) -> None:
+        """For when the last report may not have arrived."""
+        self._unit.pace.report_next_poll()
 
     def stop(self) -> None:
         """Makes `run` finish the request in flight, give the device back and return."""
@@ -87,7 +100,9 @@ class Agent:
             if self._now() >= next_poll:
                 next_poll = max(next_poll + poll_s, self._now() + poll_s / 2)
                 reading = await self._poll()
-                publish(self._unit.telemetry(reading, troubled=self._trouble is not None))
+                report = self._unit.telemetry(reading, troubled=self._trouble is not None)
+                if self._unit.pace.is_due(report, self._now()):
+                    publish(report)
             act_at = await self._act()
             if self._now() >= self._unit.meter.due_at:
                 self._close_interval()
@@ -178,6 +193,7 @@ class Agent:
     async def _release(self, release: Release) -> None:
         backup = self._unit.backup
         owed = backup.needs_restore
+        self.leases_lapsed += backup.holding and release.reason == LEASE_EXPIRED
         if owed and (self._identification.in_doubt or self._stale_for_s() >= 0):
             backup.holding = False
             backup.restoring = True

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from datetime import datetime
 
 from wattflock_protocols import Telemetry
+from wattflock_protocols.messages import Unreleased
 
 from .baseline.shadow import Baseline, ShadowBattery
 from .commander import Commander
@@ -15,6 +16,7 @@ from .config import AgentConfig
 from .devices.contact import Contact
 from .devices.driver import Driver, Nameplate, Reading
 from .devices.identification import Identification
+from .report_pace import ReportPace
 from .safety.advice import ADVICE
 from .safety.guard import CHARGE_REFUSED, SOLAR_PAUSE_S, Guard, Offer
 from .safety.home import HomeMonitor
@@ -56,6 +58,7 @@ class Unit:
             settle_s=timing.settle_s,
             solar_pause_s=SOLAR_PAUSE_S if driver.persistent else _SOLAR_PAUSE_IN_RAM_S,
         )
+        self.pace = ReportPace(self.info, timing.settle_s)
         self._device = identity(config, nameplate)
         self.backup = SettingsBackup(driver, journal, self._device, config.owner.writes_per_day, identification.confirm)
         self.commander = Commander(config, self.info, self.guard, self.backup, contact, stand_down)
@@ -74,6 +77,7 @@ class Unit:
         self._wall_clock = wall_clock
         self._why_monitor = nameplate.uncontrollable
         self._advice: str | None = None
+        self._built_at = self._read_at = _now()
 
     def observe(self, reading: Reading) -> Reading:
         """Takes in a poll, and returns it without whatever in it cannot be believed."""
@@ -81,6 +85,7 @@ class Unit:
         commanded_w = applied.power_w if applied else None
         following = not self.commander.tracking.failing
         self.reading = self._home.observe(reading, commanded_w, self._local_time(), now, following=following)
+        self._read_at = now
         self.guard.observe(self.reading, now, self._home.limits)
         if self.info.device_class != "monitor":
             self._baseline = self._shadow.observe(self.reading, self.backup.needs_restore, now)
@@ -153,6 +158,24 @@ class Unit:
             discharged_wh=round(self.meter.total_wh["discharged_wh"], 3),
             setpoint=self.guard.in_force(now) if self.backup.holding else None,
             advice=self._advise(offer),
+            clock_s=round(now - self._built_at, 2),
+            report_s=self.pace.report_s(now),
+            writes_left=self.backup.writes_left() if self.info.device_class == "stepped" else None,
+            charge_steps_w=tuple(round(step_w) for step_w in self.reading.charge_steps_w[:32]),
+            unreleased=self._unreleased(now) if offer.unavailable == "device unreachable" else None,
+        )
+
+    def _unreleased(self, now: float) -> Unreleased | None:
+        """A device that cannot be reached goes on with its last command until its watchdog or its battery ends it."""
+        last = self.commander.last_command
+        if last is None or not self.backup.needs_restore:
+            return None
+        info, soc = self.info, self.reading.soc
+        room_soc = 1.0 if soc is None else soc if last.power_w < 0 else 1 - soc
+        lasts_s = 3600 * room_soc * info.capacity_wh / abs(last.power_w) if last.power_w else math.inf
+        remaining_s = min(last.watchdog_at, self._read_at + lasts_s, now + 86_400) - now
+        return (
+            Unreleased(power_w=round(last.power_w, 1), remaining_s=round(remaining_s, 1)) if remaining_s > 0 else None
         )
 
     def _advise(self, offer: Offer) -> str | None:

@@ -8,6 +8,7 @@ from .errors import BadMessageError
 
 MAX_MESSAGE_BYTES = 16_384
 MAX_INTERVALS = 48
+REPORT_NOW = "?"  # as a setpoint's `boot_id`, it asks for a report and commands nothing
 
 DeviceClass: TypeAlias = Literal["continuous", "stepped", "monitor"]
 OwnerMode: TypeAlias = Literal["backup", "self_consumption", "idle"]
@@ -67,6 +68,8 @@ class Info(_Wire):
     command_spacing_s: Seconds = 0.0
     failsafe: Literal["watchdog", "agent"] = "agent"
     mode: OwnerMode | None = None
+    writes_per_day: Count | None = None  # to each setting, if commands wear the device's flash
+    max_report_s: Period | None = None  # None: the agent reports every poll, whatever it is asked
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:
@@ -81,6 +84,13 @@ class InForce(_Wire):
     power_w: Watts
     epoch: Count
     seq: Count
+    remaining_s: Seconds
+
+
+class Unreleased(_Wire):
+    """The last command to a device that no longer answers, and for how long the device may go on with it."""
+
+    power_w: Watts
     remaining_s: Seconds
 
 
@@ -110,6 +120,11 @@ class Telemetry(_Wire):
     discharged_wh: Energy | None = None
     setpoint: InForce | None = None
     advice: Sentence | None = None
+    clock_s: Annotated[float, Field(ge=0, le=1e10)] | None = None
+    report_s: Period | None = None
+    writes_left: Count | None = None
+    charge_steps_w: Annotated[tuple[Rating, ...], Field(max_length=32)] = ()
+    unreleased: Unreleased | None = None
 
 
 class Setpoint(_Wire):
@@ -122,6 +137,7 @@ class Setpoint(_Wire):
     seq: Count
     boot_id: Label
     answers: Count
+    report_s: Period | None = None
 
 
 class Interval(_Wire):

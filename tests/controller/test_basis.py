@@ -10,7 +10,8 @@ from tests.support.application import plan
 from tests.support.fleet import Reporting
 from wattflock_controller.cluster.messages import SharedSettings
 from wattflock_controller.cluster.remote_seats import RemoteSeats
-from wattflock_controller.dispatch.cycle import Dispatch, curve, decide
+from wattflock_controller.dispatch.cycle import curve, decide
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.target import Parts, Target
 from wattflock_controller.operations.snapshot import add_up
 from wattflock_controller.services.checks import FleetCheck, NotGrantedError

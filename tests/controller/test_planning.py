@@ -12,7 +12,7 @@ from tests.support.fleet import AtOnce, Reporting
 from tests.support.prices import prices_from
 from wattflock_controller.accounts.trace import Trace
 from wattflock_controller.dispatch import Fleet
-from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.planning import Battery, plan_arbitrage
 from wattflock_controller.planning.bid import advise_bid

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.fleet import Reporting
-from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.cycle import decide
 from wattflock_controller.dispatch.limits import GridConstraints
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.target import IDLE, Parts, Target
 from wattflock_controller.dispatch.tree import Tree
 

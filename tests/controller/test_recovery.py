@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from tests.support.fleet import Reporting
-from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.cycle import decide
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.grid.recovery import Recovery, RecoverySettings, RecoveryStatus
 from wattflock_controller.grid.state import GridState

@@ -3,7 +3,7 @@ import pytest
 
 from tests.support.fleet import Reporting
 from wattflock_controller.accounts.trace import Trace
-from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.feeds.signals import LiveSignal, Recording
 from wattflock_controller.services.kinds.regulation import Regulation
 from wattflock_protocols import BadMessageError, Signal

@@ -13,9 +13,11 @@ from wattflock_controller.cluster.placement import place
 from wattflock_controller.cluster.remote_seats import RemoteSeats
 from wattflock_controller.cluster.settings import ClusterSettings
 from wattflock_controller.dispatch.curve import LEVELS, Branch, Curve, share
-from wattflock_controller.dispatch.cycle import Dispatch, allowing_for_awaited, curve, decide, worth_sending
+from wattflock_controller.dispatch.cycle import allowing_for_awaited, curve, decide
+from wattflock_controller.dispatch.leases import worth_sending
 from wattflock_controller.dispatch.limits import GridConstraints
 from wattflock_controller.dispatch.pools import pool, with_pools
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.dispatch.tree import Tree

@@ -9,7 +9,8 @@ import pytest
 
 from tests.support.household import STEPPED, Household, now
 from tests.support.waiting import virtual_time
-from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.cycle import decide
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Target
 from wattflock_controller.services.kinds.regulation import Regulation

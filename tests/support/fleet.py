@@ -4,7 +4,8 @@ import math
 import pickle
 from concurrent.futures import Future
 
-from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.cycle import decide
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.telemetry.inbox import Inbox
 from wattflock_protocols import Info, InForce, Telemetry

@@ -22,8 +22,10 @@ _log = logging.getLogger(__name__)
 _T = TypeVar("_T")
 
 # A broker may lose its retained messages, or let a new unit in before it has its permissions. Without `info`, no lease
-# would ever come. So it is repeated while none is held, ever more rarely.
+# would ever come. So it is repeated while the controller shows no sign of knowing the unit, ever more rarely.
 _REPEAT_INFO_S = (2.0, 60.0)
+# Pings would be a third of a UPS's traffic. Its long lease rides out the minutes that it takes to notice a dead broker.
+_SLOW_KEEPALIVE_S = 60
 _RESEND_ENERGY_S = (8, 16)
 _PAUSE_S = 0.5  # at most, between one broker and the next
 _PATIENCE_S = 3.0  # for the broker's answer. A NATS cluster gives none while it elects a leader
@@ -108,13 +110,14 @@ class Uplink:
             identifier=self._access.client_id,
             tls_context=self._access.tls if broker.tls else None,
             timeout=_PATIENCE_S,
-            keepalive=KEEPALIVE_S,
+            keepalive=KEEPALIVE_S if self._agent.info.device_class == "continuous" else _SLOW_KEEPALIVE_S,
             socket_options=[NO_DELAY],
         )
         async with client, asyncio.TaskGroup() as tasks:
             await client.subscribe([(self._address.topic(kind), 0) for kind in ("setpoint", "ack")])
             _log.info("%s: connected to %s", self._address.unit, broker)
             await self._send_info(client)
+            self._agent.report_next_poll()
             tasks.create_task(self._send_telemetry(client))
             tasks.create_task(self._send_energy(client))
             async for message in client.messages:
@@ -143,7 +146,7 @@ class Uplink:
             if self._agent.info is not self._info_sent:  # the device has changed, and may be news to the controller
                 await self._send_info(client)
                 connected_at = known_at = now()
-            elif telemetry.setpoint:
+            elif telemetry.setpoint or telemetry.report_s:
                 known_at = now()
             elif now() > known_at + min(max(known_at - connected_at, _REPEAT_INFO_S[0]), _REPEAT_INFO_S[1]):
                 await self._send_info(client)

@@ -17,6 +17,7 @@ STALE_AFTER_POLLS = 3
 # Once the sun has ended a lease, the unit stays with its owner for this long, or each cloud would cost a write.
 SOLAR_PAUSE_S = 600.0
 
+LEASE_EXPIRED = "lease expired"
 NOT_CONTROLLABLE = "not controllable"
 CHARGE_REFUSED = "charge refused"
 
@@ -172,7 +173,7 @@ class Guard:
     def _decision(self, now: float) -> Drive | Release:
         if not self._revoked and self._newest:
             # A lease does not outlive what broke it: after a power cut, the controller must ask again.
-            self._revoked = "lease expired" if now >= self._newest.until else self._unavailable(now)
+            self._revoked = LEASE_EXPIRED if now >= self._newest.until else self._unavailable(now)
         if self._revoked:
             return Release(self._revoked)
         assert self._newest is not None

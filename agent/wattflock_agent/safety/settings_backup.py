@@ -100,6 +100,11 @@ class SettingsBackup:
         spare = self._writes_per_day - 2
         return max((self._journal.free_at(name, spare) for name in self._driver.persistent), default=-math.inf)
 
+    def writes_left(self) -> int:
+        """How many more times the most worn setting may be changed now. The write for giving back is not counted."""
+        used = max((self._journal.writes_in_last_day(name, _now()) for name in self._driver.persistent), default=0)
+        return max(self._writes_per_day - 1 - used, 0)
+
     async def drive(self, command: Command, reading: Reading, *, retake: bool = False) -> None:
         """With `retake`, control is taken again, as after a reboot. Flash that is already right is not written."""
         check_owed(self._journal, self._device)

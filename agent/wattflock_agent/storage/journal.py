@@ -154,6 +154,10 @@ class Journal:
         if self._writes and now + self._uptime_offset_s >= self._checkpoint_s + _CHECKPOINT_S:
             self.count_writes({}, now)
 
+    def writes_in_last_day(self, setting: str, now: float) -> int:
+        since_s = now + self._uptime_offset_s - _DAY_S
+        return sum(name == setting and uptime_s > since_s for name, uptime_s in self._writes)
+
     def free_at(self, setting: str, allowed: int) -> float:
         """From when on the setting has had at most `allowed` writes in the last day."""
         times = sorted((uptime_s for name, uptime_s in self._writes if name == setting), reverse=True)

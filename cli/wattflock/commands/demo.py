@@ -9,7 +9,7 @@ from wattflock.flags.scenario import ScenarioFlags
 from wattflock.output import print_result, writing
 from wattflock.running import run_until_stopped
 from wattflock_controller.accounts.trace import open_trace
-from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_protocols import InputError
 from wattflock_protocols.broker import Broker
 from wattflock_simulator.demo import Demo

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 
 from wattflock_controller.dispatch import Scheme
-from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.feeds.signal_file import read_signal
 from wattflock_protocols import InputError
 from wattflock_simulator.fleet.regulation_run import RegulationRun

@@ -14,10 +14,11 @@ from pydantic import (
     model_validator,
 )
 
+from wattflock_controller.accounts.alignment import Correction
 from wattflock_controller.accounts.fairness import Use
 from wattflock_controller.dispatch.curve import LEVELS, Branch, Curve, Part
 from wattflock_controller.dispatch.pools import COLUMNS, Pools
-from wattflock_controller.dispatch.target import Basis
+from wattflock_controller.dispatch.target import Basis, Regulating
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.grid.reserve import Outage
@@ -77,6 +78,7 @@ class SeatSummary(BaseModel):
     use: Use
     newer_pools: dict[str, _Column] = {}  # empty from a controller that knows no baselines
     recovery: RecoveryStatus | None = None
+    corrections: list[Correction] = []  # to the power in earlier summaries
 
     @model_validator(mode="after")
     def _one_value_for_each_pool(self) -> Self:
@@ -122,6 +124,7 @@ class Orders(Message):
     program_id: int | None
     parts: dict[int, Part] | None  # by seat. None while there is no target for the fleet as one
     basis: Basis = "battery"  # of the parts
+    regulating: dict[int, Regulating] = {}  # by seat, beside the parts
 
 
 class SharedSettings(Message):

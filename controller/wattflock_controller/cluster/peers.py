@@ -4,14 +4,16 @@ import asyncio
 import math
 import secrets
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 from pydantic import ValidationError
 
+from wattflock_controller.accounts.alignment import Correction
 from wattflock_controller.dispatch.curve import Part
-from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.foundation.mqtt_client import MqttClient
 from wattflock_controller.operations.emergency_stop import EmergencyStop
 from wattflock_protocols import BadMessageError
@@ -49,6 +51,7 @@ class Peers:
         self._mqtt = mqtt
         self._settings = settings
         self._loop = asyncio.get_running_loop()
+        self._corrections = deque[tuple[float, float]](maxlen=10_000)  # each cycle's time, and the power to add
         self._answers: dict[str, asyncio.Queue[Answer]] = {}
 
     def send(self, message: Message) -> bool:
@@ -67,6 +70,8 @@ class Peers:
         match message:
             case Report() if message.name != self.name or message.url != self.url:
                 self._note(message, now)
+                if message.summary:
+                    self._corrections.extend((now - age_s, power_w) for age_s, power_w in message.summary.corrections)
             case Orders() if self._obeyed(message.epoch, now):
                 self.orders, self.ordered_at = message, now
                 self.parts = self.parts | message.parts if message.parts else {}
@@ -80,6 +85,12 @@ class Peers:
 
     def fresh(self, heard: Heard, now: float) -> bool:
         return not heard.left and now - heard.at < _SILENT_AFTER_CYCLES * self._settings.cycle_s
+
+    def take_corrections(self, now: float) -> list[Correction]:
+        """Those that the other seats have sent since the last call."""
+        corrections = [Correction(now - cycle_at, power_w) for cycle_at, power_w in self._corrections]
+        self._corrections.clear()
+        return corrections
 
     def standbys(self, now: float) -> list[Report]:
         return [heard.report for heard in self.members.values() if heard.report.seat is None and self.fresh(heard, now)]

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
+import numpy as np
+
 from wattflock_controller.accounts.fairness import Use
 from wattflock_controller.dispatch.curve import Curve, Part, share
-from wattflock_controller.dispatch.cycle import Dispatch
 from wattflock_controller.dispatch.pools import with_pools
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable
-from wattflock_controller.dispatch.target import Basis
+from wattflock_controller.dispatch.target import Basis, Regulating
 
 from .messages import SeatSummary
 from .peers import Peers
@@ -57,6 +59,20 @@ class RemoteSeats:
         curves = [own, *(summary.curve for summary in able.values())]
         sustained_w -= sum(summary.curve.stepped_w for summary in self.silent.values()) if self.silent_w else 0.0
         return dict(zip((COORDINATOR, *able), share(curves, power_w - self.silent_w, sustained_w), strict=True))
+
+    def share_regulating(self, own: Curve, regulating: Regulating) -> dict[int, Regulating]:
+        """The expected moves go by the power that each seat can steer, and the turns by its stepped units' power."""
+        curves = {COORDINATOR: own} | {seat: summary.curve for seat, summary in self.heard.items()}
+        stepped_w = np.array([np.ptp(curve.stepped_range_w) for curve in curves.values()]) + 1e-9
+        turns_w = regulating.turns_w * stepped_w / stepped_w.sum()
+        steered_w = np.array([curve.charge.power_w[-1] + curve.discharge.power_w[-1] for curve in curves.values()])
+        steered_w += 2 * turns_w + 1e-9
+        return {
+            seat: regulating._replace(outlook_w=tuple(share * w for w in regulating.outlook_w), turns_w=own_turns_w)
+            for seat, share, own_turns_w in zip(
+                curves, (steered_w / steered_w.sum()).tolist(), turns_w.tolist(), strict=True
+            )
+        }
 
     @property
     def own_targets_w(self) -> float:

@@ -2,33 +2,28 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import Field
 
 from wattflock_controller.foundation.arrays import Flags, Floats
-from wattflock_protocols.config import Section
 
 from .curve import Branch, Curve, Part
 from .fleet import effective_capacity_wh
+from .leases import lease_length_s
 from .limits import LEVELLING_HORIZON_H, GridConstraints, Limits, find_limits, free_range
-from .stepped import decide_stepped
+from .resting import levelled_soc, resting_soc
+from .settings import Dispatch
+from .steering import steer
+from .stepped import Stepped, SteppedState, hold_sustained
 from .table import FleetTable, Setpoints
 from .target import Parts, Target
 from .tracking import expected_error_w, follows
 from .tree import PowerRange, level_each
-from .wbs import Scheme, allocate
+from .turns import take_turns
+from .wbs import allocate
 
 _WORTH_CORRECTING = 0.001  # of the fleet's power: less than this is noise
-_NO_CHANGE_W = 1.0  # which is the finest that a device takes
-
-
-class Dispatch(Section):
-    cycle_s: Annotated[float, Field(ge=0.05, le=300)] = 2.0
-    lease_s: Annotated[float, Field(gt=0, le=3600)] = 10.0
-    stepped_lease_s: Annotated[float, Field(gt=0, le=3600)] = 1800.0  # long, so that a network blip costs no flash
-    scheme: Scheme = "level"
 
 
 def decide(
@@ -40,36 +35,41 @@ def decide(
     With `constraints`, ratings and raised reserves come first, and are held even if there is no target.
     """
     online = table.online(now)
-    ttl_s = _ttl_s(table, settings)
+    ttl_s = lease_length_s(table, settings)
     holding = table.leased(now) | (online & ~np.isnan(table.in_force_w))
     if target.power_w is None and constraints is None:
         rows = np.flatnonzero(holding)  # even the silent, which may still be listening
         return Setpoints(rows, np.full(len(rows), np.nan), ttl_s[rows])
 
+    target = _less_unreleased(table, target, now)
     directed = _directed(table, target)
     base_w = _base_w(table, target)
-    classes = _classify_units(table, directed, target.sustained_w, base_w, now, settings, constraints)
+    classes = _classify_units(table, directed, target, base_w, now, settings, constraints)
     ready, silent, held, free, limits = classes
     power_w = np.where(silent | held, table.sent_w, 0.0)
     for_program = ready & (directed | held)
     counted = (ready | silent) & directed
     units = limits.units if limits else None
-    if units is None and (target.parts or base_w is not None):
+    if units is None and (target.parts or target.regulating or base_w is not None):
         units = free_range(table, free, settings.cycle_s / 3600, base_w)
+    units = units and _as_levelled(table, units, target)
     # What the counted units would give with no program, less what the other units already change.
     offset_w = None if base_w is None else np.where(counted, base_w, -_known_change_w(table, now))
     if target.parts:
         assert units is not None
         _share_parts(table, target.parts, power_w, free & directed, counted, units, offset_w)
     elif target.power_w is not None:
-        overrides = limits.overrides if limits else None
-        alone = not (ready & directed).any()
-        stepped = decide_stepped(table, target.sustained_w, now, ttl_s, overrides, alone=alone, basis=target.basis)
-        remaining_w = target.power_w - stepped.expected_w
+        wanted_w = target.power_w
         if offset_w is not None:
-            remaining_w += offset_w.sum(where=~table.stepped) + power_w.sum(where=~counted)
+            wanted_w += offset_w.sum(where=~table.stepped) + power_w.sum(where=~counted)
+        stepped = Stepped(np.zeros(0, np.intp), np.zeros(0), 0.0)
+        if table.stepped.any():
+            state = _decide_stepped(table, target, wanted_w - power_w.sum(), classes, units, directed, now)
+            stepped = state.messages(table, now, ttl_s)
         split = partial(_split, table, settings, units)
-        _share(table, remaining_w, power_w, free & directed, counted, split)
+        able = _share(table, wanted_w - stepped.expected_w, power_w, free & directed, counted, split)
+        if target.regulating and units and not np.isnan(table.model_w).any():
+            power_w = steer(table, power_w, able, counted, units, target.regulating, settings.cycle_s)
         power_w[stepped.rows] = stepped.setpoint_w
         for_program[stepped.rows] = True
 
@@ -127,9 +127,10 @@ def curve(
     hours = settings.cycle_s / 3600
     directed = _directed(table, Target(0.0, basis=target.basis))
     base_w = _base_w(table, target)
-    classes = _classify_units(table, directed, target.sustained_w, base_w, now, settings, constraints)
+    classes = _classify_units(table, directed, target, base_w, now, settings, constraints)
     ready, silent, held, free = (units & directed for units in classes[:4])
-    units = (classes.limits.units if classes.limits else free_range(table, free, hours, base_w)).of(free)
+    units = classes.limits.units if classes.limits else free_range(table, free, hours, base_w)
+    units = _as_levelled(table, units, target).of(free)
     rest_w = units.rest_w
 
     fleet = table.fleet(free)
@@ -137,7 +138,7 @@ def curve(
     charge_w_per_soc = effective_capacity_wh(fleet, charging=True) / horizon_h
     discharge_w_per_soc = effective_capacity_wh(fleet, charging=False) / horizon_h
 
-    stepped = table.stepped & table.in_service
+    stepped = table.stepped & table.in_service & ~table.unreleased(now)
     holding = table.leased(now) | (table.online(now) & ~np.isnan(table.in_force_w))
     stepped_w = float(table.grid_draw_w(now).sum(where=stepped & holding))
     offered = stepped & table.usable(now) & directed
@@ -149,6 +150,7 @@ def curve(
         expected_change_w = np.where(table.settling(), table.grid_draw_w(now) - base_w, change_w)
         stepped_w = float(expected_change_w.sum(where=table.stepped & directed))
         unchangeable_w += np.where(ready | silent, -base_w, change_w).sum(where=~table.stepped)
+    unchangeable_w += _unreleased_w(table, target, now).sum()
     error_w = table.lasting_error_w.sum(where=ready | silent)
     return Curve(
         fixed_w=float(unchangeable_w + rest_w.sum() + error_w) + stepped_w,
@@ -156,24 +158,6 @@ def curve(
         discharge=Branch.of(1 - units.soc, discharge_w_per_soc, rest_w - units.low_w),
         stepped_w=stepped_w,
         stepped_range_w=(float(offers.lowest_w.sum(where=offered)), float(offers.highest_w.sum(where=offered))),
-    )
-
-
-def worth_sending(table: FleetTable, setpoints: Setpoints, now: float, settings: Dispatch) -> Setpoints:
-    """The setpoints that need a message in this cycle.
-
-    A setpoint is left out if it changes nothing, the unit has confirmed it, and the unit's lease would still outlast
-    one lost setpoint after waiting another cycle. Stepped units have a rule of their own.
-    """
-    rows, power_w, _, for_grid = setpoints
-    sent_w = table.sent_w[rows]
-    same_power = (np.abs(power_w - sent_w) < _NO_CHANGE_W) & (np.sign(power_w) == np.sign(sent_w))
-    same_purpose = table.for_grid[rows] == (False if for_grid is None else for_grid)
-    confirmed = np.abs(table.in_force_w[rows] - sent_w) < _NO_CHANGE_W
-    lease_can_wait = table.lease_until[rows] > now + 2.5 * settings.cycle_s
-    wanted = ~(same_power & same_purpose & confirmed & lease_can_wait & table.continuous[rows])
-    return Setpoints(
-        rows[wanted], power_w[wanted], setpoints.ttl_s[wanted], None if for_grid is None else for_grid[wanted]
     )
 
 
@@ -190,7 +174,7 @@ class _UnitClasses(NamedTuple):
 def _classify_units(
     table: FleetTable,
     directed: Flags,
-    sustained_w: float,
+    target: Target,
     base_w: Floats | None,
     now: float,
     settings: Dispatch,
@@ -200,14 +184,70 @@ def _classify_units(
     leased = table.leased(now + settings.cycle_s / 2) & table.continuous
     changed_recently = now - table.changed_at < table.command_spacing_s - 1e-6
     held = leased & ready & changed_recently & (directed | table.for_grid)
-    silent = leased & ~table.online(now) & directed
+    silent = leased & ~table.online(now) & directed & ~table.unreleased(now)
     free = ready & ~held
     hours = settings.cycle_s / 3600
-    charging = sustained_w > 0
+    charging = target.sustained_w > 0 or bool(target.regulating and target.regulating.take_turns)
     limits = constraints and find_limits(
         table, constraints, free, directed, now, hours, charging=charging, base_w=base_w
     )
     return _UnitClasses(ready, silent, held, free, limits)
+
+
+def _decide_stepped(
+    table: FleetTable,
+    target: Target,
+    wanted_w: float,
+    classes: _UnitClasses,
+    units: PowerRange | None,
+    directed: Flags,
+    now: float,
+) -> SteppedState:
+    """`wanted_w` is what the stepped units and the free continuous units must give together."""
+    overrides = classes.limits.overrides if classes.limits else None
+    state = SteppedState.of(table, now, overrides, target.basis)
+    regulating = target.regulating
+    if regulating and units and regulating.take_turns:
+        delay_s = table.dead_time_s.max(where=table.stepped, initial=0.0)
+        wanted_w += float(regulating.change_w(delay_s + regulating.step_s / 2))
+        free = classes.free & directed
+        needed_w = wanted_w - units.high_w.sum(where=free), wanted_w - units.low_w.sum(where=free)
+        may_rise = overrides.may_rise if overrides else table.stepped
+        resting = resting_soc(table, regulating.resting, target.basis)
+        take_turns(table, state, resting, target.sustained_w, needed_w, may_rise, regulating.turns_w, now)
+    elif regulating and not target.sustained_w:  # they have nothing to add, and their owners' modes restore their SOC
+        state.power_w[state.free] = state.released_w[state.free]
+        state.setpoint_w[state.free] = np.nan
+    else:
+        alone = not (classes.ready & directed).any()
+        hold_sustained(table, state, target.sustained_w, now, overrides, alone=alone, basis=target.basis)
+    return state
+
+
+def _as_levelled(table: FleetTable, units: PowerRange, target: Target) -> PowerRange:
+    if target.regulating is None:
+        return units
+    soc = levelled_soc(table, target.regulating.resting, target.basis)
+    return units if soc is table.soc else units._replace(soc=np.nan_to_num(soc))
+
+
+def _unreleased_w(table: FleetTable, target: Target, now: float) -> Floats:
+    """What each device that its agent has lost may still be giving towards a target."""
+    unreleased_w = table.unreleased_w - table.last_baseline_w if target.basis == "grid" else table.unreleased_w
+    return unreleased_w * table.unreleased(now)
+
+
+def _less_unreleased(table: FleetTable, target: Target, now: float) -> Target:
+    """The target that is left for the units which can be reached."""
+    if target.power_w is None or not table.unreleased(now).any():
+        return target
+    unreleased_w = _unreleased_w(table, target, now)
+    if parts := target.parts:
+        parts = parts._replace(power_w=parts.power_w - np.bincount(parts.of_unit, unreleased_w, len(parts.power_w)))
+    sustained_w = target.sustained_w
+    if sustained_w:  # it may shrink to nothing, but no stepped unit is started against a device that nobody can see
+        sustained_w *= max(1 - unreleased_w.sum() / sustained_w, 0.0) if unreleased_w.sum() * sustained_w > 0 else 1
+    return target._replace(power_w=target.power_w - unreleased_w.sum(), sustained_w=sustained_w, parts=parts)
 
 
 def _directed(table: FleetTable, target: Target) -> Flags:
@@ -238,14 +278,19 @@ def _share(
     free: Flags,
     counted: Flags,
     split: Callable[[Flags, float], Floats],
-) -> None:
-    """Share the target among the `free` units, in `power_w`, and make up for `counted` units that do not follow."""
+) -> Flags:
+    """Share the target among the `free` units, in `power_w`, and make up for `counted` units that do not follow.
+
+    Returns the free units that may be asked for more.
+    """
+    able = free
     power_w[free] = split(free, target_w - power_w.sum())
     error_w = expected_error_w(power_w, table.commanded_w, table.lasting_error_w).sum(where=counted)
     if abs(error_w) > _WORTH_CORRECTING * table.rating_w.sum(where=counted):
         # Laggards keep their share and no more. Asking more of them would feed their error back.
         able = free & follows(table.lasting_error_w, table.commanded_w, table.rating_w)
         power_w[able] = split(able, power_w.sum(where=able) - error_w)
+    return able
 
 
 def _share_parts(
@@ -279,6 +324,7 @@ def _split(table: FleetTable, settings: Dispatch, units: PowerRange | None, amon
     if units:  # the baseline and what the limits force, and then the scheme within what they leave
         units = units.of(among)
         rest_w = units.rest_w
+        fleet.soc = units.soc
         fleet.charge_w = units.high_w - rest_w
         fleet.discharge_w = rest_w - units.low_w
         # The ranges already allow for the SOC limits.
@@ -287,9 +333,3 @@ def _split(table: FleetTable, settings: Dispatch, units: PowerRange | None, amon
     energy_wh = (power_w - rest_w.sum()) * hours
     shares = allocate(fleet, energy_wh, hours, settings.scheme, horizon_hours=LEVELLING_HORIZON_H)
     return rest_w + shares.energy_wh / hours
-
-
-def _ttl_s(table: FleetTable, settings: Dispatch) -> Floats:
-    """The length of each unit's lease. It outlasts a lost report and a lost setpoint, if the unit allows that."""
-    lease_s = np.where(table.stepped, settings.stepped_lease_s, settings.lease_s)
-    return np.minimum(np.maximum(lease_s, 2 * (table.poll_s + settings.cycle_s)), table.max_lease_s)

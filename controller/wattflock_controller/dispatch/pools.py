@@ -26,8 +26,18 @@ _ADDED = (
 _AVERAGED = ("soc", "soc_min", "soc_max", "reserve_soc", "charge_efficiency", "discharge_efficiency")
 COLUMNS = ("online", *_ALIKE, *_ADDED, *_AVERAGED)
 # COLUMNS is fixed, since version 0.1.0 reads it by position. Newer columns travel by name.
-_NEWER_ADDED = ("net_load_w", "baseline_w", "change_w", "baseline_error_w", "released_w")
-_NEWER_AVERAGED = ("baseline_soc",)
+_NEWER_ADDED = (
+    "net_load_w",
+    "baseline_w",
+    "change_w",
+    "baseline_error_w",
+    "released_w",
+    "usual_carry_w",
+    "turn_charge_w",
+    "usual_charge_w",
+    "unconfirmed_w",
+)
+_NEWER_AVERAGED = ("baseline_soc", "keeps_backup", "writes_left", "writes_per_day", "command_spacing_s")
 
 
 class Pools(NamedTuple):
@@ -46,7 +56,7 @@ def pool(table: FleetTable, now: float) -> Pools:
         "reserve_soc": table.reserve_soc * (table.reserve_soc > table.soc_min),
     }
     flags = [columns[name] for name in ("online", *_ALIKE)]
-    flags += [np.isnan(table.in_force_w), np.isnan(table.load_w), table.soc > table.reserve_soc]
+    flags += [np.isnan(table.in_force_w), np.isnan(table.load_w), table.soc > table.reserve_soc, table.keeps_backup > 0]
     flags += [np.isnan(columns[name]) for name in (*_NEWER_ADDED, *_NEWER_AVERAGED)]
     kind = np.nan_to_num(10 * table.soc + 1e-8, nan=11).astype(np.intp)
     for flag in (*flags, columns["reserve_soc"] > 0):

@@ -24,43 +24,71 @@ class Stepped(NamedTuple):
     expected_w: float  # from all stepped units, which the continuous ones need not give
 
 
-def decide_stepped(
+class SteppedState(NamedTuple):
+    """The stepped units in one cycle. A decision changes `setpoint_w` and `power_w` in place."""
+
+    setpoint_w: Floats  # NaN for a unit that is with its owner
+    power_w: Floats  # what each unit counts for
+    released_w: Floats  # what each would count for with its owner
+    for_program: Flags
+    free: Flags  # able to change now
+
+    @classmethod
+    def of(cls, table: FleetTable, now: float, overrides: SteppedOverrides | None, basis: Basis) -> "SteppedState":
+        counted = table.stepped & table.in_service & ~table.unreleased(now)
+        online = table.online(now) & counted
+        # Until a report can show a change, go by what was sent. After that, go by the unit: its guard may have refused.
+        settling = table.settling()
+        setpoint_w = np.where(settling, table.sent_w, table.in_force_w)
+        setpoint_w[~(online | (counted & (table.lease_until > now)))] = np.nan
+        measured = ~settling & ~np.isnan(setpoint_w) & ~np.isnan(table.power_w)
+        power_w = np.nan_to_num(np.where(measured, table.power_w, setpoint_w))
+
+        for_program = online & ~overrides.kept if overrides else online
+        released_w = np.zeros(len(table))
+        if basis == "grid":
+            has_baseline = table.stepped & ~np.isnan(table.baseline_w)
+            for_program = for_program & has_baseline
+            released_w = np.where(has_baseline, table.baseline_w, 0.0)
+            # A unit that is with its owner counts too, since it may be recharging after an earlier lease.
+            owners_w = released_w + np.nan_to_num(table.change_w) * (table.online(now) & ~settling)
+            power_w = np.where(np.isnan(setpoint_w), owners_w, power_w) * has_baseline
+        free = for_program & table.offered & ~settling & (table.hold_until <= now)
+        return cls(setpoint_w, power_w, released_w, for_program, free)
+
+    @property
+    def total_w(self) -> float:
+        """On the `grid` basis, it is the change from the units' baselines."""
+        return float(self.power_w.sum() - self.released_w.sum())
+
+    def messages(self, table: FleetTable, now: float, ttl_s: Floats) -> Stepped:
+        """The setpoints that the units have not confirmed, and those whose leases are due to be renewed."""
+        setpoint_w = self.setpoint_w
+        unconfirmed = ~np.isclose(setpoint_w, table.in_force_w, atol=0.2, equal_nan=True)
+        left_s = np.minimum(table.lease_until, table.confirmed_until) - now
+        # A lease runs from the report that it answers. After a renewal, only the next report says whether it arrived.
+        may_renew = (table.heard_at > table.answered_heard_at) | (left_s < ttl_s / 2)
+        ageing = ~np.isnan(setpoint_w) & (left_s < _RENEW_AT * ttl_s) & may_renew
+        rows = np.flatnonzero(self.for_program & (unconfirmed | ageing))
+        return Stepped(rows, setpoint_w[rows], self.total_w)
+
+
+def hold_sustained(
     table: FleetTable,
+    state: SteppedState,
     sustained_w: float,
     now: float,
-    ttl_s: Floats,
-    overrides: SteppedOverrides | None = None,
+    overrides: SteppedOverrides | None,
     *,
     alone: bool,
-    basis: Basis = "battery",
-) -> Stepped:
-    """The setpoints that bring the stepped units near to `sustained_w`, or that renew their leases.
+    basis: Basis,
+) -> None:
+    """Changes `state` to bring the stepped units near to `sustained_w`.
 
-    `alone` says that no continuous unit can take the remainder. On the `grid` basis, `sustained_w` and the
-    result's `expected_w` are changes from the units' baselines.
+    `alone` says that no continuous unit can take the remainder.
     """
-    if not table.stepped.any():
-        return Stepped(np.zeros(0, np.intp), np.zeros(0), 0.0)
+    setpoint_w, power_w, released_w, _, free = state
     online = table.online(now) & table.stepped & table.in_service
-    # Until a report can show a change, go by what was sent. After that, go by the unit: its guard may have refused.
-    settling = table.settling()
-    setpoint_w = np.where(settling, table.sent_w, table.in_force_w)
-    lease_running = table.stepped & table.in_service & (table.lease_until > now)
-    setpoint_w[~(online | lease_running)] = np.nan
-    measured = ~settling & ~np.isnan(setpoint_w) & ~np.isnan(table.power_w)
-    power_w = np.nan_to_num(np.where(measured, table.power_w, setpoint_w))
-
-    for_program = online & ~overrides.kept if overrides else online
-    released_w = np.zeros(len(table))  # what a unit counts for once it is given back
-    if basis == "grid":
-        has_baseline = table.stepped & ~np.isnan(table.baseline_w)
-        for_program = for_program & has_baseline
-        released_w = np.where(has_baseline, table.baseline_w, 0.0)
-        # A unit that is with its owner counts too, since it may be recharging after an earlier lease.
-        owners_w = released_w + np.nan_to_num(table.change_w) * (table.online(now) & ~settling)
-        power_w = np.where(np.isnan(setpoint_w), owners_w, power_w) * has_baseline
-    base_w = float(released_w.sum())
-    free = for_program & table.offered & ~settling & (table.hold_until <= now)
     steps_w = table.step_w[online & (table.step_w > 0)]
     # The median, since with the largest step one big house would keep every unit from changing.
     step_w = float(np.median(steps_w)) if len(steps_w) else 0.0
@@ -86,7 +114,7 @@ def decide_stepped(
             setpoint_w[row] = 0.0
     free = free & ~(nearly_empty & (setpoint_w == 0) & (sustained_w < 0))
 
-    gap_w = base_w + sustained_w - power_w.sum()
+    gap_w = sustained_w - state.total_w
     if abs(gap_w) > tolerance_w:
         way = np.sign(gap_w)
         opposing = free & (setpoint_w * way < 0)
@@ -106,11 +134,6 @@ def decide_stepped(
     if basis == "grid" and sustained_w < 0:  # its recharge would count against the target
         long_idle &= ~(table.released_w > table.baseline_w + _RESTING_W)
     setpoint_w[long_idle] = np.nan
-
-    unconfirmed = ~np.isclose(setpoint_w, table.in_force_w, atol=0.2, equal_nan=True)
-    ageing = ~np.isnan(setpoint_w) & (table.lease_until - now < _RENEW_AT * ttl_s)
-    rows = np.flatnonzero(for_program & (unconfirmed | ageing))
-    return Stepped(rows, setpoint_w[rows], float(power_w.sum()) - base_w)
 
 
 def _can_go_further(

@@ -15,7 +15,7 @@ from wattflock_protocols import Info
 
 from .fleet import Fleet
 from .target import Basis
-from .tracking import derated_limit_w, lasting_error_w, nearest_commanded_w
+from .tracking import falls_short, lasting_error_w, nearest_commanded_w, trusted_w
 
 # A report may be lost, or a little late, without its unit counting as silent.
 SILENT_AFTER_POLLS = 2.5
@@ -23,6 +23,8 @@ OVER_RATING = 1.1  # a report may pass a rating by this factor, which a device's
 _SETTLING_POLLS = 2
 _LONGEST_AWAITED_S = 30.0
 _SHORT_BY = 0.03
+_QUICK_S = 1.0  # of dead time and lag together
+_USUAL_OVER_S = 86_400.0
 
 _RATINGS = (
     "capacity_wh",
@@ -35,6 +37,8 @@ _RATINGS = (
     "poll_s",
     "max_lease_s",
     "command_spacing_s",
+    "writes_per_day",
+    "max_report_s",
 )
 
 
@@ -57,6 +61,14 @@ class Setpoints(NamedTuple):
     power_w: Floats
     ttl_s: Floats
     for_grid: Flags | None = None
+    report_s: Floats | None = None  # NaN asks for every poll
+
+    def of(self, wanted: Flags) -> "Setpoints":
+        return Setpoints._make(None if column is None else column[wanted] for column in self)
+
+
+def _first_above(levels_w: list[float], load_w: float) -> float:
+    return next((level_w for level_w in levels_w if level_w > load_w), levels_w[-1])
 
 
 def _column(blank: float | bool | None = np.nan) -> Any:
@@ -81,9 +93,20 @@ class FleetTable:
     rating_w: Floats = _column()
     continuous: Flags = _column(False)
     stepped: Flags = _column(False)
+    writes_per_day: Floats = _column()
+    max_report_s: Floats = _column()
+    keeps_backup: Floats = _column(0.0)  # 1 if its owner's mode is backup
 
     # From the last `telemetry`.
     heard_at: Floats = _column(-np.inf)
+    first_heard_at: Floats = _column(np.inf)
+    report_delay_s: Floats = _column(0.0)  # how much longer than usual it was on its way
+    report_s: Floats = _column(0.0)  # the longest time until the next one, if that is longer than a poll
+    link_late_s: Floats = _column(0.0)  # the most by which its reports have lately been overdue
+    confirmed_until: Floats = _column(-np.inf)  # the end of the lease that the unit itself knows of
+    unreleased_w: Floats = _column(0.0)  # the last command to a device that its agent has lost
+    unreleased_until: Floats = _column(-np.inf)
+    last_baseline_w: Floats = _column(0.0)  # the last that was known
     soc: Floats = _column()
     power_w: Floats = _column()
     available_charge_w: Floats = _column(0.0)
@@ -105,20 +128,37 @@ class FleetTable:
     highest_w: Floats = _column(0.0)
     step_w: Floats = _column(0.0)  # the widest gap between its levels
     hold_until: Floats = _column(-np.inf)
+    writes_left: Floats = _column()
+    can_rest: Flags = _column(False)
+    turn_charge_w: Floats = _column(0.0)  # the level at which it charges in regulation
+    usual_charge_w: Floats = _column(0.0)  # the same at its usual load, and when its battery has room
+    usual_carry_w: Floats = _column(0.0)  # what carrying its house gives, as a mean over the last day
+    levels_heard_s: Floats = _column(0.0)  # the time that this mean covers
 
     # How well the unit follows: see the tracking module.
     commanded_w: Floats = _column(0.0)
     last_error_w: Floats = _column(0.0)
     lasting_error_w: Floats = _column(0.0)
-    derated_limit_w: Floats = _column(np.inf)
+    trusted_charge_w: Floats = _column(np.inf)
+    trusted_discharge_w: Floats = _column(np.inf)
+
+    # How quickly it follows: see the response module. The powers are known only during regulation.
+    response_learnt: Flags = _column(False)
+    dead_time_s: Floats = _column(0.0)
+    lag_s: Floats = _column(0.5)
+    heading_w: Floats = _column()  # its power one dead time from now, which no new setpoint can change
+    model_w: Floats = _column()  # its power now
+    next_model_w: Floats = _column()  # its power at the next cycle, if its setpoint stays
 
     # For the operator: what the last `telemetry` says is wrong, and whether the unit may be used.
     power_cut: Flags = _column(False)
     faulty: Flags = _column(False)
     not_following: Flags = _column(False)
     in_service: Flags = _column(True)
+    unconfirmed_w: Floats = _column()  # a command that it may still be running, though no report shows that
 
     awaited: Flags = _column(False)  # known from the database, and with no time yet to report
+    asked_at: Floats = _column(-np.inf)  # when it was last asked for a report
 
     # Its place in the grid.
     node: Rows = _column(0)
@@ -132,6 +172,7 @@ class FleetTable:
     sent_w: Floats = _column()
     lease_until: Floats = _column(-np.inf)
     changed_at: Floats = _column(-np.inf)
+    answered_heard_at: Floats = _column(-np.inf)  # when the report came that it answers
 
     def __len__(self) -> int:
         return len(self.soc)
@@ -150,7 +191,10 @@ class FleetTable:
             vars(self).update(vars(self.grown(added)))
         rows = list(infos)
         for name in _RATINGS:
-            getattr(self, name)[rows] = [getattr(info, name) for info in infos.values()]
+            getattr(self, name)[rows] = np.array([getattr(info, name) for info in infos.values()], np.float64)
+        self.keeps_backup[rows] = [
+            info.mode == "backup" or (info.mode is None and info.device_class == "stepped") for info in infos.values()
+        ]
         self.rating_w = np.maximum(self.max_charge_w, self.max_discharge_w)
         for name in ("continuous", "stepped"):
             of_class = getattr(self, name)
@@ -159,38 +203,71 @@ class FleetTable:
             self.heard_at[rows] = np.where(of_class[rows] == now_is, self.heard_at[rows], -np.inf)
             of_class[rows] = now_is
 
-    def record_levels(self, row: int, levels_w: tuple[float, ...], hold_until: float) -> None:
+    def record_levels(
+        self, row: int, levels_w: tuple[float, ...], hold_until: float, steps_w: tuple[float, ...] = ()
+    ) -> None:
+        """`steps_w` are all the device's charge levels, whether or not the battery has room for them now."""
         reachable = sorted({0.0, *levels_w})  # a unit that is given back counts as 0
         self.levels_w[row] = tuple(sorted(levels_w))
         self.lowest_w[row] = reachable[0]
         self.highest_w[row] = reachable[-1]
         self.step_w[row] = max((high - low for low, high in pairwise(reachable)), default=0.0)
         self.hold_until[row] = hold_until
+        self.can_rest[row] = 0.0 in levels_w
+        # A write moves more power at a higher level. A level near the house's load keeps the fleet's steps small.
+        self.turn_charge_w[row] = _first_above(reachable, -reachable[0])
+        steps = sorted(w for w in steps_w if w <= self.max_charge_w[row]) or reachable
+        self.usual_charge_w[row] = _first_above(steps, self.usual_carry_w[row] or -reachable[0])
+
+    def average_levels(self, rows: Rows, elapsed_s: Floats) -> None:
+        """Takes the stepped units' new levels into `usual_carry_w`. A unit that is not on offer keeps its mean."""
+        elapsed_s = np.clip(elapsed_s, 1.0, 600.0) * self.offered[rows]
+        self.levels_heard_s[rows] = np.minimum(self.levels_heard_s[rows] + elapsed_s, _USUAL_OVER_S)
+        weight = elapsed_s / np.maximum(self.levels_heard_s[rows], 1.0)
+        self.usual_carry_w[rows] += weight * (-self.lowest_w[rows] - self.usual_carry_w[rows])
 
     def record(self, rows: Rows | slice, reports: Reports) -> None:
-        before_w = self.derated_limit_w[rows]
-        rating_w = self.rating_w[rows]
-        # A unit that is already derated is judged against its setpoint alone, even while its power is changing.
-        coming_from_w = np.where(before_w < rating_w, reports.in_force_w, self.in_force_w[rows])
-        commanded_w = nearest_commanded_w(reports.power_w, reports.in_force_w, coming_from_w)
-        judged = ~np.isnan(commanded_w)
-        error_w = np.where(judged, reports.power_w - commanded_w, 0.0)
-        commanded_w = np.where(judged, commanded_w, 0.0)
-        lasting_w = lasting_error_w(error_w, self.last_error_w[rows])
-        self.commanded_w[rows] = commanded_w
-        self.lasting_error_w[rows] = lasting_w
-        self.derated_limit_w[rows] = derated_limit_w(before_w, reports.power_w, commanded_w, lasting_w, rating_w)
-        self.last_error_w[rows] = error_w
+        self._judge(rows, reports)
+        self.first_heard_at[rows] = np.minimum(self.first_heard_at[rows], reports.heard_at)
         with_owner = np.isnan(reports.in_force_w) & np.isnan(self.sent_w[rows])
         self.owner_w[rows] = np.where(with_owner, np.nan_to_num(reports.power_w), self.owner_w[rows])
         self.owner_at[rows] = np.where(with_owner, reports.heard_at, self.owner_at[rows])
         for name, values in zip(Reports._fields, reports, strict=True):
             getattr(self, name)[rows] = values
 
+    def _judge(self, rows: Rows | slice, reports: Reports) -> None:
+        """Compares each report with what its unit was told."""
+        rating_w = self.rating_w[rows]
+        trusted = {1: self.trusted_charge_w, -1: self.trusted_discharge_w}
+        # A unit that is already derated is judged against its setpoint alone, even while its power is changing.
+        derated = np.where(reports.in_force_w > 0, trusted[1][rows], trusted[-1][rows]) < rating_w
+        coming_from_w = np.where(derated, reports.in_force_w, self.in_force_w[rows])
+        slow = self.dead_time_s[rows] + self.lag_s[rows] > _QUICK_S
+        modelled_w = [
+            np.where(slow, column[rows], np.nan) for column in (self.model_w, self.next_model_w) if slow.any()
+        ]
+        commanded_w = nearest_commanded_w(reports.power_w, reports.in_force_w, coming_from_w, modelled_w)
+        judged = ~np.isnan(commanded_w)
+        error_w = np.where(judged, reports.power_w - commanded_w, 0.0)
+        commanded_w = np.where(judged, commanded_w, 0.0)
+        lasting_w = lasting_error_w(error_w, self.last_error_w[rows])
+        self.commanded_w[rows] = commanded_w
+        self.lasting_error_w[rows] = lasting_w
+        self.last_error_w[rows] = error_w
+
+        short = falls_short(lasting_w, commanded_w, rating_w)
+        for way, column in trusted.items():
+            if short.any() or np.isfinite(column[rows]).any():
+                elapsed_s = reports.heard_at - self.heard_at[rows]
+                short_that_way = short & (way * commanded_w > 0)
+                column[rows] = trusted_w(column[rows], way * reports.power_w, short_that_way, rating_w, elapsed_s)
+
     def commit(self, setpoints: Setpoints, now: float) -> None:
         """Note what was sent. A lease runs from the report that it answers."""
         rows = setpoints.rows
         changed = setpoints.power_w != self.sent_w[rows]
+        changed &= ~(np.isnan(setpoints.power_w) & np.isnan(self.sent_w[rows]) & np.isnan(self.in_force_w[rows]))
+        self.answered_heard_at[rows] = self.heard_at[rows]
         self.changed_at[rows[changed]] = now
         self.sent_w[rows] = setpoints.power_w
         self.for_grid[rows] = False if setpoints.for_grid is None else setpoints.for_grid & ~np.isnan(setpoints.power_w)
@@ -201,7 +278,24 @@ class FleetTable:
         self.awaited = np.isneginf(self.heard_at) & self.in_service & (listening_for_s < patience_s)
 
     def online(self, now: float) -> Flags:
-        return now - self.heard_at < SILENT_AFTER_POLLS * self.poll_s
+        return now < self.silent_at
+
+    @property
+    def silent_at(self) -> Floats:
+        """When each unit counts as silent, unless it reports again."""
+        return self.heard_at + np.maximum(2 * self.report_s + self.poll_s, SILENT_AFTER_POLLS * self.poll_s)
+
+    @property
+    def measured_at(self) -> Floats:
+        return self.heard_at - self.report_delay_s
+
+    def unreleased(self, now: float) -> Flags:
+        """The units whose agents have lost their devices, which may still be running their last commands."""
+        return self.unreleased_until > now
+
+    def note_unconfirmed(self, now: float) -> None:
+        unseen = self.leased(now) & ~(self.online(now) & ~np.isnan(self.power_w))
+        self.unconfirmed_w = np.where(self.unreleased(now), self.unreleased_w, np.where(unseen, self.sent_w, np.nan))
 
     def usable(self, now: float) -> Flags:
         return self.online(now) & self.offered & self.in_service
@@ -229,7 +323,8 @@ class FleetTable:
         use_expected = np.where(online, self.settling() | following, leased)
         expected_w = np.where(leased, self.sent_w, self.owner_w)
         reported_w = np.nan_to_num(self.power_w) * online
-        return np.where(use_expected, expected_w, reported_w) * ~self.power_cut
+        draw_w = np.where(self.unreleased(now), self.unreleased_w, np.where(use_expected, expected_w, reported_w))
+        return draw_w * ~self.power_cut
 
     @property
     def floor_soc(self) -> Floats:
@@ -280,8 +375,8 @@ class FleetTable:
         discharge_w = np.minimum(self.available_discharge_w, self.max_discharge_w)
         return Fleet._of_checked(
             capacity_wh=self.capacity_wh[taking_part],
-            charge_w=np.minimum(charge_w, self.derated_limit_w)[taking_part],
-            discharge_w=np.minimum(discharge_w, self.derated_limit_w)[taking_part],
+            charge_w=np.minimum(charge_w, self.trusted_charge_w)[taking_part],
+            discharge_w=np.minimum(discharge_w, self.trusted_discharge_w)[taking_part],
             soc=self.soc[taking_part],
             soc_min=self.soc_min[taking_part],
             soc_max=self.soc_max[taking_part],

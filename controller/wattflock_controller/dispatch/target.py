@@ -2,6 +2,8 @@
 
 from typing import Literal, NamedTuple, TypeAlias
 
+import numpy as np
+
 from wattflock_controller.foundation.arrays import Floats, Rows
 
 # What a target is a power of. `battery`: the batteries that hold a lease. `grid`: the change in what the homes draw,
@@ -25,6 +27,31 @@ class Parts(NamedTuple):
     power_w: Floats  # NaN leaves a set with its owners
 
 
+class Resting(NamedTuple):
+    """Where regulation keeps the units' SOC."""
+
+    soc: float | None = None  # as the operator has set it
+    share_of_range: float = 0.5  # between the reserve and the ceiling, if the operator has set none
+    backup_room: float = 0.0  # the SOC that a continuous unit in backup mode keeps free for the signal
+
+
+class Regulating(NamedTuple):
+    """What dispatch needs to follow a signal closely."""
+
+    step_s: float
+    outlook_w: tuple[float, ...]  # how far the target is expected to have moved after each step
+    resting: Resting = Resting()
+    turns_w: float = 0.0  # the capacity that the continuous units lack, for which the stepped units take turns
+
+    @property
+    def take_turns(self) -> bool:
+        return self.turns_w > 0
+
+    def change_w(self, after_s: Floats | float) -> Floats:
+        """How far the target is expected to move in that time."""
+        return np.asarray(np.interp(after_s, self.step_s * np.arange(len(self.outlook_w) + 1), (0.0, *self.outlook_w)))
+
+
 class Target(NamedTuple):
     power_w: float | None  # None gives every unit back to its owner
     base_w: float = 0.0
@@ -33,6 +60,7 @@ class Target(NamedTuple):
     shares: Shares = Shares()
     parts: Parts | None = None  # which `power_w` is then the sum of
     basis: Basis = "battery"
+    regulating: Regulating | None = None
 
 
 IDLE = Target(None)

@@ -80,8 +80,9 @@ def _continuous(snapshot: FleetSnapshot, row: int, scheme: Scheme, report: Telem
     charging = (sent_w or snapshot.target.power_w or 0.0) > 0
     rating_w = (table.max_charge_w if charging else table.max_discharge_w)[row]
     available_w = (table.available_charge_w if charging else table.available_discharge_w)[row]
-    if table.derated_limit_w[row] < rating_w and abs(sent_w) >= table.derated_limit_w[row] - 1:
-        return f"It has been falling short, so it is held to {table.derated_limit_w[row]:,.0f} W until it keeps up."
+    trusted_w = (table.trusted_charge_w if charging else table.trusted_discharge_w)[row]
+    if trusted_w < rating_w and abs(sent_w) >= trusted_w - 1:
+        return f"It has been falling short, so it is held to {trusted_w:,.0f} W until it keeps up."
     if available_w < rating_w - 1 and abs(sent_w) >= available_w - 1:
         cause = _why_it_offers_less(snapshot.units[row].info, report, available_w, charging=charging)
         return f"{cause}, and offers only {available_w:,.0f} W."

@@ -75,9 +75,8 @@ class OperatorState:
             raise NotGrantedError("end", "It would already be over")
         plan.service.check_inputs(InputCheck(self._catalog, plan.start, plan.end))
         if snapshot:
-            fleet = FleetCheck(
-                plan.start, plan.end, snapshot.whole, snapshot.now, wall, groups, plan.service.target_basis
-            )
+            basis, recordings = plan.service.target_basis, self._catalog.recordings
+            fleet = FleetCheck(plan.start, plan.end, snapshot.whole, snapshot.now, wall, groups, basis, recordings)
             plan.service.check_fleet(fleet)
         with self._lock:
             ahead = [other for other in self._programs.values() if other.state(wall) in ("scheduled", "running")]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from wattflock_controller.accounts import score_pjm_2025
+from wattflock_controller.accounts.alignment import Correction
 from wattflock_controller.accounts.fairness import Use
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Target
@@ -29,6 +30,7 @@ class Recorder:
         self._recent_site = deque[SiteState | None](maxlen=_FLEET_CYCLES)
         self._recent_units = deque[UnitPowers](maxlen=_UNIT_CYCLES)
         self._scored = deque[tuple[float, float, float, float]](maxlen=_FLEET_CYCLES)
+        self._cycles_at = deque[float](maxlen=_FLEET_CYCLES)  # beside `_recent`
         self._use_w = np.zeros(0)
         self._program_id: int | None = None
 
@@ -56,6 +58,7 @@ class Recorder:
         whole = with_others(table := table.copy(), now)
         totals = add_up(whole, target, now, wall_s)
         self._recent.append(totals)
+        self._cycles_at.append(now)
         self._recent_site.append(site)
         setpoint_w = np.where(table.leased(now), table.sent_w, np.nan).astype(np.float32)
         power_w = np.where(table.online(now), table.power_w, np.nan).astype(np.float32)
@@ -76,6 +79,26 @@ class Recorder:
             loading,
             recovery,
         )
+
+    def correct(self, corrections: Iterable[Correction], now: float, cycle_s: float) -> list[Totals]:
+        """Adds each correction to the cycle that it is for. Returns those cycles as they are now."""
+        corrected = {}
+        for age_s, power_w in corrections:
+            for back, cycle_at in enumerate(reversed(self._cycles_at), 1):
+                if cycle_at < now - age_s + cycle_s / 2:
+                    if cycle_at > now - age_s - cycle_s / 2 and self._recent[-back].assigned_w:
+                        corrected[back] = self._add_to_cycle(back, power_w)
+                    break
+        return list(corrected.values())
+
+    def _add_to_cycle(self, back: int, power_w: float) -> Totals:
+        totals = self._recent[-back]
+        totals = totals._replace(delivered_w=totals.delivered_w + power_w)
+        self._recent[-back] = totals
+        if back <= len(self._scored) and self._scored[-back][0] == self._cycles_at[-back]:
+            at, signal_w, response_w, assigned_w = self._scored[-back]
+            self._scored[-back] = at, signal_w, response_w + power_w, assigned_w
+        return totals
 
     def _use(self, table: FleetTable, now: float) -> Floats:
         """Throughput over capacity since the program began, of the continuous units that can be used now."""

@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from wattflock_controller.accounts.agreements import OwnersSettings
 from wattflock_controller.cluster.settings import ClusterSettings
-from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.feeds.catalog import LIVE
 from wattflock_controller.grid.recovery import RecoverySettings
 from wattflock_controller.grid.reserve import ReserveSettings

@@ -8,11 +8,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
+
 from wattflock_controller.accounts.agreements import Agreements
+from wattflock_controller.accounts.alignment import Alignment
 from wattflock_controller.cluster.messages import FIRST_ALARM_KINDS, Report, SeatSummary
 from wattflock_controller.cluster.peers import Peers
 from wattflock_controller.cluster.seats import COORDINATOR, SeatAssignment, Seats
-from wattflock_controller.dispatch.cycle import decide, worth_sending
+from wattflock_controller.dispatch.dispatcher import Dispatcher
 from wattflock_controller.dispatch.limits import GridConstraints
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
@@ -33,7 +36,8 @@ from wattflock_controller.services.runner import Runner
 from wattflock_controller.services.sites import Sites
 from wattflock_controller.store.writer import Writer
 from wattflock_controller.telemetry.inbox import Inbox
-from wattflock_protocols import Ack
+from wattflock_protocols import Ack, Setpoint
+from wattflock_protocols.messages import REPORT_NOW
 from wattflock_protocols.topics import Address
 
 from .config import ControllerConfig
@@ -85,7 +89,9 @@ class Controller:
         self.cycles = self.cycles_late = 0
         self.cycle_took_s = 0.0
         self._seq = 0
+        self._dispatcher = Dispatcher(self.settings)
         self._recorder = Recorder()
+        self._alignment = Alignment()
         self._late_at = deque[float](maxlen=1000)
         self._deaf_at = self._meters_read_at = time.monotonic()
         self._service_marked: tuple[object, ...] = ()
@@ -179,6 +185,8 @@ class Controller:
             revoked = [unit.row for unit in units if not unit.enrolled]
             table.load_w[revoked] = table.net_load_w[revoked] = math.nan  # or their last word would stand
             self._service_marked = marking
+        table.note_unconfirmed(time.monotonic())
+        self._ask_for_reports(time.monotonic())
 
     def _in_seat(self, now: float) -> bool:
         """Without the database, a controller goes on until it sees a higher epoch."""
@@ -202,14 +210,25 @@ class Controller:
         self._command(IDLE, time.monotonic())
 
     def _command(self, target: Target, now: float, constraints: GridConstraints | None = None) -> None:
-        setpoints = worth_sending(
-            self.table, decide(self.table, target, now, self.settings, constraints), now, self.settings
-        )
+        setpoints = self._dispatcher.setpoints(self.table, target, now, constraints)
         self._seq += 1
         for unit, setpoint in self.inbox.setpoints(setpoints, self.assignment.epoch, self._seq):
             if not self.mqtt.publish(unit.address.topic("setpoint"), setpoint.encode()):
                 return
-        self.table.commit(setpoints, now)
+        self._dispatcher.commit(self.table, setpoints, now)
+
+    def _ask_for_reports(self, now: float) -> None:
+        """A unit may be reporting slowly for the controller before this one, or its report may have been lost."""
+        table = self.table
+        unheard = ~table.online(now) & (table.max_report_s > 0) & table.in_service
+        due = table.asked_at < np.where(table.awaited, now - table.poll_s, self._deaf_at)
+        if not self.mqtt.subscribed.is_set() or not len(rows := np.flatnonzero(unheard & due)):
+            return
+        request = Setpoint(power_w=None, ttl_s=1, epoch=self.assignment.epoch, seq=0, boot_id=REPORT_NOW, answers=0)
+        payload = request.encode()
+        for row in rows.tolist():
+            self.mqtt.publish(self.inbox.units[row].address.topic("setpoint"), payload)
+        table.asked_at[rows] = now
 
     def _acknowledge(self, acks: list[tuple[Address, Ack]]) -> None:
         for address, ack in acks:

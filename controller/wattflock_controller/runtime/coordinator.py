@@ -11,10 +11,11 @@ from wattflock_controller.cluster.remote_seats import RemoteSeats
 from wattflock_controller.cluster.seats import COORDINATOR
 from wattflock_controller.dispatch.curve import Part
 from wattflock_controller.dispatch.cycle import allowing_for_awaited, curve
+from wattflock_controller.dispatch.target import Regulating
 from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.operations.conditions import FLEET, Conditions
-from wattflock_controller.operations.snapshot import FleetSnapshot
+from wattflock_controller.operations.snapshot import FleetSnapshot, Totals
 from wattflock_controller.planning.base_point import Declaration
 from wattflock_controller.services.programs import Program
 from wattflock_controller.store import schema
@@ -66,6 +67,7 @@ class Coordinator(Controller):
         )
 
         parts = None
+        regulating: dict[int, Regulating] = {}
         if program and program.service.runs_in_parts:
             target = own = self.runner.target(program, self.table, now, wall_s)
             constraints = self._constraints(loading, own, now)
@@ -78,9 +80,11 @@ class Coordinator(Controller):
                 ours = curve(self.table, target, now, self.settings, constraints)
                 wanted = allowing_for_awaited(whole, target.power_w, target.sustained_w, now)
                 parts = remote.share(ours, *wanted, target.basis)
-                own = target._replace(**parts[COORDINATOR]._asdict())
+                if target.regulating:
+                    regulating = remote.share_regulating(ours, target.regulating)
+                own = target._replace(**parts[COORDINATOR]._asdict(), regulating=regulating.get(COORDINATOR))
         if cluster:
-            self._order(cluster, parts, program, now)
+            self._order(cluster, parts, regulating, program, now)
         self._command(own, now, constraints)
         self._announce(wall_s - now)
 
@@ -101,9 +105,10 @@ class Coordinator(Controller):
             remote.use,
             recovery,
         )
-        row = snapshot.totals._asdict() | {"time_ms": schema.to_ms(wall_s), "span_s": self.settings.cycle_s}
-        del row["time_s"]
-        self.writer.add_history(row)
+        corrections = self._alignment.update(self.table, target.basis, now, scored=target.assigned_w > 0)
+        corrections += cluster.peers.take_corrections(now) if cluster else []
+        for totals in (*self._recorder.correct(corrections, now, self.settings.cycle_s), snapshot.totals):
+            self._store(totals)
         conditions = self._conditions(now)
         if cluster:
             self._report(cluster.peers, conditions)
@@ -111,12 +116,24 @@ class Coordinator(Controller):
         self.operator_state.update_alarms(conditions)
         return snapshot
 
+    def _store(self, totals: Totals) -> None:
+        row = totals._asdict() | {"time_ms": schema.to_ms(totals.time_s), "span_s": self.settings.cycle_s}
+        del row["time_s"]
+        self.writer.add_history(row)
+
     def _stop_at_once(self) -> None:
         if self.cluster:
-            self._order(self.cluster, None, None, time.monotonic())
+            self._order(self.cluster, None, {}, None, time.monotonic())
         self._release_all()
 
-    def _order(self, cluster: Cluster, parts: dict[int, Part] | None, program: Program | None, now: float) -> None:
+    def _order(
+        self,
+        cluster: Cluster,
+        parts: dict[int, Part] | None,
+        regulating: dict[int, Regulating],
+        program: Program | None,
+        now: float,
+    ) -> None:
         epoch, operator_state = self.assignment.epoch, self.operator_state
         in_parts = program if program and program.service.runs_in_parts else None
         shared_settings = SharedSettings(
@@ -133,7 +150,14 @@ class Coordinator(Controller):
         program_id = program.id if program else None
         basis = program.service.target_basis if program else "battery"
         cluster.peers.send(
-            Orders(epoch=epoch, stop=operator_state.stop, program_id=program_id, parts=parts, basis=basis)
+            Orders(
+                epoch=epoch,
+                stop=operator_state.stop,
+                program_id=program_id,
+                parts=parts,
+                basis=basis,
+                regulating=regulating,
+            )
         )
 
     def _prices_for(self, program: Program | None) -> tuple[tuple[float, float, float], ...]:

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from wattflock_controller.accounts.alignment import Correction
 from wattflock_controller.cluster.messages import SeatSummary, SharedSettings
 from wattflock_controller.cluster.remote_seats import patience_s
 from wattflock_controller.cluster.seats import SeatAssignment
@@ -78,7 +79,8 @@ class GroupController(Controller):
         if peers.orders.parts is None:
             return own
         part = peers.orders.parts.get(seat)
-        return part and Target(part.power_w, sustained_w=part.sustained_w, basis=peers.orders.basis)
+        basis, regulating = peers.orders.basis, peers.orders.regulating.get(seat)
+        return part and Target(part.power_w, sustained_w=part.sustained_w, basis=basis, regulating=regulating)
 
     def _take_prices(self, shared_settings: SharedSettings) -> None:
         name = shared_settings.program.service.prices_for_seats if shared_settings.program else None
@@ -106,8 +108,15 @@ class GroupController(Controller):
                 own_target_w=(snapshot.target.power_w or 0.0) if snapshot.target.parts else 0.0,
                 use=snapshot.use,
                 recovery=self.runner.grid.recovery.status,
+                corrections=self._corrections(snapshot.target, now),
             )
         self._report(self._peers, self._conditions(now), summary)
+
+    def _corrections(self, target: Target, now: float) -> list[Correction]:
+        """The coordinator counts this summary in its next cycle, so the reports are brought to that instant."""
+        until_s = (1 - _REPORT_AT) * self.settings.cycle_s
+        found = self._alignment.update(self.table, target.basis, now + until_s, scored=target.regulating is not None)
+        return [Correction(age_s - until_s, power_w) for age_s, power_w in found]
 
     async def _orders_or(self, deadline: float) -> None:
         with suppress(TimeoutError):

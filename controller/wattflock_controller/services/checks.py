@@ -11,8 +11,16 @@ import numpy as np
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Basis
 from wattflock_controller.feeds.catalog import SeriesCatalog
+from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.feeds.summary import utc_text
-from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.foundation.arrays import Flags, Floats
+from wattflock_controller.planning.stepped_offer import (
+    REGD_MILEAGE_PER_H,
+    SteppedOffer,
+    SteppedUnits,
+    mileage_per_h,
+    stepped_offer,
+)
 
 _SOON = timedelta(minutes=15)
 
@@ -80,7 +88,9 @@ class FleetCheck:
         wall: datetime,
         groups: Mapping[str, GroupRating] = MappingProxyType({}),
         basis: Basis = "battery",
+        recordings: Mapping[str, Recording] = MappingProxyType({}),
     ) -> None:
+        self._recordings = recordings
         controllable = table.usable(now) & (table.continuous | table.stepped)
         table = table.on_basis(basis)
         left_out = table.units.sum(where=controllable & ~table.offered)
@@ -99,11 +109,36 @@ class FleetCheck:
         self._continuous_discharge_w = discharge_w.sum(where=self._continuous)
         self._continuous_charge_w = charge_w.sum(where=self._continuous)
 
-    def require_regulation(self, up_field: str, up_w: float, down_field: str, down_w: float) -> None:
-        """Only continuous units count, because stepped units cannot follow a signal."""
+    def require_regulation(
+        self, up_field: str, up_w: float, down_field: str, down_w: float, turns_for: str | None = None
+    ) -> None:
+        """With `turns_for`, which names the signal, the stepped units count too. They follow it by taking turns."""
         units = f"the {self._table.units.sum(where=self._continuous)} continuous units {self._in_service}"
-        _require_power(up_field, "discharge", up_w, self._continuous_discharge_w, units)
-        _require_power(down_field, "charge", down_w, self._continuous_charge_w, units)
+        stepped_w = 0.0
+        if turns_for and (taking_turns := self._stepped & ~np.isnan(self._table.writes_left)).any():
+            offer = self._stepped_offer(taking_turns, turns_for)
+            stepped_w = offer.capacity_w
+            count = self._table.units.sum(where=taking_turns)
+            units += f", with {count} stepped units that their {offer.limit} hold to {stepped_w / 1000:,.1f} kW,"
+            smooth_w = min(self._continuous_discharge_w, self._continuous_charge_w)
+            if smooth_w < max(up_w, down_w) < offer.least_w and smooth_w < offer.least_w / 2:
+                reason = (
+                    f"Stepped units move in steps, and cannot follow less than {offer.least_w / 1000:,.1f} kW. "
+                    f"These {count} can offer {stepped_w / 1000:,.1f} kW"
+                )
+                raise NotGrantedError(up_field, reason, asked_w=max(up_w, down_w), available_w=float(smooth_w))
+        _require_power(up_field, "discharge", up_w, self._continuous_discharge_w + stepped_w, units)
+        _require_power(down_field, "charge", down_w, self._continuous_charge_w + stepped_w, units)
+
+    def _stepped_offer(self, rows: Flags, signal: str) -> SteppedOffer:
+        table, recording = self._table, self._recordings.get(signal)
+        count = table.units[rows].astype(np.float64)
+        carry_w = table.usual_carry_w[rows] / count
+        charge_w = table.usual_charge_w[rows] / count
+        writes = table.writes_left if self._soon else table.writes_per_day - 1
+        units = SteppedUnits(count, carry_w, charge_w, writes[rows], table.command_spacing_s[rows])
+        signal_mileage_per_h = mileage_per_h(recording) if recording else REGD_MILEAGE_PER_H
+        return stepped_offer(units, signal_mileage_per_h, self._duration_s / 3600)
 
     def require_group_power(self, field: str, group: str, powers_w: Sequence[float]) -> None:
         rating = self._groups.get(group, GroupRating())

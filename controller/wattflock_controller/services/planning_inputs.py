@@ -50,8 +50,8 @@ def usable_battery(table: FleetTable, now: float) -> Battery:
     house takes.
     """
     units = table.usable(now) & (table.continuous | table.stepped)
-    charge_w = np.minimum(table.max_charge_w, table.derated_limit_w)
-    discharge_w = np.minimum(table.max_discharge_w, table.derated_limit_w)
+    charge_w = np.minimum(table.max_charge_w, table.trusted_charge_w)
+    discharge_w = np.minimum(table.max_discharge_w, table.trusted_discharge_w)
     fleet = table.fleet(units)
     fleet.soc_min = table.floor_soc[units]
     fleet.charge_w = np.where(table.stepped, table.highest_w, charge_w)[units]

@@ -115,7 +115,14 @@ class Runner:
 
 def _check_target(target: Target, table: FleetTable) -> None:
     """Raises here, where it is caught, for a target that would otherwise fail inside dispatch."""
-    powers_w = (target.power_w or 0.0, target.base_w, target.assigned_w, target.sustained_w, *target.shares)
+    powers_w: tuple[float, ...] = (
+        target.power_w or 0.0,
+        target.base_w,
+        target.assigned_w,
+        target.sustained_w,
+        *target.shares,
+    )
+    powers_w += target.regulating.outlook_w if target.regulating else ()
     if not all(map(math.isfinite, powers_w)):
         raise ValueError("its target is not a finite number")
     if target.parts is None:

@@ -129,7 +129,7 @@ class Writer:
     def _write_history(self) -> None:
         if rows := list(self._history):
             with self._transaction() as connection:
-                upsert(connection, schema.history, rows)
+                _put(connection, schema.history, rows)  # a cycle comes twice if it has been corrected
             while self._history and self._history.popleft() is not rows[-1]:
                 pass
 

@@ -221,7 +221,9 @@ class Device:
     @property
     def grid_w(self) -> float:
         """What the home's meter shows. Positive imports."""
-        return float(self.physics.grid_w[self.row])
+        physics, row = self.physics, self.row
+        unseen_w = (physics.power_w[row] - physics.shown_power_w[row]) * physics.grid_present[row]
+        return float(physics.grid_w[row] - unseen_w)
 
     @property
     def battery_v(self) -> float:

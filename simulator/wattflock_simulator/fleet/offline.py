@@ -3,8 +3,9 @@
 import numpy as np
 
 from wattflock_agent.safety.guard import SOC_MARGIN, STALE_AFTER_POLLS
-from wattflock_controller.dispatch.cycle import Dispatch, decide
+from wattflock_controller.dispatch.dispatcher import Dispatcher
 from wattflock_controller.dispatch.fleet import effective_capacity_wh
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable, Reports
 from wattflock_controller.dispatch.target import Target
 from wattflock_controller.foundation.arrays import Flags, Floats
@@ -24,6 +25,7 @@ class OfflineFleet:
         self.table = FleetTable()
         self.connected: Flags = np.ones(len(homes), dtype=bool)
         self._settings = settings
+        self._dispatcher = Dispatcher(settings)
         self._in_force_w = np.full(len(homes), np.nan)
         horizon_h = (STALE_AFTER_POLLS * settings.cycle_s + Timing().settle_s) / 3600
         self._charge_w_per_soc = effective_capacity_wh(self.physics.fleet, True) / horizon_h
@@ -34,8 +36,8 @@ class OfflineFleet:
     def cycle(self, target: Target) -> None:
         """Send setpoints now, and run on to the next cycle."""
         physics, table, now = self.physics, self.table, self.physics.now
-        setpoints = decide(table, target, now, self._settings)
-        table.commit(setpoints, now)
+        setpoints = self._dispatcher.setpoints(table, target, now)
+        self._dispatcher.commit(table, setpoints, now)
         rows = setpoints.rows[self.connected[setpoints.rows]]
         self._in_force_w[rows] = table.sent_w[rows]
         released = np.isnan(self._in_force_w)
@@ -76,4 +78,6 @@ class OfflineFleet:
 
 def _info(home: Home, poll_s: float) -> Info:
     ratings = {name: value for name, value in vars(home).items() if name in Info.model_fields}
+    if home.backup_soc is None:  # it keeps hardly more than its reserve, which a real agent's baseline would show
+        del ratings["mode"]
     return Info(**ratings, poll_s=poll_s, max_lease_s=3600)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from wattflock_controller.accounts import entropy_index, jain_index
 from wattflock_controller.accounts.trace import Trace
-from wattflock_controller.dispatch.cycle import Dispatch
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.services.kinds.regulation import Regulation
 from wattflock_simulator.physics.homes import Home

@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from wattflock_controller.dispatch import Fleet
-from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.foundation.arrays import Flags, Floats
 
+from .delay_line import TICK_S, DelayLine
 from .homes import Home
 
 _TAPER_FROM_SOC = 0.9
@@ -92,9 +93,22 @@ class Physics:
         self._wanted_w = np.zeros(count)
         self._forced = np.zeros(count, dtype=bool)
 
+        # Slow devices.
+        dead_time_s, reading_age_s = column("dead_time_s"), column("reading_age_s")
+        self._commands = DelayLine(dead_time_s, np.zeros((5, count)), now) if dead_time_s.any() else None
+        self._readings = DelayLine(reading_age_s, self.power_w, now) if reading_age_s.any() else None
+        self._ramp_w_per_s = column("ramp_per_s") * np.maximum(self.fleet.discharge_w, 1.0)
+        self._ramps = bool(np.isfinite(self._ramp_w_per_s).any())
+        self.has_slow_devices = bool(self._commands or self._readings or self._ramps)
+
     @property
     def soc(self) -> Floats:
         return self.fleet.soc
+
+    @property
+    def shown_power_w(self) -> Floats:
+        """The power at the moment at which each device last measured it."""
+        return self._readings.delayed() if self._readings else self.power_w
 
     @property
     def solar_w(self) -> Floats:
@@ -130,25 +144,27 @@ class Physics:
 
     def read_power_w(self, rows: int | slice) -> Floats:
         rating_w = self.fleet.discharge_w[rows]
-        return self.power_w[rows] + _NOISE * rating_w * self._rng.standard_normal(np.shape(rating_w))
+        return self.shown_power_w[rows] + _NOISE * rating_w * self._rng.standard_normal(np.shape(rating_w))
 
     def advance(self, now: float) -> None:
         """Run on to `now` under the commands last obeyed."""
+        longest_s = TICK_S if self.has_slow_devices else _LONGEST_STEP_S
         while self.now < now:
             watchdog = self.forced_until.min(where=self.forced_until > self.now, initial=np.inf)
-            self._run_until(min(now, self.now + _LONGEST_STEP_S, watchdog))
+            self._run_until(min(now, self.now + longest_s, watchdog))
             if self.now < now or self.now == watchdog:
                 self.obey()
 
     def obey(self) -> None:
         """Start acting on the present commands."""
         fleet, soc = self.fleet, self.soc
-        self._forced = forced = (self.forced_until > self.now) & self.grid_present
-        drawn_w = self.command_w - self.load_w * self.carries_load
-        asked_w = drawn_w + self.sun_w * self.takes_solar
+        command_w, commanded, carries_load, takes_solar, fixes_port = self._acting_commands()
+        self._forced = forced = commanded & self.grid_present
+        drawn_w = command_w - self.load_w * carries_load
+        asked_w = drawn_w + self.sun_w * takes_solar
         # Solar that flows into a battery by itself breaks no wish of the owner's.
         chosen_w = np.minimum(asked_w, np.maximum(drawn_w, 0.0))
-        unforeseen_w = self._load_jump_w * self.carries_load
+        unforeseen_w = self._load_jump_w * carries_load
         violating = forced & (
             (chosen_w > 1.02 * fleet.charge_w + unforeseen_w)
             | (chosen_w < -1.02 * fleet.discharge_w - unforeseen_w)
@@ -161,12 +177,22 @@ class Physics:
         to_grid_w = np.where(self.grid_present, self.max_export_w, 0.0)
         port_w = self.ac_port_w + self.sun_w * self.ac_coupled
         self._owners_outlet_w = outlet_w = np.minimum(port_w, self.load_w + to_grid_w)
-        self._outlet_w = np.where(forced & self.fixes_port, np.minimum(outlet_w, -drawn_w), outlet_w)
+        self._outlet_w = np.where(forced & fixes_port, np.minimum(outlet_w, -drawn_w), outlet_w)
         most_w = np.minimum((1 - soc) / (1 - _TAPER_FROM_SOC), self.strength) * fleet.charge_w
         rating_w = np.where(self.grid_present, self.strength * fleet.discharge_w, np.inf)
         least_w = -np.minimum(rating_w, outlet_w) * (soc > 0)
         self._owners_wanted_w = np.minimum(np.maximum(self._owners_wish_w(), least_w), most_w)
         self._wanted_w = np.where(forced, np.minimum(np.maximum(asked_w, least_w), most_w), self._owners_wanted_w)
+
+    def _acting_commands(self) -> tuple[Floats, Flags, Flags, Flags, Flags]:
+        """The commands whose dead time is over."""
+        flags = self.forced_until > self.now, self.carries_load, self.takes_solar, self.fixes_port
+        if self._commands is None:
+            return self.command_w, *flags
+        self._commands.put(np.vstack((self.command_w, *flags)), self.now)
+        delayed = self._commands.delayed()
+        commanded, carries_load, takes_solar, fixes_port = delayed[1:] > 0
+        return delayed[0], commanded, carries_load, takes_solar, fixes_port
 
     def _owners_wish_w(self) -> Floats:
         surplus_w = self.sun_w - self.load_w
@@ -185,7 +211,16 @@ class Physics:
         gap_w = self.power_w - self._wanted_w
         left = np.exp(-step_s / self.lag_s)
         energy_wh = (self._wanted_w * step_s + gap_w * self.lag_s * (1 - left)) / 3600
-        self.power_w = self._wanted_w + gap_w * left
+        power_w = self._wanted_w + gap_w * left
+        if self._ramps:
+            most_w = self._ramp_w_per_s * step_s
+            # In a power cut, the inverter takes the house at once.
+            too_fast = (np.abs(power_w - self.power_w) > most_w) & self.grid_present
+            power_w = np.where(too_fast, np.clip(power_w, self.power_w - most_w, self.power_w + most_w), power_w)
+            energy_wh = np.where(too_fast, (self.power_w + power_w) / 2 * step_s / 3600, energy_wh)
+        self.power_w = power_w
+        if self._readings:
+            self._readings.put(power_w, now)
         self.fleet.soc = np.minimum(np.maximum(self.fleet.soc_after(energy_wh), 0.0), 1.0)
         self.throughput_wh += np.abs(energy_wh) * self._forced
         if self.sun_w.any():

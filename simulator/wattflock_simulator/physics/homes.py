@@ -24,7 +24,10 @@ class Home:
     discharge_efficiency: float = 0.95
     stated_efficiency: float | None = None  # what its agent's config says for both, if that is not the truth
     usual_load_w: float = 600
-    lag_s: float = 0.5
+    dead_time_s: float = 0.0  # from a command until the power begins to move
+    lag_s: float = 0.5  # the time constant with which it then moves
+    ramp_per_s: float = math.inf  # the share of its rating by which it can move in a second
+    reading_age_s: float = 0.0  # how old the power in its registers is
     solar_peak_w: float = 0.0  # what its panels give in full sun, at the AC side
     ac_port_w: float | None = None  # the most that solar and battery together can give. None: `max_discharge_w`
     max_export_w: float = math.inf  # a limit that the owner has set on the device

@@ -5,7 +5,8 @@ from concurrent.futures import Future
 from datetime import UTC, datetime
 from typing import TypeVar
 
-from wattflock_controller.dispatch.cycle import Dispatch, decide, worth_sending
+from wattflock_controller.dispatch.dispatcher import Dispatcher
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE
 from wattflock_controller.feeds.catalog import SeriesCatalog
@@ -51,7 +52,7 @@ class OfflineController:
         self._runner = Runner(
             SignalSettings(), catalog, _AtOnce(), Sites(), self.grid, OwnersCosts(scenario.agreements)
         )
-        self._settings = Dispatch(cycle_s=file.step_s)
+        self._dispatcher = Dispatcher(Dispatch(cycle_s=file.step_s))
         self._outages = [cut.outage for cut in scenario.power_cuts if cut.announced]
         self._programs = [
             Program(**dict(plan), id=number, created_by="scenario") for number, plan in enumerate(scenario.plans, 1)
@@ -75,8 +76,7 @@ class OfflineController:
         problems = runner.failure, runner.status.planner_problem, runner.status.meter_problem
         self.problems.update(filter(None, problems))
         constraints = self.grid.constraints(table, loading, now, program_runs=self.target.power_w is not None)
-        decided = decide(table, self.target, now, self._settings, constraints)
-        setpoints = worth_sending(table, decided, now, self._settings)
-        table.commit(setpoints, now)
+        setpoints = self._dispatcher.setpoints(table, self.target, now, constraints)
+        self._dispatcher.commit(table, setpoints, now)
         self._seq += 1
         return ((unit.address, setpoint) for unit, setpoint in self.inbox.setpoints(setpoints, 1, self._seq))

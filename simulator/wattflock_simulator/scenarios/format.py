@@ -17,6 +17,7 @@ from wattflock_protocols.config import ConfigPath, Section, beside_config, load_
 from wattflock_protocols.messages import Efficiency, Fraction, Label, OwnerMode
 from wattflock_protocols.topics import Id
 from wattflock_simulator.devices import DEVICES
+from wattflock_simulator.fleet.link import LinkQuality
 
 _SHIPPED = Path(__file__).parent
 
@@ -36,6 +37,8 @@ _Size: TypeAlias = Annotated[float, Field(ge=0.1, le=1e4)]
 # One figure for every home, or [low, high], from which each home draws its own.
 _Amounts: TypeAlias = Annotated[tuple[_Amount, _Amount], BeforeValidator(_as_range), AfterValidator(_in_order)]
 _Sizes: TypeAlias = Annotated[tuple[_Size, _Size], BeforeValidator(_as_range), AfterValidator(_in_order)]
+_Seconds: TypeAlias = Annotated[float, Field(ge=0, le=60)]
+_Delays: TypeAlias = Annotated[tuple[_Seconds, _Seconds], BeforeValidator(_as_range), AfterValidator(_in_order)]
 _Price: TypeAlias = Annotated[float, Field(ge=0, le=1e9)]
 
 
@@ -68,6 +71,11 @@ class HomesOfOneKind(Section):
     solar: SeriesFile | None = None
     tariff: str | None = None
     other_kwh: _Amount = 0.0
+    dead_time_s: _Delays = (0.0, 0.0)
+    lag_s: _Delays = (0.5, 0.5)
+    ramp_per_s: Annotated[float, Field(ge=0.001)] | None = None  # as a share of the rating
+    reading_age_s: _Seconds = 0.0
+    poll_s: Annotated[float, Field(ge=1, le=60)] | None = None
 
     @field_validator("device")
     @classmethod
@@ -108,6 +116,7 @@ class Market(Section):
     prices: SeriesFile | None = None
     signal: SeriesFile | None = None
     regulation_prices: SeriesFile | None = None
+    regulation_price_per_mwh: _Price | None = None  # for each MW and hour, in place of a file
     mileage_ratio: _Price = 1.0
     event_price_per_kw: _Price | None = None
     share: Fraction = 0.5
@@ -117,6 +126,8 @@ class Market(Section):
     def _one_source_of_prices(self) -> Self:
         if (self.hourly_price_per_mwh is None) == (self.prices is None):
             raise ValueError("give either hourly_price_per_mwh or prices")
+        if self.regulation_prices and self.regulation_price_per_mwh is not None:
+            raise ValueError("give either regulation_price_per_mwh or regulation_prices")
         return self
 
 
@@ -134,6 +145,7 @@ class ScenarioFile(Section):
     load_shedding: tuple[LoadShedding, ...] = ()
     programs: tuple[DailyProgram, ...] = ()
     market: Market
+    link: LinkQuality = LinkQuality()
     grid: GridSettings = GridSettings()
     reserve: ReserveSettings = ReserveSettings()
     recovery: RecoverySettings = RecoverySettings()

@@ -54,9 +54,8 @@ class Outcome:
             for address, intervals in record.intervals.items()
         ]
         terms = _terms(scenario)
-        time_s, target_w, delivered_w, base_w, assigned_w = map(
-            record.trace.column, ("time_s", "target_w", "delivered_w", "base_w", "assigned_w")
-        )
+        time_s, target_w, base_w, assigned_w = map(record.trace.column, ("time_s", "target_w", "base_w", "assigned_w"))
+        delivered_w = np.array(record.settled_w)
         span_s = np.full(len(time_s), scenario.file.step_s)
         columns = time_s + scenario.start_s, span_s, target_w - base_w, delivered_w - base_w, assigned_w
         cycles = Cycles(*(column[assigned_w > 0] for column in columns))
@@ -77,7 +76,7 @@ class Outcome:
         statements = {statement.owner: statement for statement in self.settlement.statements}
         lost_kwh = (self.with_fleet.solar_lost_wh - self.without_fleet.solar_lost_wh) / 1000
         outcomes = []
-        for row, (address, home, _, _) in enumerate(self.scenario.homes):
+        for row, (address, home, *_) in enumerate(self.scenario.homes):
             statement, bills = statements[address.unit], self.true_bills(row)
             change = bills and bills.change
             outcomes.append(
@@ -136,6 +135,7 @@ class Outcome:
         gains = [home.net_gain for home in homes if home.net_gain is not None]
         moved_wh = np.abs(self.true_change_w).sum() * INTERVAL_S / 3600
         reported_wh = np.nansum(np.abs(self.reported_change_w)) * INTERVAL_S / 3600
+        on_battery_basis = all(plan.service.target_basis == "battery" for plan in self.scenario.plans)
         return {
             "scenario": self.scenario.file.name,
             "synthetic": self.scenario.file.synthetic,
@@ -153,7 +153,9 @@ class Outcome:
             "operator_net": (settlement.revenue_cents - settlement.owners_cents) / 100,
             "least_net_gain": min(gains, default=None),
             "mean_net_gain": _money(sum(gains) / len(gains)) if gains else None,
-            "score": self.record.trace.score() if self.record.trace.column("assigned_w").any() else None,
+            "score": self.record.score(self.record.settled_w),
+            "true_score": self.record.score(self.record.true_w) if on_battery_basis else None,
+            "leases_lapsed": self.record.leases_lapsed,
             "most_flash_writes": self.record.most_flash_writes,
             "limit_violations": self.with_fleet.limit_violations,
             "problems": sorted(self.record.problems),

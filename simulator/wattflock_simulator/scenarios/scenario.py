@@ -30,6 +30,7 @@ from .format import HomesOfOneKind, ScenarioFile, SeriesFile
 _log = logging.getLogger(__name__)
 
 _SHORTEST_S = 300
+_SHORTEST_LAG_S = 0.01
 
 PRICES = "market"  # the names by which a scenario's programs know these
 SIGNAL = "market"
@@ -40,6 +41,7 @@ class SimulatedHome(NamedTuple):
     home: Home
     load: Series | None  # None: synthetic
     solar: Series | None
+    poll_s: float | None
 
 
 class PowerCut(NamedTuple):
@@ -83,19 +85,23 @@ def prepare(file: ScenarioFile, seed: int = 1) -> Scenario:
     def series(source: SeriesFile | None) -> Series | None:
         return _played_from(source, start_s, end_s) if source else None
 
-    rng = random.Random(seed)
+    rng, timing_rng = random.Random(seed), random.Random(f"timing {seed}")
     homes: list[SimulatedHome] = []
     households = {}
     for kind in file.homes:
         tariff = load_tariff(kind.tariff) if kind.tariff else None
         for _ in range(kind.count):
             address = Address(kind.group, f"home-{len(homes) + 1}")
-            homes.append(SimulatedHome(address, _draw_home(kind, rng), series(kind.load), series(kind.solar)))
+            home = _draw_home(kind, rng, timing_rng)
+            homes.append(SimulatedHome(address, home, series(kind.load), series(kind.solar), kind.poll_s))
             households[f"{address.group}/{address.unit}"] = Household(address.unit, tariff, kind.other_kwh)
 
     market = file.market
-    if market.regulation_prices is None and any(program.service.regulates for program in file.programs):
-        raise InputError("a program regulates, so the scenario needs market.regulation_prices")
+    regulation_prices = series(market.regulation_prices) or _flat_regulation_price(file, start_s, end_s)
+    if regulation_prices is None and any(program.service.regulates for program in file.programs):
+        raise InputError(
+            "a program regulates, so the scenario needs market.regulation_prices or market.regulation_price_per_mwh"
+        )
     power_cuts = [
         PowerCut(Outage(name="Load shedding", start=first, end=last, group=shedding.group), shedding.announced)
         for shedding in file.load_shedding
@@ -112,12 +118,12 @@ def prepare(file: ScenarioFile, seed: int = 1) -> Scenario:
         power_cuts=power_cuts,
         plans=_plans(file, start, end_s),
         prices=series(market.prices) or _hourly_prices(file, start, end_s),
-        regulation_prices=series(market.regulation_prices),
+        regulation_prices=regulation_prices,
         signal=_signal(file, seed, end_s - start_s),
     )
 
 
-def _draw_home(kind: HomesOfOneKind, rng: random.Random) -> Home:
+def _draw_home(kind: HomesOfOneKind, rng: random.Random, timing_rng: random.Random) -> Home:
     """A home that is large in one figure is large in all, as in real streets."""
     size = rng.random()
 
@@ -141,6 +147,10 @@ def _draw_home(kind: HomesOfOneKind, rng: random.Random) -> Home:
         backup_soc=kind.mode_soc or (1.0 if kind.mode == "backup" else None),
         soc_sag=kind.soc_sag,
         device=kind.device,
+        dead_time_s=timing_rng.uniform(*kind.dead_time_s),
+        lag_s=max(timing_rng.uniform(*kind.lag_s), _SHORTEST_LAG_S),
+        ramp_per_s=kind.ramp_per_s or math.inf,
+        reading_age_s=kind.reading_age_s,
     )
 
 
@@ -206,6 +216,16 @@ def _hourly_prices(file: ScenarioFile, start: datetime, end_s: float) -> Series:
     unit = f"{file.market.currency}/MWh"
     durations_s = np.full(len(start_s), 3600.0)
     return Series("the scenario", "", "price", PRICES, unit, start_s, durations_s, per_mwh, timezone=file.timezone)
+
+
+def _flat_regulation_price(file: ScenarioFile, start_s: float, end_s: float) -> Series | None:
+    if (per_mwh := file.market.regulation_price_per_mwh) is None:
+        return None
+    starts_s, durations_s, values = np.array([[start_s], [end_s - start_s + 3600], [per_mwh]])
+    unit = f"{file.market.currency}/MW"
+    return Series(
+        "the scenario", "", "price", "regulation", unit, starts_s, durations_s, values, timezone=file.timezone
+    )
 
 
 def _signal(file: ScenarioFile, seed: int, duration_s: float) -> Recording:

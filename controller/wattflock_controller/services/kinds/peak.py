@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, field_validator
 
 from wattflock_controller.dispatch.table import FleetTable
-from wattflock_controller.dispatch.target import IDLE, Target
+from wattflock_controller.dispatch.target import IDLE, Resting, Target
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.catalog import LIVE
 from wattflock_controller.feeds.series import load_w
@@ -45,7 +45,7 @@ from wattflock_protocols.topics import Id
 
 from .regulation import Regulation
 
-_REGULATING_SOC = 0.75  # of the range: most of it kept for a peak, and some room for the signal
+_RESTING = Resting(share_of_range=0.75)  # most of it is kept for a peak, with some room for the signal
 _MARGIN = 0.005  # of the threshold, for the fleet's lag and noise
 _SOONEST_CYCLES, _SOONEST_S = 3, 1.5
 _REFILL_H = 0.5
@@ -157,7 +157,9 @@ class _PeakShaving(RunningService):
         self._regulation: Regulation | None = None
         if service.regulates:
             capacity_w = service.capacity_w
-            self._regulation = Regulation.started(context, service.signal, capacity_w, capacity_w, _REGULATING_SOC)
+            self._regulation = Regulation.started(
+                context, service.signal, capacity_w, capacity_w, _RESTING, may_take_turns=False
+            )
         self._site = service.site or AGENTS
         self._demand = Demand(self._site, service.window_s, find_zone(service.timezone), context.sites, service.basis)
         self._coverage: Coverage | None = None
@@ -213,10 +215,15 @@ class _PeakShaving(RunningService):
         else:
             claims = Claims(committed_w=target.power_w)
             borrow_w = min(target.assigned_w, max(offer.up_w + min(room_w, 0.0), 0.0))
-            target = target._replace(sustained_w=target.sustained_w + min(room_w, 0.0))
+            target = target._replace(sustained_w=min(room_w, 0.0))
         left_s, soonest_s = demand.start_s + window_s - wall_s, max(_SOONEST_CYCLES * demand.step_s, _SOONEST_S)
         most_w = ceiling_w(aim_w, demand.excess_ws(aim_w), left_s, window_s, borrow_w, soonest_s)
-        return with_shares(target, stack(offer, claims._replace(ceiling_w=most_w - demand.load_w)))
+        target = with_shares(target, stack(offer, claims._replace(ceiling_w=most_w - demand.load_w)))
+        if target.regulating and target.power_w is not None:  # no prediction may lead the fleet over the ceiling
+            most_change_w = 0.0 if target.shares.grid_limit_w else most_w - demand.load_w - target.power_w
+            outlook_w = tuple(min(change_w, most_change_w) for change_w in target.regulating.outlook_w)
+            target = target._replace(regulating=target.regulating._replace(outlook_w=outlook_w))
+        return target
 
     def _open_window(self, wall_s: float) -> None:
         zone = find_zone(self._service.timezone)

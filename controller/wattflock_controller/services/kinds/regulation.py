@@ -2,31 +2,34 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
 
+from wattflock_controller.dispatch.prediction import SignalPredictor
+from wattflock_controller.dispatch.resting import resting_soc
 from wattflock_controller.dispatch.table import FleetTable
-from wattflock_controller.dispatch.target import IDLE, Basis, Target
+from wattflock_controller.dispatch.target import IDLE, Basis, Regulating, Resting, Target
 from wattflock_controller.feeds.catalog import LIVE
 from wattflock_controller.feeds.signals import RAMP_S, SignalSource
-from wattflock_controller.planning.base_point import INTERVAL_S, Declaration, base_point_w
+from wattflock_controller.planning.base_point import INTERVAL_S, Declaration, base_point_w, stepped_base_point_w
 from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind, ServiceStatus
 from wattflock_controller.services.checks import FleetCheck, InputCheck, NotGrantedError
 from wattflock_controller.services.fields import (
     KILO,
+    PERCENT,
     BasisField,
     Capacity,
     InForm,
     power_text,
 )
 from wattflock_controller.services.priority import as_commitment
-from wattflock_protocols.messages import Label
+from wattflock_protocols.messages import Fraction, Label
 
 _NOTICE_S = 60.0
-_SUSTAINED_S = 900.0
-_BASELINE_MARGIN = 0.2  # of the range between the reserve and the ceiling
+_HALF_WAY = Resting()
+_BACKUP_ROOM_H = 0.5  # a home in backup mode keeps room for the signal to charge it flat out for this long
 
 
 class RegulationService(ServiceKind):
@@ -41,6 +44,10 @@ class RegulationService(ServiceKind):
         default=LIVE, description="`live`, a recording named in the config, or an upload"
     )
     basis: BasisField = "battery"
+    resting_soc: Annotated[Fraction | None, InForm("Resting SOC (%, empty for half-way)", scale=PERCENT)] = Field(
+        default=None,
+        description="The SOC that the base point keeps. Homes in backup mode rest higher, as the signal allows",
+    )
 
     @property
     def regulates(self) -> bool:
@@ -55,10 +62,18 @@ class RegulationService(ServiceKind):
     def check_fleet(self, fleet: FleetCheck) -> None:
         if self.up_w == self.down_w == 0:
             raise NotGrantedError("service.up_w", "Regulation needs some capacity, up or down")
-        fleet.require_regulation("service.up_w", self.up_w, "service.down_w", self.down_w)
+        fleet.require_regulation("service.up_w", self.up_w, "service.down_w", self.down_w, turns_for=self.signal)
 
     def start(self, context: ServiceContext) -> RunningService:
-        return _RegulationAlone(Regulation.started(context, self.signal, self.up_w, self.down_w))
+        resting = Resting(self.resting_soc)
+        return _RegulationAlone(Regulation.started(context, self.signal, self.up_w, self.down_w, resting))
+
+
+class _Interval(NamedTuple):
+    declaration: Declaration
+    stepped_base_w: float  # the part of the base point that restores the stepped units' SOC
+    resting: Resting
+    turns_w: float
 
 
 class Regulation:
@@ -72,28 +87,36 @@ class Regulation:
         *,
         ramp_s: float = RAMP_S,
         phase_s: float = 0.0,
-        resting_soc: float = 0.5,
+        resting: Resting = _HALF_WAY,
         basis: Basis = "battery",
+        may_take_turns: bool = True,
     ) -> None:
         """Up is discharge. Intervals begin where `now + phase_s` is a multiple of their length.
 
-        `resting_soc` is where in its range the base point keeps the fleet.
+        Without `may_take_turns`, the stepped units are left to the caller.
         """
         self._source = source
         self._up_w, self._down_w = up_w, down_w
         self._ramp_s = ramp_s
         self._phase_s = phase_s
-        self._resting_soc = resting_soc
+        self._resting = resting
+        self._may_take_turns = may_take_turns
         self._basis = basis
         self.stale = False
-        self._average_w = 0.0
-        self._averaged_at: float | None = None
-        self._current: Declaration | None = None
-        self.declared: Declaration | None = None  # the newest, which may not have begun
+        self._predictor = SignalPredictor()
+        self._current: _Interval | None = None
+        self._newest: _Interval | None = None  # which may not have begun
 
     @classmethod
     def started(
-        cls, context: ServiceContext, signal: str, up_w: float, down_w: float, resting_soc: float = 0.5
+        cls,
+        context: ServiceContext,
+        signal: str,
+        up_w: float,
+        down_w: float,
+        resting: Resting,
+        *,
+        may_take_turns: bool = True,
     ) -> Self:
         return cls(
             context.signal(signal),
@@ -101,9 +124,14 @@ class Regulation:
             down_w,
             ramp_s=context.signal_ramp_s,
             phase_s=context.clock_offset_s,
-            resting_soc=resting_soc,
+            resting=resting,
+            may_take_turns=may_take_turns,
             basis=context.basis,
         )
+
+    @property
+    def declared(self) -> Declaration | None:
+        return self._newest and self._newest.declaration
 
     def status(self) -> ServiceStatus:
         return ServiceStatus(signal_stale=self.stale, declared=self.declared)
@@ -114,43 +142,59 @@ class Regulation:
 
     def target(self, table: FleetTable, now: float, most_base_w: float = math.inf) -> Target:
         """`most_base_w` is a lasting limit on the fleet's power. In the base point, it costs no score."""
-        _, _, base_w, up_w, down_w = self._in_force(table, now, most_base_w)
+        interval = self._in_force(table, now, most_base_w)
+        _, _, base_w, up_w, down_w = interval.declaration
         sample = self._source.latest(now)
         self.stale = bool(up_w or down_w) and (sample is None or now > sample.stale_at)
         if sample is None or now >= sample.stale_at + self._ramp_s:
             return IDLE
         strength = 1.0 if now <= sample.stale_at else 1 - (now - sample.stale_at) / self._ramp_s
-        signal_w = -min(max(sample.value, -1.0), 1.0) * (up_w if sample.value > 0 else down_w)
-        # Stepped units take the signal's slow average. The base point is there for the continuous ones' SOC.
-        elapsed_s, self._averaged_at = now - (self._averaged_at if self._averaged_at is not None else now), now
-        self._average_w += (signal_w - self._average_w) * min(elapsed_s / _SUSTAINED_S, 0.1)
-        assigned_w = (up_w + down_w) / 2
-        return Target(strength * (base_w + signal_w), strength * base_w, assigned_w, strength * self._average_w)
+        value = min(max(sample.value, -1.0), 1.0)
+        signal_w = -value * (up_w if value > 0 else down_w)
+        expected = self._predictor.predict(value, now)
+        outlook_w = strength * (-expected * np.where(expected > 0, up_w, down_w) - signal_w)
+        regulating = Regulating(self._predictor.step_s, tuple(outlook_w.tolist()), interval.resting, interval.turns_w)
+        return Target(
+            power_w=strength * (base_w + signal_w),
+            base_w=strength * base_w,
+            assigned_w=(up_w + down_w) / 2,
+            sustained_w=strength * interval.stepped_base_w,
+            regulating=regulating,
+        )
 
-    def _in_force(self, table: FleetTable, now: float, most_base_w: float) -> Declaration:
+    def _in_force(self, table: FleetTable, now: float, most_base_w: float) -> _Interval:
         now += 1e-6  # a cycle that falls on a boundary belongs to the interval that it opens
-        if self.declared is None or now >= self.declared.end:
+        if self._newest is None or now >= self._newest.declaration.end:
             end = now + INTERVAL_S - (now + self._phase_s) % INTERVAL_S
-            self.declared = self._declare(table, now, now, end, most_base_w)
-        if self._current is None or now >= self.declared.start:
-            self._current = self.declared
-        if now >= self.declared.end - _NOTICE_S and self._current is self.declared:
-            self.declared = self._declare(table, now, self.declared.end, self.declared.end + INTERVAL_S, most_base_w)
+            self._newest = self._declare(table, now, now, end, most_base_w)
+        start, end = self._newest.declaration[:2]
+        if self._current is None or now >= start:
+            self._current = self._newest
+        if now >= end - _NOTICE_S and self._current is self._newest:
+            self._newest = self._declare(table, now, end, end + INTERVAL_S, most_base_w)
         return self._current
 
-    def _declare(self, table: FleetTable, now: float, start: float, end: float, most_base_w: float) -> Declaration:
-        units = table.usable(now) & table.continuous
-        resting = table.floor_soc + self._resting_soc * (table.soc_max - table.floor_soc)
-        if self._basis == "grid":  # stay near to what the owner's mode would hold, with room to go both ways
-            margin = _BASELINE_MARGIN * (table.soc_max - table.floor_soc)
-            owners_soc = np.clip(table.baseline_soc, table.floor_soc + margin, table.soc_max - margin)
-            resting = np.where(np.isnan(owners_soc), resting, owners_soc)
-        deficit_wh = (table.capacity_wh * (resting - table.soc)).sum(where=units)
-        spare_charge_w = table.max_charge_w.sum(where=units) - self._down_w
-        spare_discharge_w = table.max_discharge_w.sum(where=units) - self._up_w
-        base_w = float(base_point_w(deficit_wh, spare_charge_w, spare_discharge_w))
+    def _declare(self, table: FleetTable, now: float, start: float, end: float, most_base_w: float) -> _Interval:
+        continuous = table.usable(now) & table.continuous
+        stepped = table.usable(now) & table.stepped & ~np.isnan(table.writes_left)
+        spare_charge_w = table.max_charge_w.sum(where=continuous) - self._down_w
+        spare_discharge_w = table.max_discharge_w.sum(where=continuous) - self._up_w
+        down_w = self._down_w + min(spare_charge_w, 0.0)  # of the continuous units
+        backup_room = _BACKUP_ROOM_H * down_w / max(table.capacity_wh.sum(where=continuous), 1.0)
+        resting = self._resting._replace(backup_room=float(backup_room))
+        deficit_wh = table.capacity_wh * (resting_soc(table, resting, self._basis) - table.soc)
+        base_w = float(base_point_w(deficit_wh.sum(where=continuous), spare_charge_w, spare_discharge_w))
         base_w = min(base_w, max(most_base_w, -max(spare_discharge_w, 0.0)))  # never the power that is on offer
-        return Declaration(start, end, round(base_w), self._up_w, self._down_w)
+
+        # Stepped units wear their flash, so they take part only where the continuous units cannot give the capacity.
+        turns_w = stepped_base_w = 0.0
+        if self._may_take_turns and stepped.any():
+            turns_w = float(max(-spare_charge_w, -spare_discharge_w, 0.0))
+            stepped_base_w = stepped_base_point_w(
+                float(deficit_wh.sum(where=stepped)), float(table.turn_charge_w.sum(where=stepped)), turns_w
+            )
+        declaration = Declaration(start, end, round(base_w + stepped_base_w), self._up_w, self._down_w)
+        return _Interval(declaration, stepped_base_w, resting, turns_w)
 
 
 @dataclass

@@ -79,6 +79,8 @@ class Status(BaseModel):
         description="The sum of the last reports of the units that hold a lease. On the `grid` basis, `grid_change_w`"
     )
     grid_change_w: float | None = Field(description="Power less baseline, over all online units that have a baseline")
+    unconfirmed_units: int = Field(description="Those that may still be running a command, though no report shows it")
+    unconfirmed_w: float = Field(description="The sum of those commands. It is not part of `delivered_w`")
     batteries_w: float | None = Field(description="The power of all online units, with a lease or without")
     baseline_error_w: float | None = Field(description="The baselines' measured error, added over `units_checked`")
     units_checked: int = Field(description="The units whose baseline can be checked now, since the fleet has no effect")
@@ -138,6 +140,8 @@ async def status(context: Context) -> Status:
         basis=snapshot.target.basis,
         delivered_w=totals.delivered_w,
         grid_change_w=totals.grid_change_w,
+        unconfirmed_units=int(table.units.sum(where=~np.isnan(table.unconfirmed_w))),
+        unconfirmed_w=float(np.nansum(table.unconfirmed_w)),
         batteries_w=_sum_of_known(table.power_w, online),
         baseline_error_w=_sum_of_known(table.baseline_error_w, online),
         units_checked=table.units.sum(where=online & ~np.isnan(table.baseline_error_w)),
