@@ -43,6 +43,8 @@ from wattflock_simulator.physics.homes import assigned_w, random_homes
 from wattflock_simulator.physics.signal import synthetic_signal
 
 BARE_S = 60.0
+SETTLING_S = 75.0  # a unit is asked to report slowly once it has been heard for a minute
+TURNS_W = 20.0  # for each stepped unit
 SPARE = "spare/unit"  # revoked half-way, which makes the broker read every permission again
 
 
@@ -70,7 +72,7 @@ class Bench:
 
     def __init__(self, folder: Path, flags: argparse.Namespace, running: ExitStack) -> None:
         self.host, self.port, self.certificates = own_address(), 8883, None
-        self.homes = random_homes(flags.units, 1)
+        self.homes = random_homes(flags.units, 1, stepped=flags.stepped)
         agents, signal = [LightAgent(address_of(n), home) for n, home in enumerate(self.homes)], synthetic_signal(1)
         rows = np.column_stack((signal.time_s, signal.values))
         np.savetxt(folder / "signal.csv", rows, "%.5f", ",", header="time_s,signal", comments="")
@@ -108,7 +110,7 @@ class Bench:
         self.api = running.enter_context(httpx.Client(base_url=url, headers=headers, verify=verify, trust_env=False))
         while not self.api.get("../../healthz").json()["broker"]:
             time.sleep(0.1)
-        self.fleet = LightFleet(agents, self.host, self.port, contexts)
+        self.fleet = LightFleet(agents, self.host, self.port, contexts, flags.together)
 
     def metric(self, name: str) -> float:
         lines = self.api.get("../../metrics").text.splitlines()
@@ -143,17 +145,20 @@ def measure(bench: Bench, duration_s: float) -> dict[str, float]:
         fleet.run(2)
         if bench.api.get("status").json()["units"]["with_owner"] == len(agents):
             break
-    capacity_w, end = assigned_w(bench.homes, 0.7), datetime.now(UTC) + timedelta(seconds=duration_s + 600)
+    # With stepped units, it is more than the continuous units can give, so that the stepped ones take turns.
+    stepped = sum(agent.stepped for agent in agents)
+    capacity_w = assigned_w(bench.homes, 1 if stepped else 0.7) + TURNS_W * stepped
+    end = datetime.now(UTC) + timedelta(seconds=duration_s + 600)
     service = {"kind": "regulation", "up_w": capacity_w, "down_w": capacity_w, "signal": "synthetic"}
     bench.api.post("programs", json={"name": "bench", "service": service, "end": end.isoformat()}).raise_for_status()
-    fleet.run(6)
+    fleet.run(SETTLING_S if stepped else 6)
 
     assert bench.controller.process
     assert bench.broker.process
     controller, broker = (psutil.Process(s.pid) for s in (bench.controller.process, bench.broker.process))
     before = [cpu_s(controller), cpu_s(broker), sum(agent.setpoints for agent in agents), time.monotonic()]
     late, rss_mb, took_s = bench.metric("cycles_late_total"), [], []
-    fleet.longest_silence_s = 0.0
+    fleet.longest_silence_s, reports = 0.0, sum(agent.reports for agent in agents)
     for part in range(30):
         if part == 15 and bench.certificates:
             revoke(bench.engine, [SPARE], "benchmark")
@@ -165,6 +170,7 @@ def measure(bench: Bench, duration_s: float) -> dict[str, float]:
     late, status = bench.metric("cycles_late_total") - late, bench.api.get("status").json()
     peak_kib = int(Path(f"/proc/{controller.pid}/status").read_text().split("VmHWM:")[1].split()[0])
     stored, silence_s = sum(agent.confirmed for agent in agents), fleet.longest_silence_s
+    reports = sum(agent.reports for agent in agents) - reports
     bench.controller.kill()
 
     per_cycle = round(setpoints / elapsed_s * POLL_S)
@@ -180,6 +186,7 @@ def measure(bench: Bench, duration_s: float) -> dict[str, float]:
         "bare_us_per_unit_and_cycle": round(1e6 * bare_share * POLL_S / len(agents), 1),
         "median_cycle_s": round(float(np.median(took_s)), 3),
         "longest_silence_s": round(silence_s, 2),  # in which no agent heard anything
+        "reports_per_cycle": round(reports / elapsed_s * POLL_S),
         "setpoints_per_cycle": per_cycle,
         "intervals_stored": stored,
         "score": status["score"] and round(status["score"], 3),
@@ -205,13 +212,17 @@ def measure_bare(bench: Bench, setpoints: int, duration_s: float) -> float:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--units", type=int, default=10_000)
+    parser.add_argument("--stepped", type=float, default=0, help="the share of the units that are stepped")
+    parser.add_argument("--together", type=int, default=1, help="agents on each connection; not with --tls")
     parser.add_argument("--duration", type=float, default=600, help="in seconds")
     parser.add_argument("--broker", choices=("nats", "mosquitto"), default="nats")
     parser.add_argument("--tls", action="store_true", help="with the registry, and a certificate for each unit")
     parser.add_argument("--json", action="store_true")
     given = parser.parse_args()
-    if (most := resource.getrlimit(resource.RLIMIT_NOFILE)[1]) < given.units + 200:
-        sys.exit(f"{given.units} units need more open files than the hard limit of {most} (ulimit -Hn)")
+    if given.tls and given.together > 1:
+        parser.error("with --tls, each agent needs a connection of its own")
+    if (most := resource.getrlimit(resource.RLIMIT_NOFILE)[1]) < given.units / given.together + 200:
+        sys.exit(f"{given.units} units need more open files than the hard limit of {most}. Try --together")
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     with tempfile.TemporaryDirectory() as temporary, ExitStack() as processes:
         result = measure(Bench(Path(temporary), given, processes), given.duration)

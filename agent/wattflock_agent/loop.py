@@ -93,13 +93,14 @@ class Agent:
         self._stopping = True
         self._wake.set()
 
-    async def run(self, publish: Callable[[Telemetry], None]) -> None:
+    async def run(self, publish: Callable[[Telemetry], None], polled: Callable[[], None] = lambda: None) -> None:
         next_poll, poll_s = self._now(), self._config.poll_s
         while not self._stopping:
             self._wake.clear()
             if self._now() >= next_poll:
                 next_poll = max(next_poll + poll_s, self._now() + poll_s / 2)
                 reading = await self._poll()
+                polled()
                 report = self._unit.telemetry(reading, troubled=self._trouble is not None)
                 if self._unit.pace.is_due(report, self._now()):
                     publish(report)

@@ -5,7 +5,6 @@ import logging
 from collections.abc import Callable
 from contextlib import closing
 
-from wattflock_protocols import Telemetry
 from wattflock_protocols.broker import Backoff
 
 from .config import AgentConfig
@@ -35,12 +34,8 @@ async def run_agent(
     try:
         agent = Agent(config, driver, await _identify(driver, config.name, alive), journal)
         uplink = network(access, agent)
-
-        def publish(telemetry: Telemetry) -> None:
-            alive()
-            uplink.publish(telemetry)
-
-        talking, working = asyncio.create_task(uplink.run()), asyncio.create_task(agent.run(publish))
+        talking = asyncio.create_task(uplink.run())
+        working = asyncio.create_task(agent.run(uplink.publish, alive))
         try:
             await asyncio.wait((talking, working), return_when=asyncio.FIRST_COMPLETED)
         finally:

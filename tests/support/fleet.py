@@ -53,7 +53,8 @@ class Reporting:
     def report(self, unit, now, **changes):
         self._seq += 1
         if not math.isnan(sent_w := float(self.table.sent_w[unit])):
-            in_force = InForce(power_w=sent_w, epoch=0, seq=0, remaining_s=5)
+            remaining_s = max(float(self.table.lease_until[unit]) - now, 0.0)
+            in_force = InForce(power_w=sent_w, epoch=0, seq=0, remaining_s=remaining_s)
             changes = {"power_w": sent_w, "setpoint": in_force} | changes
         self.inbox.take_telemetry(Address("g", str(unit)), telemetry(seq=self._seq, **changes).encode(), now)
         self.inbox.flush(self.table)

@@ -50,6 +50,8 @@ def with_report_pace(
 
     A continuous unit reports every poll while it may be needed: in a program, under a rating, or soon after a lease.
     """
+    if np.isnan(table.max_report_s).all():
+        return setpoints
     slow = _may_report_slowly(table, now, settings, program_runs=program_runs)
     report_s = np.where(slow, _slow_report_s(table, settings), np.nan)
     wrong_pace = slow != (table.report_s > table.poll_s)

@@ -20,9 +20,9 @@ _OLDEST_REPORT_S = 4.0
 _MOVING = 0.01  # of the rating. A report says nothing of a unit's speed unless a slow unit would be this far behind
 _FEWEST_REPORTS = 5
 _MUST_GAIN = 0.3  # of the quick model's error. No model explains a weak or a stalled unit, so those stay quick
-_REMEMBERED_REPORTS = 60
-_KNOWN_AFTER_REPORTS = 100  # such a unit is looked at less often, to save time
-_RECHECK_EVERY_CYCLES = 20
+_REMEMBERED_REPORTS = 30
+_KNOWN_AFTER_REPORTS = 60  # such a unit is looked at less often, to save time
+_RECHECK_EVERY_CYCLES = 60
 _MOST_UNITS_A_CYCLE = 2000
 
 
@@ -118,8 +118,7 @@ class ResponseLearner:
         table.response_learnt[rows] = self._reports[rows] >= _FEWEST_REPORTS
 
     def _predict(self, table: FleetTable, now: float, slot: int) -> None:
-        rows = np.arange(len(table))
-        table.heading_w = self._lagged_w[slot, self._lag, rows].astype(np.float64)
+        table.heading_w = self._lagged_w[slot].take(self._lag * len(table) + np.arange(len(table))).astype(np.float64)
         table.model_w = table.heading_w.copy()
         command_w = self._command_w[slot]
         table.next_model_w = command_w + (table.heading_w - command_w) * np.exp(-self._cycle_s / table.lag_s)

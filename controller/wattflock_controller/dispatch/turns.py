@@ -19,6 +19,8 @@ _CHARGE_TURN_HOLDS = 1.2  # how long a turn of charging lasts, on average
 _DEEPEST_SOC = 0.2  # under its resting SOC, where a unit stops carrying its house
 _CLEAR_OF_FLOOR = 0.05
 _CLEAR_OF_CEILING = 0.015
+_RECHARGING_W = 100.0
+_CHARGING_READS_HIGH = 0.03  # where SOC is worked out from voltage
 _SOC_FOR_A_BUDGET = 0.2  # a whole day's writes count as much as this, in the choice of whose turn it is
 _LONGEST_DELAY_S = 30
 
@@ -39,6 +41,9 @@ def take_turns(
     too_empty = soc < np.maximum(resting_soc - _DEEPEST_SOC, table.floor_soc + _CLEAR_OF_FLOOR)
     too_full = soc > table.soc_max - _CLEAR_OF_CEILING
     spent = can_stop & (((setpoint_w < 0) & too_empty) | ((setpoint_w > 0) & too_full))
+    # A unit that its owner's mode is recharging is held before it is full, so that it keeps room for a turn.
+    filling = np.isnan(setpoint_w) & (table.power_w > _RECHARGING_W) & (table.writes_left > WRITES_A_TURN)
+    spent |= can_stop & filling & (soc > resting_soc + _CHARGING_READS_HIGH)
     setpoint_w[spent] = state.power_w[spent] = 0.0
 
     low_w, high_w = needed_w

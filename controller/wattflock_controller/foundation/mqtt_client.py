@@ -1,4 +1,4 @@
-"""The controller's connection: asyncio carries the bytes, and paho speaks MQTT.
+"""The controller's connection: asyncio carries the bytes, and paho keeps the MQTT session.
 
 aiomqtt costs four times as much a message, and paho's own thread fails past descriptor 1023.
 """
@@ -15,18 +15,20 @@ from contextlib import suppress
 from itertools import cycle
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from wattflock_protocols.broker import Backoff, Broker
+
+from .mqtt_packets import publish_packet, split_packets
 
 _log = logging.getLogger(__name__)
 
 _KEEPALIVE_S = 2  # a broker that hangs is given up after twice this
 _CONNECT_S = 5.0
 _CHUNK_BYTES = 2**16  # then the cycle gets its turn, however much is waiting
-_GATHER_S = 0.005
+_GATHER_S = 0.01
 
 
 class _Buffers:
@@ -69,6 +71,17 @@ class _Client(Client):
     def _create_socket(self) -> Any:
         return self.buffers
 
+    def take(self, packet: bytes) -> None:
+        self.buffers.incoming = io.BytesIO(packet)
+        while self.socket() and self.buffers.incoming.tell() < len(packet):
+            self.loop_read()
+        self.loop_write()  # what was sent in answer
+
+    def note_traffic(self) -> None:
+        """The answer to a ping may wait behind many messages, which show just as well that the broker lives."""
+        self._last_msg_in = time.monotonic()
+        self._ping_t = 0
+
 
 class MqttClient:
     def __init__(self, brokers: Sequence[Broker], tls: ssl.SSLContext | None = None) -> None:
@@ -80,7 +93,7 @@ class MqttClient:
         self._brokers = brokers
         self._tls = tls
         self._topics = frozenset[str]()
-        self._client: Client | None = None
+        self._client: _Client | None = None
 
     @property
     def down_for_s(self) -> float:
@@ -96,9 +109,10 @@ class MqttClient:
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> bool:
         """Send at QoS 0. Nothing is kept for later: by then the next cycle will know better."""
-        if self._client is None or not self.subscribed.is_set():
+        if self._client is None or not (self.subscribed.is_set() and self._client.socket()):
             return False
-        return self._client.publish(topic, payload, retain=retain).rc == MQTTErrorCode.MQTT_ERR_SUCCESS
+        self._client.buffers.send(publish_packet(topic, payload, retain=retain))
+        return True
 
     async def run(self) -> None:
         """Stay connected to one of the brokers until cancelled."""
@@ -125,23 +139,19 @@ class MqttClient:
         async with asyncio.timeout(_CONNECT_S):
             reader, writer = await asyncio.open_connection(broker.host, broker.port, ssl=tls)
         client = _Client(CallbackAPIVersion.VERSION2, f"controller-{secrets.token_hex(6)}", reconnect_on_failure=False)
-        client.buffers = buffers = _Buffers(writer)
+        client.buffers = _Buffers(writer)
         if broker.username:
             client.username_pw_set(broker.username, broker.password)
-        client.on_connect, client.on_subscribe, client.on_message = (
-            self._on_connect,
-            self._on_subscribe,
-            self._on_message,
-        )
+        client.on_connect = self._on_connect
+        client.on_subscribe = self._on_subscribe
         self._client, self.problem = client, "the connection was lost"
         client.connect(broker.host, broker.port, _KEEPALIVE_S)
         keeping = asyncio.create_task(_keep_alive(client, writer))
+        unread = b""
         try:
             while client.socket() and (data := await reader.read(_CHUNK_BYTES)):
-                buffers.incoming = io.BytesIO(data)
-                while client.socket() and buffers.incoming.tell() < len(data):
-                    client.loop_read()
-                client.loop_write()  # what was sent in answer
+                client.note_traffic()
+                unread = split_packets(unread + data, self.receive, client.take)
                 await asyncio.sleep(0 if len(data) == _CHUNK_BYTES else _GATHER_S)  # waking costs more than a message
         except asyncio.CancelledError:
             client.disconnect()
@@ -171,10 +181,6 @@ class MqttClient:
         elif not self.subscribed.is_set():
             _log.info("connected to the broker at %s", self.broker)
             self.subscribed.set()
-
-    def _on_message(self, _client: Client, _data: object, message: MQTTMessage) -> None:
-        with suppress(UnicodeDecodeError):
-            self.receive(message.topic, bytes(message.payload), message.retain)
 
 
 async def _keep_alive(client: Client, writer: asyncio.StreamWriter) -> None:

@@ -14,6 +14,7 @@ _STEPPED_RECOVERY_H = 3.0  # slower, since each move of the base point costs wri
 _MOST_STEPPED_BASE = 2
 _CHARGE_NEEDED = 8  # of the charge levels on offer together, since most units are holding a level at any time
 _BASE_WHEN_FULL = -3
+_STEEPEST_RISE = 0.25  # from one interval to the next, since the units that carry their houses must hold their levels
 _SPARE_POWER_USED = 0.5  # the rest is kept to make up for units that fail
 
 
@@ -37,7 +38,7 @@ def base_point_w(
     return base_w
 
 
-def stepped_base_point_w(deficit_wh: float, charge_levels_w: float, capacity_w: float) -> float:
+def stepped_base_point_w(deficit_wh: float, charge_levels_w: float, capacity_w: float, before_w: float) -> float:
     """The stepped units' part of the base point.
 
     Full units cannot charge. Until enough of them have room, the fleet follows the signal by discharging more or less.
@@ -47,4 +48,4 @@ def stepped_base_point_w(deficit_wh: float, charge_levels_w: float, capacity_w: 
     most_w = _MOST_STEPPED_BASE * capacity_w
     recovery_w = min(max(deficit_wh / _STEPPED_RECOVERY_H, -most_w), most_w)
     lacking = max(1 - charge_levels_w / (_CHARGE_NEEDED * capacity_w), 0.0) if deficit_wh < 0 else 0.0
-    return recovery_w + lacking * _BASE_WHEN_FULL * capacity_w
+    return min(recovery_w + lacking * _BASE_WHEN_FULL * capacity_w, before_w + _STEEPEST_RISE * capacity_w)

@@ -188,10 +188,15 @@ class Regulation:
 
         # Stepped units wear their flash, so they take part only where the continuous units cannot give the capacity.
         turns_w = stepped_base_w = 0.0
-        if self._may_take_turns and stepped.any():
-            turns_w = float(max(-spare_charge_w, -spare_discharge_w, 0.0))
+        if self._may_take_turns:
+            awaited_w = table.rating_w.sum(where=table.awaited & table.continuous)
+            turns_w = float(max(-min(spare_charge_w, spare_discharge_w) - awaited_w, 0.0))
+        if stepped.any():
             stepped_base_w = stepped_base_point_w(
-                float(deficit_wh.sum(where=stepped)), float(table.turn_charge_w.sum(where=stepped)), turns_w
+                deficit_wh=float(deficit_wh.sum(where=stepped)),
+                charge_levels_w=float(table.turn_charge_w.sum(where=stepped)),
+                capacity_w=turns_w,
+                before_w=self._newest.stepped_base_w if self._newest else 0.0,
             )
         declaration = Declaration(start, end, round(base_w + stepped_base_w), self._up_w, self._down_w)
         return _Interval(declaration, stepped_base_w, resting, turns_w)
