@@ -42,12 +42,14 @@ def _figures(demo: Demo) -> dict[str, str]:
     score = demo.trace.score()
     target_w, delivered_w, base_w = (demo.trace.column(name)[-1] for name in ("target_w", "delivered_w", "base_w"))
     signal = f"{demo.fleet_run.signal.name}, ±{demo.fleet_run.assigned_w / 1000:.0f} kW"
+    upss = f"{demo.stepped_carrying} of {demo.stepped_units} carry their houses, and {demo.stepped_charging} charge"
     return {
         "target": f"{target_w / 1000:+.1f} kW",
         "delivered": f"{delivered_w / 1000:+.1f} kW",
         "base point": f"{base_w / 1000:+.1f} kW",
         "score": "none yet" if score is None else f"{score:.3f}",
         "units": f"{demo.units_online} of {demo.units} online",
+        **({"UPSs": upss} if demo.stepped_units else {}),
         "cycles": f"{demo.cycles}, {demo.cycles_late} late",
         "limit violations": str(demo.limit_violations),
         **({"scenario": demo.live.scenario.file.name} if demo.live else {"signal": signal}),

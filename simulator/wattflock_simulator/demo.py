@@ -30,6 +30,7 @@ from .fleet.regulation_run import RegulationRun
 from .scenarios.live import LiveScenario
 from .scenarios.scenario import SIGNAL
 
+_AT_WORK_W = 50.0
 _GIVE_UP_WAITING_S = 20  # after the last unit came online
 # An interval that is still open when the demo ends is lost. So a demo whose data is kept uses short intervals.
 _KEPT_METER_INTERVAL_S = 10.0
@@ -53,6 +54,9 @@ class Demo:
     cycles_late: int = 0
     limit_violations: int = 0
     messages_dropped: int = 0
+    stepped_units: int = 0
+    stepped_carrying: int = 0  # their houses, as measured
+    stepped_charging: int = 0
 
     @property
     def units(self) -> int:
@@ -149,6 +153,11 @@ class Demo:
         self.cycles, self.cycles_late = controller.cycles, controller.cycles_late
         self.limit_violations = fleet.limit_violations()
         self.messages_dropped = controller.dropped.total()
+        table = controller.table
+        power_w = table.power_w[table.stepped & (abs(table.in_force_w) > 0)]
+        self.stepped_units = int(table.stepped.sum())
+        self.stepped_carrying = int((power_w < -_AT_WORK_W).sum())
+        self.stepped_charging = int((power_w > _AT_WORK_W).sum())
 
 
 def _reported_w(controller: Coordinator, address: Address | None) -> float:

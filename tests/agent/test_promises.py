@@ -293,3 +293,15 @@ async def test_a_watchdog_that_beats_a_slow_agent_is_not_a_second_controller(pol
     await asyncio.sleep(30)
     assert not any(report.faults for report in home.reports)
     assert home.power_w == pytest.approx(-600, abs=5)
+
+
+@pytest.mark.parametrize(("gain", "runaway"), [(1, False), (-1, True)])
+@virtual_time
+async def test_a_slow_device_is_no_runaway_and_one_that_goes_the_wrong_way_still_is(gain, runaway):
+    home = await Household("sunspec", dead_time_s=3, lag_s=8).start()
+    home.device.faults.gain = gain
+    for second in range(120):
+        home.wanted_w = max(4500 - 150.0 * second, -4500)
+        await asyncio.sleep(1)
+    assert any("not_following" in report.faults for report in home.reports) == runaway
+    assert home.device.forced != runaway

@@ -57,7 +57,7 @@ def test_bad_input_exits_2_with_its_cause(arguments, message):
 def test_simulate_follows_regd_fairly_and_writes_its_trace(data, tmp_path):
     trace = tmp_path / "trace.csv"
     result = command.result("simulate", "--units", 50, "--signal", data / "pjm_signal/reg-d.CSV", "--trace", trace)
-    assert 0.97 < result["score"] < 0.98  # one cycle late, a perfect response would score 0.98
+    assert 0.985 < result["score"] < 1  # with no prediction, a perfect response is one cycle late and scores 0.98
     assert (result["jain"] > 0.9, result["limit_violations"]) == (True, 0)
     with trace.open() as file:
         rows = [{key: float(value) for key, value in row.items()} for row in csv.DictReader(file)]

@@ -1,6 +1,5 @@
 """The controller's cycle with real agents on simulated devices, for hours or days of virtual time."""
 
-import asyncio
 import random
 from collections import defaultdict
 
@@ -8,47 +7,14 @@ import numpy as np
 import pytest
 
 from tests.support.household import STEPPED, Household, now
+from tests.support.street import Street
 from tests.support.waiting import virtual_time
-from wattflock_controller.dispatch.cycle import decide
-from wattflock_controller.dispatch.settings import Dispatch
-from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Target
+from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.services.kinds.regulation import Regulation
-from wattflock_controller.telemetry.inbox import Inbox
-from wattflock_protocols.topics import Address
 from wattflock_simulator.physics.signal import synthetic_signal
 
 DAY_S = 86_400
-
-
-class Fleet:
-    def __init__(self, homes, cycle_s):
-        self.homes, self.settings = homes, Dispatch(cycle_s=cycle_s)
-        self.inbox, self.table = Inbox(), FleetTable()
-        self.offline = set()
-        self._seq = 0
-
-    async def start(self):
-        for row, home in enumerate(self.homes):
-            home.on_report = lambda report, row=row: row in self.offline or self._hear(row, report)
-            self.inbox.take_info(Address("g", str(row)), (await home.start()).agent.info)
-        await asyncio.sleep(20)
-        return self
-
-    async def cycle(self, target):
-        """The power delivered by the end of it."""
-        self.inbox.flush(self.table)
-        orders = decide(self.table, target, now(), self.settings)
-        self.table.commit(orders, now())
-        self._seq += 1
-        for unit, setpoint in self.inbox.setpoints(orders, epoch=1, seq=self._seq):
-            if unit.row not in self.offline:
-                self.homes[unit.row].agent.receive(setpoint.encode())
-        await asyncio.sleep(self.settings.cycle_s)
-        return sum(home.power_w * (home.device.forced and home.device.grid_present) for home in self.homes)
-
-    def _hear(self, row, report):
-        self.inbox.take_telemetry(Address("g", str(row)), report.encode(), now())
 
 
 def stepped_homes(count, poll_s):
@@ -58,7 +24,7 @@ def stepped_homes(count, poll_s):
 
 @virtual_time
 async def test_stepped_units_alone_follow_a_schedule_to_within_one_step():
-    fleet = await Fleet(stepped_homes(12, poll_s=15), cycle_s=15).start()
+    fleet = await Street(stepped_homes(12, poll_s=15), cycle_s=15).start()
     for target_w in (-2500, -4500, 0, 7000, 1500, -1000):
         delivered_w = np.array([await fleet.cycle(Target(target_w, sustained_w=target_w)) for _ in range(120)])
         step_w = 900  # the most that one of these houses draws
@@ -69,7 +35,7 @@ async def test_stepped_units_alone_follow_a_schedule_to_within_one_step():
 @pytest.mark.parametrize(("target_w", "expected"), [(-1300, [4, 5]), (4500, [0, 1])])
 @virtual_time
 async def test_the_fullest_discharge_and_the_emptiest_charge(target_w, expected):
-    fleet = await Fleet(stepped_homes(6, poll_s=5), cycle_s=2).start()
+    fleet = await Street(stepped_homes(6, poll_s=5), cycle_s=2).start()
     for _ in range(20):
         await fleet.cycle(Target(target_w, sustained_w=target_w))
     assert [row for row, home in enumerate(fleet.homes) if home.wire.writes] == expected
@@ -78,7 +44,7 @@ async def test_the_fullest_discharge_and_the_emptiest_charge(target_w, expected)
 @virtual_time
 async def test_one_big_house_stills_nobody_and_a_unit_that_is_no_longer_needed_goes_back():
     homes = [*stepped_homes(4, poll_s=30), Household("growatt-spf", poll_s=30, usual_load_w=3500, soc=0.4)]
-    fleet = await Fleet(homes, cycle_s=60).start()
+    fleet = await Street(homes, cycle_s=60).start()
     delivered_w = [await fleet.cycle(Target(-1800, sustained_w=-1800)) for _ in range(20)]
     assert delivered_w[-1] == pytest.approx(-1800, abs=600)
     for _ in range(100):
@@ -87,28 +53,43 @@ async def test_one_big_house_stills_nobody_and_a_unit_that_is_no_longer_needed_g
 
 
 @virtual_time
-async def test_in_regulation_stepped_units_take_the_slow_part_and_continuous_ones_the_rest():
-    homes = [
-        *stepped_homes(3, poll_s=10),
-        *(Household(name) for name in ("sunspec", "solis", "victron-ess", "deye-3p")),
-    ]
-    fleet = await Fleet([*homes, Household("apc-smart-ups")], cycle_s=2).start()
-    signal = synthetic_signal(1, 1800)
+async def test_stepped_units_stay_with_their_owners_where_the_continuous_ones_can_regulate_alone():
+    upss = stepped_homes(3, poll_s=10)
+    homes = [*upss, *(Household(name) for name in ("sunspec", "solis", "victron-ess", "deye-3p"))]
+    fleet = await Street([*homes, Household("apc-smart-ups")], cycle_s=2).start()
+    signal = synthetic_signal(1, 400)
     signal.values[:] = 0.3 + 0.5 * signal.values
     regulation, errors_w = Regulation(signal.starting_at(now()), 10_000, 10_000), []
-    for _ in range(900):
+    for _ in range(200):
         target = regulation.target(fleet.table, now())
         errors_w.append(await fleet.cycle(target) - target.power_w)
-    assert np.abs(errors_w).mean() < 100
-    assert sum(home.power_w for home in homes[:3]) == pytest.approx(target.sustained_w, abs=600)
-    assert target.sustained_w < -900
-    assert max(count for home in homes[:3] for count in home.device.flash_writes.values()) <= 2  # in 900 cycles
+    assert np.abs(errors_w).mean() < 150
+    assert [home.wire.writes for home in upss] == [[], [], []]
+
+
+@virtual_time
+async def test_stepped_units_give_only_what_the_continuous_ones_lack():
+    upss = [Household("growatt-spf", poll_s=10, soc=0.575, mode="idle") for _ in range(6)]
+    for home in upss:
+        home.device.set_load(500)
+    fleet = await Street(
+        [*upss, Household("sunspec", mode="idle", max_charge_w=2000, max_discharge_w=2000)], cycle_s=2
+    ).start()
+    time_s = np.arange(0.0, 200, 2)
+    regulation = Regulation(Recording("step", now() + time_s, np.where(time_s < 100, 0.5, 1.0)), 3000, 3000)
+    carrying = []
+    for _ in range(2):
+        for _ in range(50):
+            delivered_w = await fleet.cycle(target := regulation.target(fleet.table, now()))
+        assert delivered_w == pytest.approx(target.power_w, abs=300)
+        carrying.append(sum(home.power_w < -400 for home in upss))
+    assert carrying == [0, 2]  # 3,000 W, less the continuous unit's 2,000 W, is two houses
 
 
 @virtual_time
 async def test_a_week_of_power_cuts_and_network_drops_keeps_every_register_within_its_budget():
     rng = random.Random(7)
-    fleet = await Fleet(stepped_homes(3, poll_s=150), cycle_s=300).start()
+    fleet = await Street(stepped_homes(3, poll_s=150), cycle_s=300).start()
     written_at = defaultdict(list)
 
     def note_writes(row):

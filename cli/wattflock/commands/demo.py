@@ -93,6 +93,7 @@ def demo(
         "score": trace.score(),
         "limit_violations": run.limit_violations,
         "messages_dropped": run.messages_dropped,
+        "upss_at_work": run.stepped_carrying + run.stepped_charging,
     }
     print_result(result, as_json=as_json)
 

@@ -8,12 +8,14 @@ from wattflock.flags.battery import BatteryFlags
 from wattflock.flags.options import Json, within
 from wattflock.flags.series import SeriesFlags
 from wattflock.flags.tariff import TariffFlags
+from wattflock.flags.ups import UpsFlags
 from wattflock.output import print_result, write_csv
 from wattflock.progress import progress
 from wattflock_controller.feeds.signal_file import as_recording
 from wattflock_controller.feeds.summary import utc_text
 from wattflock_controller.planning.arbitrage_planner import plan_price_series
-from wattflock_controller.planning.bid import advise_bid
+from wattflock_controller.planning.bid import advise_bid, offer_kw
+from wattflock_protocols import InputError
 
 from .plan_joint import joint
 from .plan_peak import peak
@@ -114,6 +116,7 @@ def bid(
     /,
     *,
     battery: BatteryFlags | None = None,
+    upss: UpsFlags | None = None,
     flags: SeriesFlags | None = None,
     owners: TariffFlags | None = None,
     price: Annotated[float | None, within(0)] = None,
@@ -148,6 +151,19 @@ def bid(
         Draw that, as .png, .svg or .pdf.
     """
     series = (flags or SeriesFlags()).read(signal)
+    ups_kw, of_upss = 0.0, {}
+    if upss:
+        if owners or price is not None:
+            raise InputError("the cost of the UPSs' losses is not worked out. Leave out --price and the tariff")
+        if battery is None and (csv or plot):
+            raise InputError("--csv and --plot show a battery's scores. Give --kwh and --kw too, or leave them out")
+        offer = upss.offer(as_recording(series))
+        capacity_w, limit = offer.at_score(score, alone=battery is None)
+        ups_kw = round(capacity_w / 1000, 3)
+        of_upss = {"ups_kw": ups_kw, "ups_limit": limit}
+        if battery is None:
+            print_result({"capacity_kw": ups_kw, "offer_kw": offer_kw(ups_kw), **of_upss}, as_json=as_json)
+            return
     advice = advise_bid(
         (battery or BatteryFlags()).battery(),
         as_recording(series),
@@ -169,9 +185,11 @@ def bid(
         from wattflock.plots.plans import plot_bid
 
         plot_bid(plot, advice, score, confidence)
+    capacity_kw = round(advice.capacity_kw + ups_kw, 3)
     result = {
-        "capacity_kw": advice.capacity_kw,
-        "offer_kw": advice.offer_kw,
+        "capacity_kw": capacity_kw,
+        "offer_kw": offer_kw(capacity_kw),
+        **of_upss,
         "best_score": float(advice.scores.max()),
         "score_at_full_power": float(advice.scores[-1]),
     }

@@ -24,6 +24,7 @@ _HELD_BACK_BECAUSE = {
     "soc stuck": "its SOC does not move with the metered energy, so its reserve cannot be protected",
     "not controllable": "the device is not in a state in which it can be controlled safely",
 }
+_SLOW_S = 2.0
 _TAPER_SOC = 0.01  # how near to a limit of its SOC an agent stops, allowing for a reading in whole percent
 _TAPER_S = 15.0  # and it tapers so as not to get there in three polls and this long
 
@@ -36,6 +37,11 @@ def explain(snapshot: FleetSnapshot, row: int, scheme: Scheme, *, stopped: bool)
         return "It is not enrolled, or has been revoked."
     if not table.in_service[row]:
         return "An operator took it, or its group, out of service."
+    if table.unreleased(now)[row]:
+        return (
+            f"Its agent has lost the device, which may go on at {table.unreleased_w[row]:+,.0f} W for "
+            f"{table.unreleased_until[row] - now:,.0f} s more. The other units allow for that."
+        )
     if report is None or not table.online(now)[row]:
         if table.leased(now)[row]:
             return f"It is silent. Its last setpoint counts for {table.lease_until[row] - now:.0f} s more."
@@ -70,6 +76,15 @@ def _stepped(snapshot: FleetSnapshot, row: int) -> str:
     )
     level_w, hold_s = table.in_force_w[row], table.hold_until[row] - snapshot.now
     held = f" It must not change for another {math.ceil(hold_s / 60)} min." if hold_s > 0 else ""
+    regulating = snapshot.target.regulating
+    if regulating and regulating.take_turns:
+        if math.isnan(table.writes_left[row]):
+            return "Its agent is too old to report its write budget, so it takes no turn in regulation."
+        doing = "charges" if level_w > 0 else "carries its house" if level_w < 0 else "rests"
+        left = f"{table.writes_left[row]:.0f} of its writes left"
+        return f"Stepped units take turns to follow the signal. It {doing}, with {left}.{held}"
+    if regulating and math.isnan(level_w) and not snapshot.target.sustained_w:
+        return "The continuous units can give the whole capacity, so its flash is spared."
     if math.isnan(level_w) or level_w == 0:
         return f"Stepped units are called in SOC order for {sustained}, and this one is not needed.{held}"
     return f"It {'charges at a fixed step' if level_w > 0 else 'carries its house'}, towards {sustained}.{held}"
@@ -86,6 +101,11 @@ def _continuous(snapshot: FleetSnapshot, row: int, scheme: Scheme, report: Telem
     if available_w < rating_w - 1 and abs(sent_w) >= available_w - 1:
         cause = _why_it_offers_less(snapshot.units[row].info, report, available_w, charging=charging)
         return f"{cause}, and offers only {available_w:,.0f} W."
+    if snapshot.target.regulating and table.dead_time_s[row] + table.lag_s[row] > _SLOW_S:
+        return (
+            f"It starts {table.dead_time_s[row]:g} s late and has a lag of {table.lag_s[row]:g} s, so it is told to go "
+            "beyond its share of the target that is expected by then."
+        )
     if abs(sent_w) >= rating_w - 1:
         return "It is at its full rating."
     peers = table.usable(snapshot.now) & table.continuous

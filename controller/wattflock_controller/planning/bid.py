@@ -40,10 +40,10 @@ class Advice(NamedTuple):
         """The capacity, to the nearest watt."""
         return round(self.capacity_w / 1000, 3)
 
-    @property
-    def offer_kw(self) -> float:
-        """The capacity, rounded down to a size that PJM takes."""
-        return self.capacity_kw // _OFFER_STEP_KW * _OFFER_STEP_KW
+
+def offer_kw(capacity_kw: float) -> float:
+    """The capacity, rounded down to a size that PJM takes."""
+    return capacity_kw // _OFFER_STEP_KW * _OFFER_STEP_KW
 
 
 def follow(battery: Battery, signal: Recording, capacities_w: Floats, delay_s: float = 2.0) -> Followed:

@@ -17,6 +17,7 @@ REGD_MILEAGE_PER_H = 27.7  # on 22 July 2020. It stands in for a live signal, wh
 # Both are multiples of the signal's mean mileage, and were measured on simulated UPSs.
 _MILEAGE_FOLLOWED = 1.1  # the units also make up for the changes in their houses' loads
 _BUSIEST_HOUR = 2.0
+_BEST_SCORE = 0.95
 _SHARE_CARRYING = 0.25  # at most, since others must be free to start, and to charge
 _FEWEST_STEPS = 6  # in the capacity. With fewer, one unit's step is too large an error
 
@@ -48,6 +49,14 @@ class SteppedOffer(NamedTuple):
         """What decides the capacity."""
         limits_w = {"write budgets": self.by_writes_w, "hold times": self.by_holds_w, "house loads": self.by_loads_w}
         return min(limits_w, key=limits_w.__getitem__)
+
+    def at_score(self, score: float, *, alone: bool) -> tuple[float, str]:
+        """The capacity that reaches that score, and what decides it. `alone` means with no continuous unit."""
+        if score > _BEST_SCORE:
+            return 0.0, f"they score {_BEST_SCORE} at best"
+        if alone and self.capacity_w < self.least_w:
+            return 0.0, "too few units to follow a signal in whole steps"
+        return self.capacity_w, self.limit
 
 
 def mileage_per_h(signal: Recording) -> float:

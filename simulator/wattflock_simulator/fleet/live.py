@@ -1,6 +1,7 @@
 """Simulated homes in one event loop: each a device behind a real socket, with the real agent beside it."""
 
 import asyncio
+import random
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -15,6 +16,7 @@ from wattflock_agent.network.broker_access import BrokerAccess
 from wattflock_agent.network.uplink import Uplink
 from wattflock_agent.service import run_agent
 from wattflock_controller.operations.fault_injection import Fault
+from wattflock_protocols import Telemetry
 from wattflock_protocols.broker import Broker
 from wattflock_protocols.topics import Address
 from wattflock_simulator.devices import DEVICES
@@ -23,6 +25,7 @@ from wattflock_simulator.physics.batteries import Physics
 from wattflock_simulator.physics.homes import Home
 
 from .household import agent_config
+from .link import Link, LinkQuality
 
 METER_INTERVAL_S = 60.0  # short, so that there is soon some history to look at
 _HOMES_PER_GROUP = 50
@@ -43,6 +46,7 @@ class SimulatedFleet:
         self.physics = Physics(homes, time.monotonic(), seed)
         self.devices = [DEVICES[home.device](self.physics, row, lambda: None) for row, home in enumerate(homes)]
         self.silenced: set[int] = set()  # rows whose agents neither hear nor are heard
+        self.link = LinkQuality()
         self.meter_interval_s = METER_INTERVAL_S
         self.address_of: Callable[[int], Address] = address_of
         self.change_conditions: Callable[[Physics], None] = lambda _: None  # called before each step
@@ -92,7 +96,7 @@ class SimulatedFleet:
 
     async def _agent(self, row: int, config: AgentConfig, delay_s: float) -> None:
         await asyncio.sleep(delay_s)
-        await run_agent(config, durable=False, network=partial(_FaultyUplink, lambda: row in self.silenced))
+        await run_agent(config, durable=False, network=partial(_FaultyUplink, lambda: row in self.silenced, self.link))
 
     async def _keep_time(self, stepped: Callable[[], None]) -> None:
         while True:
@@ -104,9 +108,16 @@ class SimulatedFleet:
 
 
 class _FaultyUplink(Uplink):
-    def __init__(self, is_cut: Callable[[], bool], access: BrokerAccess, agent: Agent) -> None:
+    """The link's delays and losses fall on reports and on all that arrives."""
+
+    def __init__(self, is_cut: Callable[[], bool], quality: LinkQuality, access: BrokerAccess, agent: Agent) -> None:
         super().__init__(access, agent)
         self._is_cut = is_cut
+        self._up = Link(quality, random.Random())
+        self._down = Link(quality, random.Random())
+
+    def publish(self, telemetry: Telemetry) -> None:
+        self._up.carry(partial(super().publish, telemetry))
 
     async def send(self, client: aiomqtt.Client, kind: str, payload: bytes) -> None:
         if not self._is_cut():
@@ -114,4 +125,4 @@ class _FaultyUplink(Uplink):
 
     def receive(self, kind: str, payload: bytes) -> None:
         if not self._is_cut():
-            super().receive(kind, payload)
+            self._down.carry(partial(super().receive, kind, payload))

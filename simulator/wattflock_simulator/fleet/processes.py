@@ -138,6 +138,7 @@ def _work(
         simulated = SimulatedFleet(homes, seed)
         simulated.meter_interval_s = meter_interval_s
         if live:
+            simulated.link = live.scenario.file.link
             simulated.address_of = live.addresses.__getitem__
             simulated.change_conditions = live.conditions(numbers).apply
 

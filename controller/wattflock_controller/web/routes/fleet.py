@@ -62,6 +62,8 @@ class UnitDetail(UnitRow):
     advice: str | None = Field(default=None, description="Why its agent holds it back, and what its owner can do")
     solar_w: float | None = Field(default=None, description="Null if it is not measured, or the unit is offline")
     grid_w: float | None = Field(default=None, description="Positive imports. Null as for solar_w")
+    dead_time_s: float | None = Field(default=None, description="As learnt in regulation. Null until then")
+    lag_s: float | None = Field(default=None, description="The time constant with which its power then moves")
     in_service: bool = Field(description="Its own switch, whatever its group's is")
     group_in_service: bool
     info: Info
@@ -174,6 +176,7 @@ def _unit(controller: Controller, query: Address) -> UnitDetail | None:
     recent = [cycle for cycle in snapshot.recent_units if found.row < len(cycle.power_w)]
     report = found.report
     current = report if snapshot.online[found.row] else None
+    learnt = snapshot.table.response_learnt[found.row]
     return UnitDetail(
         **dict(_row(snapshot, found)),
         why=explain(
@@ -182,6 +185,8 @@ def _unit(controller: Controller, query: Address) -> UnitDetail | None:
         advice=current.advice if current else None,
         solar_w=current.solar_w if current else None,
         grid_w=current.grid_w if current else None,
+        dead_time_s=snapshot.table.dead_time_s[found.row] if learnt else None,
+        lag_s=snapshot.table.lag_s[found.row] if learnt else None,
         in_service=True,
         group_in_service=True,
         info=found.info,
