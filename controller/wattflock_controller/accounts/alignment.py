@@ -31,7 +31,9 @@ class Alignment:
         """Call it with the table that the cycle at `now` adds up. Returns the corrections that are now final."""
         if not (scored or len(self._cycles_at)):
             return []
-        counted_w = table.change_w if basis == "grid" else table.power_w * ~np.isnan(table.in_force_w)
+        counted_w = (
+            table.change_w if basis == "grid" else table.power_w * (table.in_scope & ~np.isnan(table.in_force_w))
+        )
         if scored and len(self._cycles_at):
             self._correct(table, counted_w)
         self._measured_at, self._heard_at = table.measured_at, table.heard_at.copy()

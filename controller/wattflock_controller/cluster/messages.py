@@ -1,7 +1,7 @@
 """What controllers tell each other. Units can neither read nor write these topics."""
 
-from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, Self, TypeAlias, get_args
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias, get_args
 
 import numpy as np
 from pydantic import (
@@ -18,6 +18,7 @@ from wattflock_controller.accounts.alignment import Correction
 from wattflock_controller.accounts.fairness import Use
 from wattflock_controller.dispatch.curve import LEVELS, Branch, Curve, Part
 from wattflock_controller.dispatch.pools import COLUMNS, Pools
+from wattflock_controller.dispatch.scope import WHOLE_FLEET, Scope
 from wattflock_controller.dispatch.target import Basis, Regulating
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.grid.recovery import RecoveryStatus
@@ -79,6 +80,8 @@ class SeatSummary(BaseModel):
     newer_pools: dict[str, _Column] = {}  # empty from a controller that knows no baselines
     recovery: RecoveryStatus | None = None
     corrections: list[Correction] = []  # to the power in earlier summaries
+    # For each part of the fleet that a program has, by the scope's key. None from a controller that knows no scopes.
+    by_scope: dict[str, "SeatSummary"] | None = None
 
     @model_validator(mode="after")
     def _one_value_for_each_pool(self) -> Self:
@@ -115,6 +118,16 @@ class Report(Message):
         return [*self.conditions, *newer]
 
 
+class ScopeOrders(NamedTuple):
+    """For the units that one program has."""
+
+    scope: Scope
+    parts: dict[int, Part] | None  # by seat. None while there is no target for these units as one
+    basis: Basis = "battery"
+    regulating: Mapping[int, Regulating] = {}
+    runs_in_parts: bool = False  # each seat runs the program of the shared settings for these units
+
+
 class Orders(Message):
     """From the coordinator, each cycle."""
 
@@ -125,6 +138,18 @@ class Orders(Message):
     parts: dict[int, Part] | None  # by seat. None while there is no target for the fleet as one
     basis: Basis = "battery"  # of the parts
     regulating: dict[int, Regulating] = {}  # by seat, beside the parts
+    scopes: tuple[ScopeOrders, ...] = ()  # in place of the three fields above, unless one program has the whole fleet
+
+    @classmethod
+    def of(cls, epoch: int, stop: EmergencyStop, program_id: int | None, scopes: Sequence[ScopeOrders]) -> Self:
+        """An older controller takes part only in a program for the whole fleet."""
+        if [orders.scope for orders in scopes] != [WHOLE_FLEET]:
+            return cls(epoch=epoch, stop=stop, program_id=program_id, parts=None, scopes=tuple(scopes))
+        _, parts, basis, regulating, _ = scopes[0]
+        return cls(epoch=epoch, stop=stop, program_id=program_id, parts=parts, basis=basis, regulating=dict(regulating))
+
+    def by_scope(self) -> tuple[ScopeOrders, ...]:
+        return self.scopes or (ScopeOrders(WHOLE_FLEET, self.parts, self.basis, self.regulating, self.parts is None),)
 
 
 class SharedSettings(Message):
@@ -138,9 +163,11 @@ class SharedSettings(Message):
     prices: tuple[tuple[float, float, float], ...]  # for it: each one's start, end, and price a MWh
 
     @field_serializer("program", mode="wrap")
-    def _without_the_default_basis(self, program: Program | None, usual: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]  # so that the schema stays Program's
+    def _without_newer_fields(self, program: Program | None, usual: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]  # so that the schema stays Program's
         """Version 0.1.0 refuses a program that has a field which it does not know."""
         fields = usual(program)
+        for name in ("priority", "groups", "repeat", "best_effort") if fields else ():
+            del fields[name]  # the coordinator has seen to these
         if fields and fields["service"].get("basis") == "battery":
             del fields["service"]["basis"]
         return fields

@@ -1,7 +1,7 @@
 """The coordinator's arithmetic: its own units and the other seats' summaries in, a part for each seat out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from wattflock_controller.accounts.fairness import Use
 from wattflock_controller.dispatch.curve import Curve, Part, share
 from wattflock_controller.dispatch.pools import with_pools
+from wattflock_controller.dispatch.scope import WHOLE_FLEET, Scope
 from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Basis, Regulating
@@ -31,10 +32,11 @@ class RemoteSeats:
     heard: Mapping[int, SeatSummary] = field(default_factory=dict)
     silent: Mapping[int, SeatSummary] = field(default_factory=dict)
     silent_w: float = 0.0  # a silent controller may be cut off and still at work, and if it is dead its units run on
+    silent_for_s: float = 0.0  # for how much longer its units' leases may run
 
     @classmethod
     def of(cls, peers: Peers, seats: int, cluster: ClusterSettings, settings: Dispatch, now: float) -> Self:
-        heard, silent, silent_w = {}, {}, 0.0
+        heard, silent, silent_w, silent_for_s = {}, {}, 0.0, 0.0
         for seat, last in peers.holders.items():
             if (summary := last.report.summary) is None or seat >= seats or seat == COORDINATOR:
                 continue
@@ -42,16 +44,33 @@ class RemoteSeats:
                 heard[seat] = summary
                 continue
             silent[seat] = summary
+            longest_s = settings.stepped_lease_s if summary.curve.stepped_w else 0.0
+            silent_for_s = max(silent_for_s, last.at + patience_s(cluster, settings) + longest_s - now)
             if now < last.at + patience_s(cluster, settings) + 2 * settings.cycle_s:
                 # It may or may not have had its last orders. The larger guess cannot make the others give too much.
                 silent_w += max(summary.holding_w, peers.parts.get(seat, Part(0, 0)).power_w, key=abs)
             elif now < last.at + settings.stepped_lease_s:
                 silent_w += summary.curve.stepped_w
-        return cls(heard, silent, silent_w)
+        return cls(heard, silent, silent_w, silent_for_s)
+
+    def within(self, scope: Scope) -> Self | None:
+        """For the units of one program. None while a seat has yet to summarise those units."""
+        if scope == WHOLE_FLEET:
+            return self
+        key = scope.key
+        if any(summary.by_scope is not None and key not in summary.by_scope for summary in self.heard.values()):
+            return None
+
+        def of_scope(seats: Mapping[int, SeatSummary]) -> dict[int, SeatSummary]:
+            return {seat: own for seat, summary in seats.items() if (own := (summary.by_scope or {}).get(key))}
+
+        heard, silent = of_scope(self.heard), of_scope(self.silent)
+        silent_w = sum(summary.holding_w for summary in silent.values()) if self.silent_w else 0.0
+        return replace(self, heard=heard, silent=silent, silent_w=silent_w)
 
     def whole(self, table: FleetTable, now: float) -> FleetTable:
         heard, silent = ([summary.all_pools for summary in seats.values()] for seats in (self.heard, self.silent))
-        return with_pools(table, heard, silent, now)
+        return with_pools(table, heard, silent, now, self.silent_for_s)
 
     def share(self, own: Curve, power_w: float, sustained_w: float, basis: Basis = "battery") -> dict[int, Part]:
         """A seat whose controller is too old to know baselines gets no part of a `grid` target."""

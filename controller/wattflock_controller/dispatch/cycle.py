@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wattflock_controller.foundation.arrays import Flags, Floats
+from wattflock_controller.foundation.arrays import Flags, Floats, Rows
 
 from .curve import Branch, Curve, Part
 from .fleet import effective_capacity_wh
 from .leases import lease_length_s
 from .limits import LEVELLING_HORIZON_H, GridConstraints, Limits, find_limits, free_range
+from .reasons import Reason
 from .resting import levelled_soc, resting_soc
 from .settings import Dispatch
 from .steering import steer
@@ -39,7 +40,7 @@ def decide(
     holding = table.leased(now) | (online & ~np.isnan(table.in_force_w))
     if target.power_w is None and constraints is None:
         rows = np.flatnonzero(holding)  # even the silent, which may still be listening
-        return Setpoints(rows, np.full(len(rows), np.nan), ttl_s[rows])
+        return Setpoints(rows, np.full(len(rows), np.nan), ttl_s[rows], reasons=np.full(len(table), Reason.NO_TARGET))
 
     target = _less_unreleased(table, target, now)
     directed = _directed(table, target)
@@ -55,6 +56,7 @@ def decide(
     units = units and _as_levelled(table, units, target)
     # What the counted units would give with no program, less what the other units already change.
     offset_w = None if base_w is None else np.where(counted, base_w, -_known_change_w(table, now))
+    reasons = _reasons(table, target, directed, ready, held)
     if target.parts:
         assert units is not None
         _share_parts(table, target.parts, power_w, free & directed, counted, units, offset_w)
@@ -66,6 +68,7 @@ def decide(
         if table.stepped.any():
             state = _decide_stepped(table, target, wanted_w - power_w.sum(), classes, units, directed, now)
             stepped = state.messages(table, now, ttl_s)
+            reasons = np.where(state.for_program & table.offered, state.reasons(table, target), reasons)
         split = partial(_split, table, settings, units)
         able = _share(table, wanted_w - stepped.expected_w, power_w, free & directed, counted, split)
         if target.regulating and units and not np.isnan(table.model_w).any():
@@ -85,6 +88,8 @@ def decide(
         overridden = limits.overrides.kept & (holding | ~np.isnan(override_w))
         power_w[overridden] = override_w[overridden]
         for_grid = for_grid | needed | overridden
+        reasons[limits.overrides.kept] = Reason.NEAR_RAISED_RESERVE
+        reasons[for_grid & ~np.isnan(power_w)] = Reason.FOR_GRID
 
         # Units that wait for their turn to recharge, unless a rating or a reserve has another use for them.
         if constraints and constraints.waiting_w is not None:
@@ -92,13 +97,14 @@ def decide(
             waiting = ~np.isnan(constraints.waiting_w) & ~directed & ~otherwise_needed
             power_w[waiting] = constraints.waiting_w[waiting]
             for_grid = for_grid | waiting
+            reasons[waiting] = Reason.WAITS_TO_RECHARGE
 
     silent_but_serving_grid = table.for_grid & table.stepped & ~online
     still_wanted = table.in_service & (directed | for_grid | silent_but_serving_grid)
     released = holding & ~still_wanted
     power_w[released] = np.nan
     rows = np.flatnonzero(for_program | for_grid | released)
-    return Setpoints(rows, power_w[rows], ttl_s[rows], for_grid[rows])
+    return Setpoints(rows, power_w[rows], ttl_s[rows], for_grid[rows], reasons=reasons)
 
 
 def allowing_for_awaited(table: FleetTable, power_w: float, sustained_w: float, now: float) -> Part:
@@ -194,6 +200,18 @@ def _classify_units(
     return _UnitClasses(ready, silent, held, free, limits)
 
 
+def _reasons(table: FleetTable, target: Target, directed: Flags, ready: Flags, held: Flags) -> Rows:
+    """As they stand before the stepped units and the grid's needs are decided."""
+    reasons = np.full(len(table), Reason.NO_TARGET if target.power_w is None else Reason.NO_PART)
+    if target.power_w is not None:
+        if target.basis == "grid":
+            reasons[np.isnan(table.baseline_w)] = Reason.NO_BASELINE
+        reasons[directed] = Reason.NOT_OFFERED
+        reasons[directed & ready] = Reason.SHARE
+        reasons[directed & held] = Reason.COMMAND_SPACING
+    return reasons
+
+
 def _decide_stepped(
     table: FleetTable,
     target: Target,
@@ -234,7 +252,7 @@ def _as_levelled(table: FleetTable, units: PowerRange, target: Target) -> PowerR
 def _unreleased_w(table: FleetTable, target: Target, now: float) -> Floats:
     """What each device that its agent has lost may still be giving towards a target."""
     unreleased_w = table.unreleased_w - table.last_baseline_w if target.basis == "grid" else table.unreleased_w
-    return unreleased_w * table.unreleased(now)
+    return unreleased_w * (table.unreleased(now) & table.in_scope)
 
 
 def _less_unreleased(table: FleetTable, target: Target, now: float) -> Target:
@@ -258,7 +276,7 @@ def _directed(table: FleetTable, target: Target) -> Flags:
         directed = table.continuous & ~np.isnan(target.parts.power_w[target.parts.of_unit])
     if target.basis == "grid":  # nobody could tell what a unit with no baseline had delivered
         directed &= ~np.isnan(table.baseline_w)
-    return directed
+    return directed & table.in_scope
 
 
 def _base_w(table: FleetTable, target: Target) -> Floats | None:

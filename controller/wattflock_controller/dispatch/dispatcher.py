@@ -1,12 +1,17 @@
 """The decisions of one controller, with what it learns of its units from cycle to cycle."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from .cycle import decide
 from .leases import with_report_pace, worth_sending
 from .limits import GridConstraints
 from .response import ResponseLearner
+from .scope import ScopedTarget
 from .settings import Dispatch
 from .table import FleetTable, Setpoints
-from .target import Target
+from .target import IDLE, Target
 from .turns import SteppedDelay
 
 
@@ -20,16 +25,47 @@ class Dispatcher:
     def setpoints(
         self, table: FleetTable, target: Target, now: float, constraints: GridConstraints | None = None
     ) -> Setpoints:
-        """The messages for this cycle. Call `commit` once they have been sent."""
-        self._regulating = target.regulating is not None
-        if target.regulating is None:
-            self._responses.stop(table)
-        else:
+        """The messages for this cycle, with one target for all units. Call `commit` once they have been sent."""
+        return self.setpoints_by_scope(table, [ScopedTarget(table.in_scope, target)], now, constraints)
+
+    def setpoints_by_scope(
+        self, table: FleetTable, targets: Sequence[ScopedTarget], now: float, constraints: GridConstraints | None
+    ) -> Setpoints:
+        """The same for several targets, highest priority first. The units of none of them go back to their owners."""
+        regulating = [target.regulating for _, target in targets if target and target.regulating]
+        self._regulating = bool(regulating)
+        if regulating:
             self._responses.update(table, now)
-            if target.regulating.take_turns:
-                self._stepped_delay.update(table, now)
-        setpoints = worth_sending(table, decide(table, target, now, self._settings, constraints), now, self._settings)
-        return with_report_pace(table, setpoints, now, self._settings, program_runs=target.power_w is not None)
+        else:
+            self._responses.stop(table)
+        if any(each.take_turns for each in regulating):
+            self._stepped_delay.update(table, now)
+        setpoints = worth_sending(table, self._decide(table, targets, now, constraints), now, self._settings)
+        program_runs = any(target is None or target.power_w is not None for _, target in targets)
+        return with_report_pace(table, setpoints, now, self._settings, program_runs=program_runs)
+
+    def _decide(
+        self, table: FleetTable, targets: Sequence[ScopedTarget], now: float, constraints: GridConstraints | None
+    ) -> Setpoints:
+        if not targets:
+            return decide(table, IDLE, now, self._settings, constraints)
+        if targets[0].target and targets[0].units.all():
+            return decide(table, targets[0].target, now, self._settings, constraints)
+
+        # Each decision sees those before it as done, so that two programs do not take the same room under a rating.
+        table = table.copy()
+        others = ~np.logical_or.reduce([units for units, _ in targets])
+        decided = []
+        for units, target in (*targets, ScopedTarget(others, IDLE)):
+            if target is not None:
+                setpoints = decide(table.within(units), target, now, self._settings, constraints)
+                assert setpoints.reasons is not None
+                setpoints = setpoints._replace(reasons=np.where(units, setpoints.reasons, table.reason))
+                decided.append(setpoints := setpoints.of(units[setpoints.rows]))
+                table.commit(setpoints, now)
+                table.in_force_w[setpoints.rows] = setpoints.power_w
+        rows, power_w, ttl_s = (np.concatenate([setpoints[column] for setpoints in decided]) for column in range(3))
+        return Setpoints(rows, power_w, ttl_s, table.for_grid[rows], reasons=table.reason)
 
     def commit(self, table: FleetTable, setpoints: Setpoints, now: float) -> None:
         table.commit(setpoints, now)

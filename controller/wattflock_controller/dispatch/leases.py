@@ -65,7 +65,7 @@ def with_report_pace(
     ttl_s = np.concatenate((setpoints.ttl_s, np.full(len(more), _PACE_LASTS_S)))
     for_grid = None if setpoints.for_grid is None else np.concatenate((setpoints.for_grid, np.zeros(len(more), bool)))
     steered = table.continuous[rows] & ~np.isnan(power_w)
-    return Setpoints(rows, power_w, ttl_s, for_grid, np.where(steered, np.nan, report_s[rows]))
+    return Setpoints(rows, power_w, ttl_s, for_grid, np.where(steered, np.nan, report_s[rows]), setpoints.reasons)
 
 
 def _may_report_slowly(table: FleetTable, now: float, settings: Dispatch, *, program_runs: bool) -> Flags:

@@ -37,7 +37,9 @@ _NEWER_ADDED = (
     "usual_charge_w",
     "unconfirmed_w",
 )
+_NEWER_LARGEST = ("unconfirmed_for_s", "opted_out")
 _NEWER_AVERAGED = ("baseline_soc", "keeps_backup", "writes_left", "writes_per_day", "command_spacing_s")
+_NEWER = (*_NEWER_ADDED, *_NEWER_AVERAGED, *_NEWER_LARGEST)
 
 
 class Pools(NamedTuple):
@@ -47,6 +49,8 @@ class Pools(NamedTuple):
 
 def pool(table: FleetTable, now: float) -> Pools:
     """A row for each set of units that are in the same state, and in the same tenth of SOC."""
+    if not table.in_scope.all():
+        table = FleetTable(**{name: column[table.in_scope] for name, column in vars(table).items()})
     offers = table.fleet(np.ones(len(table), bool))
     columns: dict[str, Any] = vars(table) | {
         "online": table.online(now),
@@ -57,7 +61,7 @@ def pool(table: FleetTable, now: float) -> Pools:
     }
     flags = [columns[name] for name in ("online", *_ALIKE)]
     flags += [np.isnan(table.in_force_w), np.isnan(table.load_w), table.soc > table.reserve_soc, table.keeps_backup > 0]
-    flags += [np.isnan(columns[name]) for name in (*_NEWER_ADDED, *_NEWER_AVERAGED)]
+    flags += [table.opted_out, *(np.isnan(columns[name]) for name in _NEWER)]
     kind = np.nan_to_num(10 * table.soc + 1e-8, nan=11).astype(np.intp)
     for flag in (*flags, columns["reserve_soc"] > 0):
         kind = 2 * kind + flag
@@ -65,6 +69,9 @@ def pool(table: FleetTable, now: float) -> Pools:
     capacity_wh = np.bincount(row, table.capacity_wh)
     newer: dict[str, Any] = {name: np.bincount(row, columns[name]) for name in _NEWER_ADDED}
     newer |= {name: np.bincount(row, columns[name] * table.capacity_wh) / capacity_wh for name in _NEWER_AVERAGED}
+    for name in _NEWER_LARGEST:
+        newer[name] = np.full(len(example), np.nan)
+        np.fmax.at(newer[name], row, columns[name])
     rows = np.column_stack(
         [
             *(columns[name][example] for name in ("online", *_ALIKE)),
@@ -75,8 +82,10 @@ def pool(table: FleetTable, now: float) -> Pools:
     return Pools(rows, newer)
 
 
-def with_pools(table: FleetTable, heard: Sequence[Pools], silent: Sequence[Pools], now: float) -> FleetTable:
-    """The table, and after it other controllers' pools."""
+def with_pools(
+    table: FleetTable, heard: Sequence[Pools], silent: Sequence[Pools], now: float, silent_for_s: float = 0.0
+) -> FleetTable:
+    """The table, and after it other controllers' pools. A silent one's leases may run for `silent_for_s` more."""
     if not (heard or silent):
         return table
     online, *columns = np.vstack([pools.rows for pools in (*heard, *silent)]).T
@@ -84,11 +93,14 @@ def with_pools(table: FleetTable, heard: Sequence[Pools], silent: Sequence[Pools
     added = slice(len(table), None)
     for name, column in zip(COLUMNS[1:], columns, strict=True):
         getattr(whole, name)[added] = column
-    for name in (*_NEWER_ADDED, *_NEWER_AVERAGED):
+    for name in _NEWER:
         getattr(whole, name)[added] = np.concatenate([_newer_column(pools, name) for pools in (*heard, *silent)])
     controller_heard = np.arange(len(online)) < sum(len(pools.rows) for pools in heard)
     whole.heard_at[added] = np.where(online * controller_heard, now, -np.inf)
     whole.poll_s[added] = 1.0
+    unseen = len(table) + np.flatnonzero(~controller_heard & ~np.isnan(whole.in_force_w[added]))
+    whole.unconfirmed_w[unseen] = whole.in_force_w[unseen] if silent_for_s else np.nan
+    whole.unconfirmed_for_s[unseen] = silent_for_s or np.nan
     return whole
 
 
@@ -96,4 +108,6 @@ def _newer_column(pools: Pools, name: str) -> Floats:
     """A controller of version 0.1.0 sends none of these columns. It knows no solar, so its net load is its load."""
     if name in pools.newer:
         return pools.newer[name]
+    if name == "opted_out":
+        return np.zeros(len(pools.rows))
     return pools.rows[:, COLUMNS.index("load_w")] if name == "net_load_w" else np.full(len(pools.rows), np.nan)

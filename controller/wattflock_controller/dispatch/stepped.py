@@ -6,9 +6,12 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Flags, Floats, Rows
 
+from .reasons import Reason
 from .stepped_overrides import SteppedOverrides
 from .table import FleetTable
-from .target import Basis
+from .target import Basis, Target
+
+WRITES_A_TURN = 2  # to start a level, and to end it
 
 _TOLERATED_STEPS = 0.9  # over a half, so that a change is never undone by the next cycle's noise
 _WANDER = 0.05
@@ -60,6 +63,19 @@ class SteppedState(NamedTuple):
     def total_w(self) -> float:
         """On the `grid` basis, it is the change from the units' baselines."""
         return float(self.power_w.sum() - self.released_w.sum())
+
+    def reasons(self, table: FleetTable, target: Target) -> Rows:
+        """Why each unit has the setpoint that has been decided."""
+        turns = target.regulating is not None and target.regulating.take_turns
+        wanted_w = (target.power_w or 0.0) if turns else target.sustained_w
+        tests = {
+            Reason.AT_LEVEL: np.abs(self.setpoint_w) > 0,
+            Reason.NO_WRITE_BUDGET: turns & ~(table.writes_left >= WRITES_A_TURN),
+            Reason.CANNOT_CARRY: (wanted_w < 0) & (table.lowest_w == 0),
+            Reason.CANNOT_CHARGE: (wanted_w > 0) & (table.highest_w == 0),
+            Reason.MUST_HOLD: ~self.free,
+        }
+        return np.select(list(tests.values()), list(tests), Reason.NOT_NEEDED)
 
     def messages(self, table: FleetTable, now: float, ttl_s: Floats) -> Stepped:
         """The setpoints that the units have not confirmed, and those whose leases are due to be renewed."""

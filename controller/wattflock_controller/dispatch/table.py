@@ -23,6 +23,7 @@ OVER_RATING = 1.1  # a report may pass a rating by this factor, which a device's
 _SETTLING_POLLS = 2
 _LONGEST_AWAITED_S = 30.0
 _SHORT_BY = 0.03
+_IN_TRANSIT_S = 1.0  # a report made sooner than this after a setpoint may not show that setpoint yet
 _QUICK_S = 1.0  # of dead time and lag together
 _USUAL_OVER_S = 86_400.0
 
@@ -62,9 +63,11 @@ class Setpoints(NamedTuple):
     ttl_s: Floats
     for_grid: Flags | None = None
     report_s: Floats | None = None  # NaN asks for every poll
+    reasons: Rows | None = None  # for every row of the table, and not only for `rows`
 
     def of(self, wanted: Flags) -> "Setpoints":
-        return Setpoints._make(None if column is None else column[wanted] for column in self)
+        columns = {name: column for name, column in self._asdict().items() if name != "reasons"}
+        return self._replace(**{name: column[wanted] for name, column in columns.items() if column is not None})
 
 
 def _first_above(levels_w: list[float], load_w: float) -> float:
@@ -155,7 +158,15 @@ class FleetTable:
     faulty: Flags = _column(False)
     not_following: Flags = _column(False)
     in_service: Flags = _column(True)
-    unconfirmed_w: Floats = _column()  # a command that it may still be running, though no report shows that
+    opted_out: Flags = _column(False)
+    in_scope: Flags = _column(True)  # false only in a view of some groups
+
+    # A command that it may still be running, though it has been withdrawn or no report shows it. Otherwise NaN.
+    unconfirmed_for_s: Floats = _column()
+    unconfirmed_w: Floats = _column()  # also NaN if it came from an earlier controller
+    may_run_w: Floats = _column()
+    may_run_until: Floats = _column(-np.inf)
+    commanded_at: Floats = _column(-np.inf)
 
     awaited: Flags = _column(False)  # known from the database, and with no time yet to report
     asked_at: Floats = _column(-np.inf)  # when it was last asked for a report
@@ -169,6 +180,7 @@ class FleetTable:
 
     # From the last setpoint sent.
     for_grid: Flags = _column(False)  # it holds a rating or a reserve, or waits to recharge, and is not a program's
+    reason: Rows = _column(0)  # see the reasons module
     sent_w: Floats = _column()
     lease_until: Floats = _column(-np.inf)
     changed_at: Floats = _column(-np.inf)
@@ -272,6 +284,12 @@ class FleetTable:
         self.sent_w[rows] = setpoints.power_w
         self.for_grid[rows] = False if setpoints.for_grid is None else setpoints.for_grid & ~np.isnan(setpoints.power_w)
         self.lease_until[rows] = self.heard_at[rows] + setpoints.ttl_s
+        leased = rows[~np.isnan(setpoints.power_w)]
+        self.may_run_w[leased] = self.sent_w[leased]
+        self.may_run_until[leased] = np.maximum(self.may_run_until[leased], self.lease_until[leased])
+        self.commanded_at[leased] = now
+        if setpoints.reasons is not None:
+            self.reason = setpoints.reasons
 
     def await_unheard(self, listening_for_s: float) -> None:
         patience_s = np.minimum(SILENT_AFTER_POLLS * self.poll_s, _LONGEST_AWAITED_S)
@@ -294,8 +312,17 @@ class FleetTable:
         return self.unreleased_until > now
 
     def note_unconfirmed(self, now: float) -> None:
-        unseen = self.leased(now) & ~(self.online(now) & ~np.isnan(self.power_w))
-        self.unconfirmed_w = np.where(self.unreleased(now), self.unreleased_w, np.where(unseen, self.sent_w, np.nan))
+        """Call it after new reports. A command is over only when a report shows that, or when its lease has ended."""
+        in_force = ~np.isnan(self.in_force_w)
+        shown_over = ~in_force & (self.measured_at > self.commanded_at + _IN_TRANSIT_S)
+        self.may_run_until = np.where(shown_over, -np.inf, np.maximum(self.may_run_until, self.confirmed_until))
+        withdrawn = np.isnan(self.sent_w)
+        self.may_run_w = np.where(in_force & withdrawn, self.in_force_w, self.may_run_w)
+        unseen = ~self.online(now) | np.isnan(self.power_w) | (withdrawn & (self.heard_at < self.changed_at))
+        unreleased = self.unreleased(now)
+        until = np.where(unreleased, self.unreleased_until, np.where(unseen, self.may_run_until, -np.inf))
+        self.unconfirmed_for_s = np.where(until > now, until - now, np.nan)
+        self.unconfirmed_w = np.where(unreleased, self.unreleased_w, np.where(until > now, self.may_run_w, np.nan))
 
     def usable(self, now: float) -> Flags:
         return self.online(now) & self.offered & self.in_service
@@ -337,7 +364,8 @@ class FleetTable:
 
     def measured_w(self, now: float) -> float:
         """The power of the units that are heard from and hold a lease."""
-        return float(np.nansum(self.power_w[self.online(now) & ~np.isnan(self.in_force_w)]))
+        counted = self.online(now) & ~np.isnan(self.in_force_w) & np.isnan(self.unconfirmed_for_s) & self.in_scope
+        return float(np.nansum(self.power_w[counted]))
 
     def grid_change_w(self, now: float) -> float | None:
         """What the fleet changes at the grid, over all units that are heard from and know their baseline."""
@@ -349,6 +377,18 @@ class FleetTable:
         if basis == "battery":
             return self.measured_w(now)
         return self.grid_change_w(now) or 0.0  # with no baseline, no unit takes part
+
+    def within(self, units: Flags) -> "FleetTable":
+        """The table as one of several programs sees it. The other units still load their transformers."""
+        return replace(
+            self,
+            in_scope=units,
+            offered=self.offered & units,
+            in_service=self.in_service & units,
+            awaited=self.awaited & units,
+            baseline_w=np.where(units, self.baseline_w, np.nan),
+            change_w=np.where(units, self.change_w, np.nan),
+        )
 
     def on_basis(self, basis: Basis) -> "FleetTable":
         """The table as a service sees it. On the `grid` basis, each unit offers only a change from its baseline.

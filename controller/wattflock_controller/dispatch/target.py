@@ -1,5 +1,6 @@
 """What a service asks of dispatch."""
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -64,3 +65,20 @@ class Target(NamedTuple):
 
 
 IDLE = Target(None)
+
+
+def added(targets: Sequence[Target]) -> Target:
+    """Several programs' targets as one, for the record. While one regulates, the others count in its base point."""
+    targets = [target for target in targets if target.power_w is not None]
+    if len(targets) <= 1:
+        return targets[0] if targets else IDLE
+    assigned_w = sum(target.assigned_w for target in targets)
+    bases_w = [target.base_w if target.assigned_w else target.power_w or 0.0 for target in targets]
+    return Target(
+        power_w=sum(target.power_w or 0.0 for target in targets),
+        base_w=sum(bases_w) if assigned_w else 0.0,
+        assigned_w=assigned_w,
+        sustained_w=sum(target.sustained_w for target in targets),
+        shares=Shares._make(map(sum, zip(*(target.shares for target in targets), strict=True))),
+        basis=targets[0].basis,
+    )

@@ -10,10 +10,9 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Flags, Floats
 
-from .stepped import SteppedState
+from .stepped import WRITES_A_TURN, SteppedState
 from .table import FleetTable
 
-WRITES_A_TURN = 2
 _DEADBAND = 0.03  # of the capacity that the stepped units give
 _CHARGE_TURN_HOLDS = 1.2  # how long a turn of charging lasts, on average
 _DEEPEST_SOC = 0.2  # under its resting SOC, where a unit stops carrying its house

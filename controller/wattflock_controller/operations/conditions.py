@@ -28,10 +28,13 @@ AlarmKind: TypeAlias = Literal[
     "controller",
     "standby",
     "program_failed",
+    "shortfall",
+    "notifications",
 ]
-Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group or FLEET): what to say
+Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group, a PROGRAM or FLEET): what to say
 
 FLEET = ""
+PROGRAM = "program "  # and its id. No group's name has a space
 _LOW_SCORE = 0.75  # what PJM asks of a resource to qualify
 _RECONNECTING_S = 20
 _MOST_GROUPS = 5  # beyond this, one kind of trouble is one alarm for the fleet

@@ -5,10 +5,11 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from datetime import datetime
 from pathlib import Path
 from types import MappingProxyType
+from typing import NamedTuple
 
+from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.grid.reserve import Outage
@@ -22,17 +23,29 @@ from wattflock_protocols.topics import Address
 from .alarms import Alarm, AlarmList
 from .conditions import Conditions
 from .emergency_stop import EmergencyStop, read_latch, write_latch
+from .program_list import MOST_AHEAD, ProgramList
 from .snapshot import FleetSnapshot
 
 _log = logging.getLogger(__name__)
 
-_MOST_PROGRAMS_AHEAD = 1000
+
+class FleetFacts(NamedTuple):
+    """What a program is checked against, beyond the snapshot. In a cluster it comes from every seat."""
+
+    groups: Mapping[str, GroupRating] = MappingProxyType({})
+    table: FleetTable | None = None  # of the program's own groups
+
+
+_NO_FACTS = FleetFacts()
 
 
 class OperatorState:
     """Shared by the cycle and the web server. Nothing done under its lock waits for anything."""
 
-    def __init__(self, stored: Stored, writer: Writer, folder: Path, catalog: SeriesCatalog) -> None:
+    def __init__(
+        self, stored: Stored, writer: Writer, folder: Path, catalog: SeriesCatalog, timezone: str = "UTC"
+    ) -> None:
+        self.timezone = timezone
         self.on_stop: Callable[[], None] = lambda: None
         self._catalog = catalog
         self.out_of_service = frozenset[str](stored.state.get("out_of_service", ()))  # groups, and group/id
@@ -45,7 +58,7 @@ class OperatorState:
         self._last_outage: int = max([stored.state.get("last_outage", 0), *self._outages])
         self._writer = writer
         self._lock = threading.Lock()
-        self._programs = {program.id: program for program in stored.programs}
+        self.program_list = ProgramList(stored.programs, self._store)
         alarms = [Alarm(**row) for row in stored.open_alarms]
         self._alarms = AlarmList(alarms, stored.last_alarm_id, lambda alarm: writer.put(schema.alarms, asdict(alarm)))
 
@@ -56,53 +69,64 @@ class OperatorState:
     # Programs.
 
     def programs(self) -> list[Program]:
-        with self._lock:
-            return sorted(self._programs.values(), key=lambda program: (program.start, program.id))
+        return self.program_list.all()
 
-    def running(self, wall: datetime) -> Program | None:
-        return next((program for program in self.programs() if program.state(wall) == "running"), None)
+    def check_plan(self, plan: Plan, snapshot: FleetSnapshot | None, fleet: FleetFacts = _NO_FACTS) -> None:
+        """Raises NotGrantedError if its next occurrence cannot be run. With no snapshot, the fleet is taken on trust."""
+        wall = utc_now()
+        if (span := next(plan.spans(wall), None)) is None:
+            reason = "It would never start on those days" if plan.repeat else "It would already be over"
+            raise NotGrantedError("repeat" if plan.repeat else "end", reason)
+        plan.service.check_inputs(InputCheck(self._catalog, *span))
+        if snapshot is None:
+            return
+        if unknown := sorted(set(plan.groups or ()) - fleet.groups.keys()):
+            raise NotGrantedError("groups", f"There is no group {', '.join(unknown)}")
+        table = snapshot.whole if fleet.table is None else fleet.table
+        basis, recordings = plan.service.target_basis, self._catalog.recordings
+        check = FleetCheck(*span, table, snapshot.now, wall, fleet.groups, basis, recordings)
+        try:
+            plan.service.check_fleet(check)
+        except NotGrantedError as refusal:
+            if not (plan.best_effort and refusal.numbers):
+                raise
 
     def add_program(
-        self,
-        plan: Plan,
-        actor: str,
-        snapshot: FleetSnapshot | None,
-        groups: Mapping[str, GroupRating] = MappingProxyType({}),
+        self, plan: Plan, actor: str, snapshot: FleetSnapshot | None, fleet: FleetFacts = _NO_FACTS
     ) -> Program:
-        """With no snapshot, the fleet's ability is taken on trust."""
-        wall = utc_now()
-        if plan.end <= wall:
-            raise NotGrantedError("end", "It would already be over")
-        plan.service.check_inputs(InputCheck(self._catalog, plan.start, plan.end))
-        if snapshot:
-            basis, recordings = plan.service.target_basis, self._catalog.recordings
-            fleet = FleetCheck(plan.start, plan.end, snapshot.whole, snapshot.now, wall, groups, basis, recordings)
-            plan.service.check_fleet(fleet)
-        with self._lock:
-            ahead = [other for other in self._programs.values() if other.state(wall) in ("scheduled", "running")]
-            if len(ahead) >= _MOST_PROGRAMS_AHEAD:
-                raise NotGrantedError("start", f"There are already {_MOST_PROGRAMS_AHEAD} programs ahead")
-            for other in ahead:
-                if other.start < plan.end and plan.start < other.end:
-                    raise NotGrantedError(
-                        "start", f"It overlaps program {other.id}, “{other.name}”. Stop that one first"
-                    )
-            program = Program(**dict(plan), id=max(self._programs, default=0) + 1, created_by=actor)
-            self._store(program)
+        plan = self.in_fleet_zone(plan)
+        self.check_plan(plan, snapshot, fleet)
+        program = self.program_list.add(plan, actor, utc_now())
         self.audit(actor, f"added program {program.id}", program.name)
         return program
 
+    def edit_program(
+        self, before: Program, plan: Plan, actor: str, snapshot: FleetSnapshot, fleet: FleetFacts
+    ) -> Program:
+        """If the edit is refused, the program goes on as it was."""
+        if before.next_span(utc_now()) is None:
+            raise NotGrantedError("id", "It is over, and cannot be changed. Copy it to run it again")
+        plan = self.in_fleet_zone(plan)
+        changed = {name for name in Plan.model_fields if getattr(plan, name) != getattr(before, name)}
+        only_shortened = changed - {"name", "priority"} <= {"end"} and plan.end <= before.end
+        self.check_plan(plan, None if only_shortened else snapshot, fleet)
+        program = self.program_list.replace(before, plan, utc_now())
+        self.audit(actor, f"edited program {program.id}", f"{program.name}: {', '.join(sorted(changed)) or 'nothing'}")
+        return program
+
     def stop_program(self, program_id: int, actor: str) -> Program:
-        with self._lock:
-            program, wall = self._programs[program_id], utc_now()
-            if program.state(wall) not in ("scheduled", "running"):
-                return program
-            self._store(program := program.stopped(wall))
+        if (program := self.program_list.stop(program_id, utc_now())) is None:
+            return self.program_list[program_id]
         self.audit(actor, f"stopped program {program.id}", program.name)
         return program
 
+    def in_fleet_zone(self, plan: Plan) -> Plan:
+        """The zone is stored with a weekly pattern, so that a change of the config does not move the program."""
+        if plan.repeat is None or plan.repeat.timezone:
+            return plan
+        return plan.model_copy(update={"repeat": plan.repeat.model_copy(update={"timezone": self.timezone})})
+
     def _store(self, program: Program) -> None:
-        self._programs[program.id] = program
         over_ms = schema.to_ms(program.over_at.timestamp())
         self._writer.put(
             schema.programs, {"id": program.id, "over_ms": over_ms, "program": program.model_dump(mode="json")}
@@ -117,8 +141,8 @@ class OperatorState:
         if outage.end <= utc_now():
             raise NotGrantedError("end", "It would already be over")
         with self._lock:
-            if len(ahead := self.outages_ahead()) >= _MOST_PROGRAMS_AHEAD:
-                raise NotGrantedError("start", f"There are already {_MOST_PROGRAMS_AHEAD} outages ahead")
+            if len(ahead := self.outages_ahead()) >= MOST_AHEAD:
+                raise NotGrantedError("start", f"There are already {MOST_AHEAD} outages ahead")
             self._last_outage = number = self._last_outage + 1  # never used again, or a retry could cancel another
             self._writer.put(schema.state, {"key": "last_outage", "value": number})
             self._store_outages(ahead | {number: outage})
@@ -200,7 +224,7 @@ class OperatorState:
 
     def update_alarms(self, conditions: Conditions) -> None:
         with self._lock:
-            self._alarms.update(conditions, _now_ms())
+            self._alarms.update(conditions, _now_ms(), time.monotonic())
 
     def acknowledge(self, alarm_id: int, actor: str) -> Alarm:
         with self._lock:

@@ -1,13 +1,14 @@
 """The last few minutes, kept in memory so that the control room works while the database does not."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from wattflock_controller.accounts import score_pjm_2025
 from wattflock_controller.accounts.alignment import Correction
 from wattflock_controller.accounts.fairness import Use
+from wattflock_controller.dispatch.scope import ScopedTarget
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Target
 from wattflock_controller.foundation.arrays import Floats
@@ -17,7 +18,7 @@ from wattflock_controller.services.programs import Program
 from wattflock_controller.services.sites import SiteState
 from wattflock_controller.telemetry.inbox import Unit
 
-from .snapshot import FleetSnapshot, Totals, UnitPowers, add_up
+from .snapshot import FleetSnapshot, ProgramCycle, Totals, UnitPowers, add_up
 
 _FLEET_CYCLES = 900  # half an hour at 2 s, which is PJM's scoring period
 _UNIT_CYCLES = 150
@@ -54,9 +55,13 @@ class Recorder:
         with_others: Callable[[FleetTable, float], FleetTable] = lambda table, _: table,
         remote_use: Iterable[Use] = (),
         recovery: RecoveryStatus | None = None,
+        programs: Sequence[ProgramCycle] = (),
+        targets: Sequence[ScopedTarget] = (),
     ) -> FleetSnapshot:
         whole = with_others(table := table.copy(), now)
         totals = add_up(whole, target, now, wall_s)
+        if programs:  # each has its own units and its own basis
+            totals = totals._replace(delivered_w=sum(program.delivered_w for program in programs))
         self._recent.append(totals)
         self._cycles_at.append(now)
         self._recent_site.append(site)
@@ -78,6 +83,8 @@ class Recorder:
             tuple(self._recent_site),
             loading,
             recovery,
+            programs,
+            targets,
         )
 
     def correct(self, corrections: Iterable[Correction], now: float, cycle_s: float) -> list[Totals]:

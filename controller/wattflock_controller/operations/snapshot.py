@@ -1,5 +1,6 @@
 """A frozen picture of one cycle, which other threads may read at leisure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias, get_args
@@ -8,18 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wattflock_controller.accounts.fairness import Use
+from wattflock_controller.dispatch.scope import ScopedTarget
 from wattflock_controller.dispatch.table import FleetTable
-from wattflock_controller.dispatch.target import Target
+from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.foundation.arrays import Flags, Rows
 from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.grid.state import Loading
+from wattflock_controller.services.precedence import InForce
 from wattflock_controller.services.programs import Program
 from wattflock_controller.services.sites import SiteState
 from wattflock_controller.telemetry.inbox import Unit
 
 # A unit is in the first of these that fits it.
 UnitState: TypeAlias = Literal[
-    "out_of_service", "offline", "power_cut", "fault", "not_following", "monitor", "active", "with_owner"
+    "out_of_service", "offline", "power_cut", "fault", "not_following", "monitor", "active", "opted_out", "with_owner"
 ]
 UNIT_STATES: tuple[UnitState, ...] = get_args(UnitState)
 
@@ -38,6 +41,16 @@ class Totals(NamedTuple):
     stored_wh: float
     units_online: int
     grid_change_w: float | None = None
+    unconfirmed_units: int = 0
+
+
+class ProgramCycle(NamedTuple):
+    """One program in one cycle."""
+
+    held: InForce
+    target: Target
+    table: FleetTable  # of its own units, with those of the other controllers in pools
+    delivered_w: float
 
 
 class UnitPowers(NamedTuple):
@@ -61,6 +74,14 @@ class FleetSnapshot:
     recent_site: tuple[SiteState | None, ...]  # beside `recent`
     loading: Loading | None
     recovery: RecoveryStatus | None = None
+    programs: Sequence[ProgramCycle] = ()  # only the coordinator has them
+    targets: Sequence[ScopedTarget] = ()  # of this controller's own units, if several programs run
+
+    def target_for(self, row: int) -> Target:
+        """Of the program that has this unit."""
+        if not self.targets:
+            return self.target
+        return next((target or IDLE for units, target in self.targets if units[row]), IDLE)
 
     @property
     def totals(self) -> Totals:
@@ -72,14 +93,14 @@ class FleetSnapshot:
 
     @cached_property
     def states(self) -> Rows:
-        return _states(self.table, self.now)
+        return unit_states(self.table, self.now)
 
     def count_states(self) -> dict[UnitState, int]:
-        counts = np.bincount(_states(self.whole, self.now), self.whole.units, len(UNIT_STATES))
+        counts = np.bincount(unit_states(self.whole, self.now), self.whole.units, len(UNIT_STATES))
         return dict(zip(UNIT_STATES, map(round, counts.tolist()), strict=True))
 
 
-def _states(table: FleetTable, now: float) -> Rows:
+def unit_states(table: FleetTable, now: float) -> Rows:
     """Each unit's place in UNIT_STATES."""
     tests = [
         ~table.in_service,
@@ -89,6 +110,7 @@ def _states(table: FleetTable, now: float) -> Rows:
         table.not_following,
         ~(table.continuous | table.stepped),
         ~np.isnan(table.in_force_w),
+        table.opted_out,
     ]
     return np.select(tests, list(range(len(tests))), len(tests))
 
@@ -109,4 +131,5 @@ def add_up(table: FleetTable, target: Target, now: float, wall_s: float) -> Tota
         stored_wh=float(np.nansum((table.capacity_wh * table.soc)[online])),
         units_online=int(table.units.sum(where=online)),
         grid_change_w=table.grid_change_w(now),
+        unconfirmed_units=int(table.units.sum(where=~np.isnan(table.unconfirmed_for_s))),
     )

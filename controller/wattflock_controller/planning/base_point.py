@@ -7,6 +7,7 @@ import numpy as np
 from wattflock_controller.foundation.arrays import Floats
 
 INTERVAL_S = 300.0  # one base point is declared for this long
+NOTICE_S = 60.0  # and this long ahead
 
 _RECOVERY_H = 1.0  # a base point would bring the fleet to mid-charge in this time
 _STEPPED_RECOVERY_H = 3.0  # slower, since each move of the base point costs writes to flash

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wattflock_controller.accounts.score import mileage
-from wattflock_controller.dispatch.turns import WRITES_A_TURN
+from wattflock_controller.dispatch.stepped import WRITES_A_TURN
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.foundation.arrays import Floats
 

@@ -6,6 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, field_validator, model_validator
 
 from wattflock_controller.accounts.agreements import OwnersSettings
+from wattflock_controller.accounts.tariff import TimeZone
 from wattflock_controller.cluster.settings import ClusterSettings
 from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.feeds.catalog import LIVE
@@ -56,6 +57,7 @@ class SignalConfig(SignalSettings):
 
 class ControllerConfig(Section):
     data_dir: ConfigPath = Field(default=Path("wattflock-data"), validate_default=True)
+    timezone: TimeZone = "UTC"
     fleet: FleetSettings | None = None
     cluster: ClusterSettings | None = None
     broker: BrokerConfig = BrokerConfig()

@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -16,7 +16,9 @@ from wattflock_controller.cluster.messages import FIRST_ALARM_KINDS, Report, Sea
 from wattflock_controller.cluster.peers import Peers
 from wattflock_controller.cluster.seats import COORDINATOR, SeatAssignment, Seats
 from wattflock_controller.dispatch.dispatcher import Dispatcher
+from wattflock_controller.dispatch.leases import lease_length_s
 from wattflock_controller.dispatch.limits import GridConstraints
+from wattflock_controller.dispatch.scope import Scope, ScopedTarget
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.feeds.catalog import SeriesCatalog
@@ -78,7 +80,7 @@ class Controller:
         catalog = SeriesCatalog(resources.recordings, stored.uploads)
         recovery = Recovery(config.recovery, self.cluster.seats.count if self.cluster else 1)
         grid = GridState(resources.topology, config.reserve, config.grid.margin, recovery)
-        self.operator_state = OperatorState(stored, writer, config.data_dir, catalog)
+        self.operator_state = OperatorState(stored, writer, config.data_dir, catalog, config.timezone)
         sites = Sites(stored.windows, writer.add_window)
         self.runner = Runner(config.signal, catalog, resources.workers, sites, grid, OwnersCosts(resources.agreements))
         self.inbox = Inbox()
@@ -98,6 +100,12 @@ class Controller:
         for address, info in stored.units.items():
             self.inbox.take_info(address, info)
         self.mqtt.receive = self.router.receive
+        self.inbox.flush(self.table)
+        # The known units may still be running on the leases of the controller before this one.
+        controllable = self.table.continuous | self.table.stepped
+        self.table.may_run_until[controllable] = (
+            time.monotonic() + lease_length_s(self.table, self.settings)[controllable]
+        )
         self.observe()
 
     async def run(self) -> None:
@@ -163,12 +171,18 @@ class Controller:
         meters_w, self._meters_read_at = self.runner.sites.meters_w(self._meters_read_at), time.monotonic()
         return self.runner.grid.update(self.table, meters_w, self.operator_state.outages, now, wall_s)
 
-    def _constraints(self, loading: Loading, target: Target, now: float) -> GridConstraints | None:
+    def _constraints(self, loading: Loading, targets: Iterable[Target], now: float) -> GridConstraints | None:
         grid = self.runner.grid
         if self.operator_state.stopped_by:
             grid.recovery.status = None
             return None
-        return grid.constraints(self.table, loading, now, program_runs=target.power_w is not None)
+        return grid.constraints(
+            self.table, loading, now, program_runs=any(target.power_w is not None for target in targets)
+        )
+
+    def within(self, scope: Scope, table: FleetTable | None = None) -> FleetTable:
+        """The view of those groups, in the live table or in a snapshot's."""
+        return scope.of(self.table if table is None else table, self.runner.grid.groups)
 
     def _take_stock(self) -> None:
         table, units, groups = self.table, self.inbox.units, None
@@ -207,10 +221,10 @@ class Controller:
 
     def _release_all(self) -> None:
         self._take_stock()
-        self._command(IDLE, time.monotonic())
+        self._command([], time.monotonic())
 
-    def _command(self, target: Target, now: float, constraints: GridConstraints | None = None) -> None:
-        setpoints = self._dispatcher.setpoints(self.table, target, now, constraints)
+    def _command(self, targets: Sequence[ScopedTarget], now: float, constraints: GridConstraints | None = None) -> None:
+        setpoints = self._dispatcher.setpoints_by_scope(self.table, targets, now, constraints)
         self._seq += 1
         for unit, setpoint in self.inbox.setpoints(setpoints, self.assignment.epoch, self._seq):
             if not self.mqtt.publish(unit.address.topic("setpoint"), setpoint.encode()):

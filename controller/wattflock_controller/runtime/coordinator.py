@@ -5,32 +5,54 @@ import math
 import time
 from collections.abc import AsyncIterator
 from datetime import UTC, datetime
+from functools import partial
+from typing import NamedTuple
 
-from wattflock_controller.cluster.messages import Orders, SharedSettings
+from wattflock_controller.cluster.messages import Orders, ScopeOrders, SharedSettings
 from wattflock_controller.cluster.remote_seats import RemoteSeats
-from wattflock_controller.cluster.seats import COORDINATOR
-from wattflock_controller.dispatch.curve import Part
+from wattflock_controller.cluster.seats import COORDINATOR, SeatAssignment
 from wattflock_controller.dispatch.cycle import allowing_for_awaited, curve
-from wattflock_controller.dispatch.target import Regulating
+from wattflock_controller.dispatch.limits import GridConstraints
+from wattflock_controller.dispatch.scope import Scope, ScopedTarget
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import IDLE, Target, added
 from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.operations.conditions import FLEET, Conditions
-from wattflock_controller.operations.snapshot import FleetSnapshot, Totals
+from wattflock_controller.operations.operator_state import FleetFacts
+from wattflock_controller.operations.program_history import ProgramHistory
+from wattflock_controller.operations.shortfall import ShortfallWatch
+from wattflock_controller.operations.snapshot import FleetSnapshot, ProgramCycle, Totals
 from wattflock_controller.planning.base_point import Declaration
+from wattflock_controller.services.checks import rate_groups
+from wattflock_controller.services.precedence import InForce
 from wattflock_controller.services.programs import Program
 from wattflock_controller.store import schema
 from wattflock_protocols import BasePoint
 from wattflock_protocols.topics import BASE_POINT_TOPIC
 
-from .controller import Cluster, Controller
+from .controller import Cluster, Controller, SharedResources
 
 _REPEAT_SETTINGS_S = 5.0
 _FIRST_CYCLES, _SETTLING_CYCLES = 3, 5
 
 
+class _Asked(NamedTuple):
+    """A program that has given its target."""
+
+    cycle: ProgramCycle
+    own: FleetTable  # this controller's units that it has
+    own_target: Target  # of a program that each seat runs by itself
+    remote: RemoteSeats | None
+
+
 class Coordinator(Controller):
-    _announced: Declaration | None = None
-    _settings_sent: tuple[SharedSettings | None, float] = None, -math.inf  # as last sent, and when
+    def __init__(self, resources: SharedResources, assignment: SeatAssignment) -> None:
+        super().__init__(resources, assignment)
+        self._announced: Declaration | None = None
+        self._settings_sent: tuple[SharedSettings | None, float] = None, -math.inf  # as last sent, and when
+        self._shortfall = ShortfallWatch()
+        self._program_history = ProgramHistory(self.settings.cycle_s, partial(self.writer.put, schema.program_history))
 
     async def run(self, after_s: float | None = None) -> None:
         """By default it first waits a cycle, to hear from the fleet before a base point is declared."""
@@ -61,60 +83,102 @@ class Coordinator(Controller):
         )
         if remote.silent and self.cycles < _FIRST_CYCLES and not self.operator_state.stopped_by:
             return self.observe()  # the groups may have been spread anew, and then what we know of the seats is wrong
-        loading = self._loading(now, wall_s)
-        program = (
-            None if self.operator_state.stopped_by else self.operator_state.running(datetime.fromtimestamp(wall_s, UTC))
-        )
-
-        parts = None
-        regulating: dict[int, Regulating] = {}
-        if program and program.service.runs_in_parts:
-            target = own = self.runner.target(program, self.table, now, wall_s)
-            constraints = self._constraints(loading, own, now)
-            if remote.own_targets_w:
-                target = own._replace(power_w=(own.power_w or 0.0) + remote.own_targets_w)
-        else:
-            target = own = self.runner.target(program, whole := remote.whole(self.table, now), now, wall_s)
-            constraints = self._constraints(loading, target, now)
-            if target.power_w is not None:
-                ours = curve(self.table, target, now, self.settings, constraints)
-                wanted = allowing_for_awaited(whole, target.power_w, target.sustained_w, now)
-                parts = remote.share(ours, *wanted, target.basis)
-                if target.regulating:
-                    regulating = remote.share_regulating(ours, target.regulating)
-                own = target._replace(**parts[COORDINATOR]._asdict(), regulating=regulating.get(COORDINATOR))
+        loading, wall = self._loading(now, wall_s), datetime.fromtimestamp(wall_s, UTC)
+        running = [] if self.operator_state.stopped_by else self.operator_state.program_list.in_force(wall)
+        self.runner.keep(running)
+        asked = [self._ask(held, remote.within(held.scope), now, wall_s) for held in running]
+        programs = [each.cycle for each in asked]
+        constraints = self._constraints(loading, [program.target for program in programs], now)
+        shared = [self._share(each, now, constraints) for each in asked]
+        own_targets = [own for own, _ in shared]
         if cluster:
-            self._order(cluster, parts, regulating, program, now)
-        self._command(own, now, constraints)
+            self._order(cluster, [orders for _, orders in shared], running, now)
+        self._command(own_targets, now, constraints)
         self._announce(wall_s - now)
 
-        site = self.runner.status.site
+        first = running[0].program if running else None
         seats_recoveries = [summary.recovery for summary in remote.heard.values()]
-        recovery = RecoveryStatus.added([self.runner.grid.recovery.status, *seats_recoveries])
-        self._recorder.count_for(program.id if program else None)
-        self.snapshot = snapshot = self._recorder.record(
+        regulating = next((each for each in asked if each.cycle.held.program.service.regulates), None)
+        self._recorder.count_for(regulating.cycle.held.program.id if regulating else first and first.id)
+        self.snapshot = self._recorder.record(
             self.table,
             self.inbox.units,
-            program,
-            target,
+            first,
+            added([program.target for program in programs]),
             now,
             wall_s,
-            site,
+            self.runner.status.site,
             loading,
             remote.whole,
             remote.use,
-            recovery,
+            RecoveryStatus.added([self.runner.grid.recovery.status, *seats_recoveries]),
+            programs,
+            [ScopedTarget(each.own.in_scope, each.cycle.target) for each in asked],
         )
-        corrections = self._alignment.update(self.table, target.basis, now, scored=target.assigned_w > 0)
-        corrections += cluster.peers.take_corrections(now) if cluster else []
-        for totals in (*self._recorder.correct(corrections, now, self.settings.cycle_s), snapshot.totals):
-            self._store(totals)
-        conditions = self._conditions(now)
+        self._keep_history(regulating, now, wall_s)
+        conditions = self._conditions(now) | self._shortfalls(wall, grid_limits=constraints is not None)
         if cluster:
             self._report(cluster.peers, conditions)
             conditions = self._cluster_conditions(cluster, now)
         self.operator_state.update_alarms(conditions)
-        return snapshot
+        return self.snapshot
+
+    def _ask(self, held: InForce, remote: RemoteSeats | None, now: float, wall_s: float) -> _Asked:
+        """Asks one program for its target. `remote` is None while a seat has yet to summarise the program's units."""
+        own = self.within(held.scope)
+        whole = remote.whole(own, now) if remote else own
+        own_target = target = IDLE
+        if remote and held.program.service.runs_in_parts:
+            own_target = target = self.runner.target_of(held, own, now, wall_s)
+            if remote.own_targets_w:
+                target = own_target._replace(power_w=(own_target.power_w or 0.0) + remote.own_targets_w)
+        elif remote:
+            own_target = target = self.runner.target_of(held, whole, now, wall_s)
+        delivered_w = whole.delivered_w(now, held.program.service.target_basis)
+        return _Asked(ProgramCycle(held, target, whole, delivered_w), own, own_target, remote)
+
+    def _share(
+        self, asked: _Asked, now: float, constraints: GridConstraints | None
+    ) -> tuple[ScopedTarget, ScopeOrders]:
+        """This controller's part of one program's target, and the other seats' parts."""
+        (held, target, whole, _), own, own_target, remote = asked
+        service = held.program.service
+        orders = ScopeOrders(held.scope, None, service.target_basis, runs_in_parts=service.runs_in_parts)
+        if remote is None:  # every unit stays as it is
+            return ScopedTarget(own.in_scope, None), orders._replace(parts={})
+        if service.runs_in_parts or target.power_w is None:
+            return ScopedTarget(own.in_scope, own_target), orders
+        ours = curve(own, target, now, self.settings, constraints)
+        parts = remote.share(ours, *allowing_for_awaited(whole, target.power_w, target.sustained_w, now), target.basis)
+        regulating = remote.share_regulating(ours, target.regulating) if target.regulating else {}
+        own_target = target._replace(**parts[COORDINATOR]._asdict(), regulating=regulating.get(COORDINATOR))
+        return ScopedTarget(own.in_scope, own_target), orders._replace(parts=parts, regulating=regulating)
+
+    def _keep_history(self, regulating: _Asked | None, now: float, wall_s: float) -> None:
+        table, target = (regulating.own, regulating.cycle.target) if regulating else (self.table, IDLE)
+        corrections = self._alignment.update(table, target.basis, now, scored=target.assigned_w > 0)
+        corrections += self.cluster.peers.take_corrections(now) if self.cluster else []
+        for totals in (*self._recorder.correct(corrections, now, self.settings.cycle_s), self.snapshot.totals):
+            self._store(totals)
+        self._program_history.add(self.snapshot.programs, wall_s)
+
+    def _shortfalls(self, wall: datetime, *, grid_limits: bool) -> Conditions:
+        snapshot, state = self.snapshot, self.operator_state
+        if snapshot.whole.awaited.any():  # as after a restart
+            return {}
+        ahead = partial(state.program_list.ahead, wall)
+        running = self._shortfall.running(snapshot.programs, snapshot.now, grid_limits=grid_limits)
+        return self._shortfall.coming(ahead, self._check_again, wall) | running
+
+    def _check_again(self, program: Program) -> None:
+        """In a cluster, the ratings of single groups are not at hand in the cycle, so those programs are left out."""
+        snapshot = self.snapshot
+        if not (program.groups or program.service.checks_groups):
+            self.operator_state.check_plan(program, snapshot)
+        elif self.cluster is None:
+            groups = rate_groups(snapshot.table, snapshot.now, self.runner.grid.groups)
+            table = self.within(Scope(frozenset(program.groups) if program.groups else None), snapshot.table)
+            self.operator_state.check_plan(program, snapshot, FleetFacts(groups, table))
 
     def _store(self, totals: Totals) -> None:
         row = totals._asdict() | {"time_ms": schema.to_ms(totals.time_s), "span_s": self.settings.cycle_s}
@@ -123,19 +187,12 @@ class Coordinator(Controller):
 
     def _stop_at_once(self) -> None:
         if self.cluster:
-            self._order(self.cluster, None, {}, None, time.monotonic())
+            self._order(self.cluster, [], [], time.monotonic())
         self._release_all()
 
-    def _order(
-        self,
-        cluster: Cluster,
-        parts: dict[int, Part] | None,
-        regulating: dict[int, Regulating],
-        program: Program | None,
-        now: float,
-    ) -> None:
+    def _order(self, cluster: Cluster, scopes: list[ScopeOrders], running: list[InForce], now: float) -> None:
         epoch, operator_state = self.assignment.epoch, self.operator_state
-        in_parts = program if program and program.service.runs_in_parts else None
+        in_parts = next((held.program for held in running if held.program.service.runs_in_parts), None)
         shared_settings = SharedSettings(
             epoch=epoch,
             out_of_service=operator_state.out_of_service,
@@ -147,18 +204,7 @@ class Coordinator(Controller):
         due = shared_settings != last_sent or now > sent_at + _REPEAT_SETTINGS_S
         if due and cluster.peers.send(shared_settings):
             self._settings_sent = shared_settings, now
-        program_id = program.id if program else None
-        basis = program.service.target_basis if program else "battery"
-        cluster.peers.send(
-            Orders(
-                epoch=epoch,
-                stop=operator_state.stop,
-                program_id=program_id,
-                parts=parts,
-                basis=basis,
-                regulating=regulating,
-            )
-        )
+        cluster.peers.send(Orders.of(epoch, operator_state.stop, running[0].program.id if running else None, scopes))
 
     def _prices_for(self, program: Program | None) -> tuple[tuple[float, float, float], ...]:
         """For a day ahead. They change only on the hour, since each change makes the seats plan again."""
@@ -173,8 +219,16 @@ class Coordinator(Controller):
         )
 
     def _announce(self, wall_offset_s: float) -> None:
-        declared = self.runner.status.declared
-        if declared is None or declared is self._announced:
+        declarations = self.runner.declarations
+        if not declarations or len({round(each.end) for each in declarations}) > 1:
+            return
+        # Several programs that regulate are one resource to the market.
+        declared = Declaration(
+            max(each.start for each in declarations),
+            declarations[0].end,
+            *(sum(powers_w) for powers_w in list(zip(*declarations, strict=True))[2:]),
+        )
+        if declared == self._announced:
             return
         message = BasePoint(
             power_w=declared.base_w,

@@ -11,9 +11,13 @@ from wattflock_controller.cluster.messages import SeatSummary, SharedSettings
 from wattflock_controller.cluster.remote_seats import patience_s
 from wattflock_controller.cluster.seats import SeatAssignment
 from wattflock_controller.dispatch.cycle import curve
+from wattflock_controller.dispatch.limits import GridConstraints
 from wattflock_controller.dispatch.pools import pool
-from wattflock_controller.dispatch.target import IDLE, Target
+from wattflock_controller.dispatch.scope import WHOLE_FLEET, Scope, ScopedTarget
+from wattflock_controller.dispatch.table import FleetTable
+from wattflock_controller.dispatch.target import IDLE, Target, added
 from wattflock_controller.feeds import Series
+from wattflock_controller.services.precedence import InForce
 
 from .controller import Cluster, Controller, SharedResources
 
@@ -25,6 +29,7 @@ class GroupController(Controller):
     def __init__(self, resources: SharedResources, cluster: Cluster, assignment: SeatAssignment) -> None:
         super().__init__(resources, assignment)
         self._peers, self._began = cluster.peers, time.monotonic()
+        self._commanded: dict[Scope, Target] = {}
         self._priced: SharedSettings | None = None
         self._patience_s = patience_s(cluster.seats.settings, self.settings)
 
@@ -48,23 +53,28 @@ class GroupController(Controller):
             self.operator_state.mirror(shared_settings.out_of_service, shared_settings.outages)
             self._take_prices(shared_settings)
         self._take_stock()
-        loading, target = self._loading(now, wall_s), self._target(now, wall_s)
-        if target and self._in_seat(now):
-            self._command(target, now, self._constraints(loading, target, now))
+        loading, targets = self._loading(now, wall_s), self._targets(now, wall_s)
+        if targets is not None and self._in_seat(now):
+            # Where a scope has no part for this seat, its units stay as they are.
+            self._commanded = {scope: target or self._commanded.get(scope, IDLE) for scope, target in targets.items()}
+            scoped = [ScopedTarget(self.within(scope).in_scope, target) for scope, target in targets.items()]
+            if not targets or any(targets.values()):
+                self._command(scoped, now, self._constraints(loading, self._commanded.values(), now))
         self._recorder.count_for(orders.program_id if orders else None)
         self.snapshot = self._recorder.record(
             self.table,
             self.inbox.units,
             None,
-            target or self.snapshot.target,
+            added(list(self._commanded.values())),
             now,
             wall_s,
             None,
             loading,
             recovery=self.runner.grid.recovery.status,
+            targets=[ScopedTarget(self.within(scope).in_scope, target) for scope, target in self._commanded.items()],
         )
 
-    def _target(self, now: float, wall_s: float) -> Target | None:
+    def _targets(self, now: float, wall_s: float) -> dict[Scope, Target | None] | None:
         """None leaves the units as they are, as the coordinator expects of a seat that it has not heard from."""
         peers, seat = self._peers, self.assignment.seat
         if (
@@ -72,15 +82,21 @@ class GroupController(Controller):
             or self.operator_state.stopped_by
             or now > max(peers.ordered_at, self._began) + self._patience_s
         ):
-            return IDLE
+            return {}
         if peers.orders is None or peers.shared_settings is None or now > peers.ordered_at + self._patience_s:
             return None
-        own = self.runner.target(peers.shared_settings.program, self.table, now, wall_s)
-        if peers.orders.parts is None:
-            return own
-        part = peers.orders.parts.get(seat)
-        basis, regulating = peers.orders.basis, peers.orders.regulating.get(seat)
-        return part and Target(part.power_w, sustained_w=part.sustained_w, basis=basis, regulating=regulating)
+        own_program = peers.shared_settings.program
+        self.runner.keep([InForce(own_program)] if own_program else [])
+        targets: dict[Scope, Target | None] = {}
+        for scope, parts, basis, regulating, runs_in_parts in peers.orders.by_scope():
+            if parts is not None:
+                part = parts.get(seat)
+                targets[scope] = part and Target(**part._asdict(), basis=basis, regulating=regulating.get(seat))
+            elif runs_in_parts and own_program:
+                targets[scope] = self.runner.target_of(InForce(own_program), self.within(scope), now, wall_s)
+            else:
+                targets[scope] = IDLE
+        return targets
 
     def _take_prices(self, shared_settings: SharedSettings) -> None:
         name = shared_settings.program.service.prices_for_seats if shared_settings.program else None
@@ -92,30 +108,47 @@ class GroupController(Controller):
 
     def _summarise(self, now: float) -> None:
         self._take_stock()
-        table, snapshot, summary = self.table, self.snapshot, None
+        snapshot, summary = self.snapshot, None
         if self._in_seat(now) and snapshot.loading:
-            pools = pool(table, now)
-            if self._seq and snapshot.target.basis == "battery":
-                holding_w = float(np.sum(table.sent_w, where=table.leased(now)))
-            else:
-                holding_w = table.delivered_w(now, snapshot.target.basis)
-            constraints = self._constraints(snapshot.loading, snapshot.target, now)
-            summary = SeatSummary(
-                curve=curve(table, snapshot.target, now, self.settings, constraints),
-                pools=pools.rows,
-                newer_pools=dict(pools.newer),
-                holding_w=holding_w,
-                own_target_w=(snapshot.target.power_w or 0.0) if snapshot.target.parts else 0.0,
-                use=snapshot.use,
-                recovery=self.runner.grid.recovery.status,
-                corrections=self._corrections(snapshot.target, now),
+            constraints = self._constraints(snapshot.loading, self._commanded.values(), now)
+            by_scope = {
+                scope.key: self._summary(self.within(scope), target, now, constraints)
+                for scope, target in self._commanded.items()
+                if scope != WHOLE_FLEET
+            }
+            summary = self._summary(self.table, snapshot.target, now, constraints).model_copy(
+                update={
+                    "recovery": self.runner.grid.recovery.status,
+                    "corrections": self._corrections(now),
+                    "by_scope": by_scope,
+                }
             )
         self._report(self._peers, self._conditions(now), summary)
 
-    def _corrections(self, target: Target, now: float) -> list[Correction]:
+    def _summary(
+        self, table: FleetTable, target: Target, now: float, constraints: GridConstraints | None
+    ) -> SeatSummary:
+        pools = pool(table, now)
+        if self._seq and target.basis == "battery":
+            holding_w = float(np.sum(table.sent_w, where=table.leased(now) & table.in_scope))
+        else:
+            holding_w = table.delivered_w(now, target.basis)
+        return SeatSummary(
+            curve=curve(table, target, now, self.settings, constraints),
+            pools=pools.rows,
+            newer_pools=dict(pools.newer),
+            holding_w=holding_w,
+            own_target_w=(target.power_w or 0.0) if target.parts else 0.0,
+            use=self.snapshot.use,
+        )
+
+    def _corrections(self, now: float) -> list[Correction]:
         """The coordinator counts this summary in its next cycle, so the reports are brought to that instant."""
+        regulating = ((scope, target) for scope, target in self._commanded.items() if target.regulating)
+        scope, target = next(regulating, (WHOLE_FLEET, IDLE))
         until_s = (1 - _REPORT_AT) * self.settings.cycle_s
-        found = self._alignment.update(self.table, target.basis, now + until_s, scored=target.regulating is not None)
+        scored = target.regulating is not None
+        found = self._alignment.update(self.within(scope), target.basis, now + until_s, scored=scored)
         return [Correction(age_s - until_s, power_w) for age_s, power_w in found]
 
     async def _orders_or(self, deadline: float) -> None:

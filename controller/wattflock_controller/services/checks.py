@@ -1,5 +1,6 @@
 """The checks that a program passes before it is added. Each kind of program calls those that apply to it."""
 
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -22,6 +23,7 @@ from wattflock_controller.planning.stepped_offer import (
     stepped_offer,
 )
 
+_JUST_BEGUN_S = 5.0
 _SOON = timedelta(minutes=15)
 
 
@@ -96,6 +98,7 @@ class FleetCheck:
         left_out = table.units.sum(where=controllable & ~table.offered)
         self._in_service = f"in service with a baseline ({left_out} have none)" if left_out else "in service"
         self._duration_s = (end - start).total_seconds()
+        self._elapsed_s = max((wall - start).total_seconds(), 0.0)
         self._soon = start < wall + _SOON
         self._table = table
         self._groups = groups
@@ -150,6 +153,9 @@ class FleetCheck:
         """Each power is held from its time, in seconds after the start, until the next one or the program's end."""
         if after_s[-1] >= self._duration_s:
             raise NotGrantedError(field, "The last step would begin after the program has ended")
+        if self._elapsed_s > _JUST_BEGUN_S:  # only what is left of it counts
+            first = max(bisect_right(after_s, self._elapsed_s) - 1, 0)
+            after_s, powers_w = [max(at_s, self._elapsed_s) for at_s in after_s[first:]], powers_w[first:]
         table = self._table
         taking_part = self._continuous | self._stepped
         units = f"the {table.units.sum(where=taking_part)} units {self._in_service}"

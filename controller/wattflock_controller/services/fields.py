@@ -13,7 +13,7 @@ Power: TypeAlias = Annotated[float, Field(ge=-1e12, le=1e12, strict=True, descri
 Capacity: TypeAlias = Annotated[float, Field(ge=0, le=1e12, strict=True)]
 Price: TypeAlias = Annotated[float, Field(ge=0, le=1e9, strict=True)]
 
-Control: TypeAlias = Literal["number", "text", "choice", "signal", "prices", "steps", "timezone"]
+Control: TypeAlias = Literal["number", "text", "choice", "signal", "prices", "steps", "group_steps", "timezone"]
 
 KILO = 1000.0
 PERCENT = 0.01
@@ -24,7 +24,7 @@ class InForm:
     """Put this in a field's annotation to show the field in the control room's form.
 
     The limits and the default come from the field itself. `signal` and `prices` offer the names that the controller
-    knows, and `timezone` is filled in by the browser.
+    knows, and `timezone` starts as the fleet's.
     """
 
     label: str

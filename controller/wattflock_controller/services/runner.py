@@ -1,8 +1,8 @@
-"""Runs the program in force, and turns it into a target each cycle."""
+"""Runs the programs in force, and turns each into a target each cycle."""
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import numpy as np
@@ -14,11 +14,13 @@ from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.signals import RAMP_S, STALE_AFTER_S, LiveSignal
 from wattflock_controller.foundation.worker_pool import WorkerPool
 from wattflock_controller.grid.state import GridState
+from wattflock_controller.planning.base_point import NOTICE_S, Declaration
 from wattflock_protocols.config import Section
 from wattflock_protocols.topics import Address
 
 from .base import RunningService, ServiceContext, ServiceStatus
 from .owners_costs import OwnersCosts
+from .precedence import InForce
 from .programs import Program
 from .sites import Sites
 
@@ -53,39 +55,76 @@ class Runner:
         self.grid = grid or GridState()
         self._owners = owners or OwnersCosts()
         self._ramp_s = settings.ramp_s
-        self._change_program(None)
+        self._runs: dict[int, _Run] = {}
 
     def place(self, table: FleetTable, addresses: Sequence[Address]) -> None:
         """Takes in the units that are new, in the order of their rows."""
         self.grid.place(table, addresses)
         self._owners.add_units(addresses)
 
-    def _change_program(self, program_id: int | None) -> None:
-        self.status = ServiceStatus()
-        self.failure: str | None = None
-        self._program_id = program_id
-        self._running: RunningService | None = None
-        self._retry_at = -math.inf
-        self._retry_s = _FIRST_RETRY_S
+    @property
+    def status(self) -> ServiceStatus:
+        """Of all the programs together. In each field, the highest priority that has something to say is heard."""
+        statuses = [ServiceStatus(), *(run.status for run in self._runs.values())]
+        return ServiceStatus._make(next(filter(None, values), values[0]) for values in zip(*statuses, strict=True))
+
+    @property
+    def declarations(self) -> list[Declaration]:
+        return [run.status.declared for run in self._runs.values() if run.status.declared]
+
+    @property
+    def failure(self) -> str | None:
+        return ". ".join(run.failure for run in self._runs.values() if run.failure) or None
+
+    def keep(self, running: Sequence[InForce]) -> None:
+        """Ends every other service. One whose program has been edited, or has come round again, starts anew."""
+        programs = [program for held in running for program in (held.program, held.earning) if program]
+        runs = {}
+        for program in programs:
+            run = self._runs.get(program.id)
+            runs[program.id] = run if run and run.is_for(program) else _Run(program)
+        self._runs = runs
 
     def target(self, program: Program | None, table: FleetTable, now: float, wall_s: float) -> Target:
-        """Programs run by the wall clock, so one that is resumed picks up where it would have been."""
-        program_id = program.id if program else None
-        if program_id != self._program_id:
-            self._change_program(program_id)
-        if program is None or now < self._retry_at:
+        """For a program that runs alone."""
+        self.keep([InForce(program)] if program else [])
+        return self.target_of(InForce(program), table, now, wall_s) if program else IDLE
+
+    def target_of(self, held: InForce, table: FleetTable, now: float, wall_s: float) -> Target:
+        """Call `keep` first. Programs run by the wall clock, so one that is resumed picks up where it would have been."""
+        basis = held.program.service.target_basis
+        table = table.on_basis(basis)
+
+        def own_target(service: RunningService) -> Target:
+            if held.program.service.leaves_room:
+                service.share(
+                    self._earning_w(held.earning, service.room(table, now), now, wall_s) if held.earning else None
+                )
+            return service.target(table, now, wall_s)._replace(basis=basis)
+
+        return self._guarded(held.program, own_target, table, now, wall_s)
+
+    def _earning_w(self, program: Program, room: FleetTable, now: float, wall_s: float) -> float | None:
+        """Its power goes into the next base point, so it is asked for the time at which that begins."""
+        ahead_s = min(wall_s + NOTICE_S, program.end.timestamp() - 1)
+        return self._guarded(program, lambda service: service.target(room, now, ahead_s), room, now, wall_s).power_w
+
+    def _guarded(
+        self, program: Program, ask: Callable[[RunningService], Target], table: FleetTable, now: float, wall_s: float
+    ) -> Target:
+        run = self._runs[program.id]
+        if now < run.retry_at:
             return IDLE
         try:
-            if self._running is None:
-                self._running = program.service.start(self._context(program, wall_s - now))
-            basis = program.service.target_basis
-            target = self._running.target(table.on_basis(basis), now, wall_s)._replace(basis=basis)
+            if run.service is None:
+                run.service = program.service.start(self._context(program, wall_s - now))
+            target = ask(run.service)
             _check_target(target, table)
-            self.status = self._running.status()
+            run.status = run.service.status()
         except Exception as error:
-            self._fail(program, error, now)
+            run.fail(error, now)
             return IDLE
-        self.failure = None
+        run.failure = None
         return target
 
     def _context(self, program: Program, clock_offset_s: float) -> ServiceContext:
@@ -103,13 +142,33 @@ class Runner:
             owners=self._owners,
         )
 
-    def _fail(self, program: Program, error: Exception, now: float) -> None:
+
+class _Run:
+    """One program's service, from its start."""
+
+    def __init__(self, program: Program) -> None:
+        self.service: RunningService | None = None
+        self.status = ServiceStatus()
+        self.failure: str | None = None
+        self.retry_at = -math.inf
+        self._program = program
+        self._retry_s = _FIRST_RETRY_S
+
+    def is_for(self, program: Program) -> bool:
+        """A service that plans ahead must know of a new end. Any other goes on undisturbed when it is extended."""
+        before = self._program
+        same_service = program.service is before.service or program.service == before.service
+        same_end = program.end == before.end or program.service.energy_prices is None
+        return same_service and program.start == before.start and same_end
+
+    def fail(self, error: Exception, now: float) -> None:
+        program = self._program
         _log.error("program %d failed, and is tried again in %.0f s", program.id, self._retry_s, exc_info=error)
         cause = f"{type(error).__name__}: {error}"[:200]
         self.failure = f"Program {program.id}, “{program.name}”, failed, so its units are released. {cause}"
         self.status = ServiceStatus()
-        self._running = None
-        self._retry_at = now + self._retry_s
+        self.service = None
+        self.retry_at = now + self._retry_s
         self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S)
 
 

@@ -42,6 +42,7 @@ history = Table(
     Column("units_online", Double, nullable=False),
     Column("grid_limit_w", Double, nullable=False, server_default="0"),
     Column("grid_change_w", Double),
+    Column("unconfirmed_units", Double),
 )
 
 windows = Table(
@@ -94,6 +95,18 @@ programs = Table(
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("over_ms", BigInteger, nullable=False),
     Column("program", JSON, nullable=False),
+)
+
+program_history = Table(
+    "program_history",
+    metadata,
+    Column("program_id", Integer, primary_key=True, autoincrement=False),
+    Column("start_ms", BigInteger, primary_key=True, autoincrement=False),
+    Column("span_s", Double, nullable=False),
+    Column("asked_wh", Double, nullable=False),
+    Column("delivered_wh", Double, nullable=False),
+    Column("missed_wh", Double, nullable=False),  # in either direction
+    Column("assigned_wh", Double, nullable=False),  # the capacity for regulation, times its hours
 )
 
 alarms = Table(

@@ -30,7 +30,7 @@ _HISTORY_KEPT_ROWS = 50_000  # while the database is down: over a day of 2 s cyc
 _ENERGY_KEPT_MESSAGES = 20_000
 _ENERGY_BATCH_ROWS = 2000
 _THIN_EVERY_S = 600.0
-_DECISIONS = (schema.state, schema.programs, schema.alarms, schema.windows)
+_DECISIONS = (schema.state, schema.programs, schema.alarms, schema.windows, schema.program_history)
 
 
 class Writer:

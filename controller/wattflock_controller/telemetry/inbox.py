@@ -13,7 +13,7 @@ from wattflock_protocols.topics import Address
 
 from .link_timing import LinkTiming
 
-_STATE = ("load_w", "power_cut", "not_following", "faulty", "lease_epoch", "writes_left")
+_STATE = ("load_w", "power_cut", "not_following", "faulty", "lease_epoch", "writes_left", "opted_out")
 _TIMING = ("report_delay_s", "link_late_s", "report_s", "confirmed_until", "unreleased_w", "unreleased_until")
 # A poll that failed says nothing of these, so the last values stand until the unit counts as silent or unreachable.
 _HOME = ("net_load_w", "baseline_w", "baseline_soc", "baseline_error_w", "released_w", "change_w")
@@ -90,6 +90,7 @@ class Inbox:
             len(report.faults) > not_following or report.unavailable == "device unreachable",
             math.nan if in_force is None else in_force.epoch,
             math.nan if report.writes_left is None else report.writes_left,
+            report.unavailable == "opted out",
             delay_s,
             unit.link.late_s,
             min(report.report_s or 0.0, unit.info.max_report_s or 0.0),

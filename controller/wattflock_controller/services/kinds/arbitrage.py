@@ -16,7 +16,13 @@ from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.grid.baseline_profile import Baselines
 from wattflock_controller.planning import Battery, plan_arbitrage
 from wattflock_controller.planning.homes_arbitrage import BaselineRange, HomesPlan, plan_homes_arbitrage
-from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind, ServiceStatus
+from wattflock_controller.services.base import (
+    PreviewContext,
+    RunningService,
+    ServiceContext,
+    ServiceKind,
+    ServiceStatus,
+)
 from wattflock_controller.services.checks import InputCheck
 from wattflock_controller.services.fields import PERCENT, BasisField, InForm, Price
 from wattflock_controller.services.planner import Planner
@@ -34,6 +40,7 @@ class ArbitrageService(ServiceKind):
     """Buy low and sell high, planning again and again from measured SOC."""
 
     title = "Arbitrage"
+    uses_room = True
 
     kind: Literal["arbitrage"]
     prices: Annotated[Label, InForm("Prices (upload them under Money)", "prices")] = Field(
@@ -48,6 +55,13 @@ class ArbitrageService(ServiceKind):
     horizon_h: Annotated[float, Field(gt=0, le=168)] = 24.0
     replan_s: Annotated[float, Field(ge=1, le=86_400)] = 300.0
     basis: BasisField = "battery"
+
+    @property
+    def energy_prices(self) -> str:
+        return self.prices
+
+    def preview(self, context: PreviewContext) -> Floats | None:
+        return preview_arbitrage(context, self.wear_cost_per_mwh, self.end_soc)
 
     def describe(self) -> str:
         return f"Arbitrage on the {self.prices} prices"
@@ -172,6 +186,18 @@ class _HomesArbitrage(_Arbitrage):
             later_price_per_mwh=later_per_mwh,
         )
         return partial(_solve_for_homes, plan, ahead)
+
+
+def preview_arbitrage(context: PreviewContext, wear_cost_per_mwh: float, end_soc: float | None) -> Floats | None:
+    """For the batteries alone. In a step with no price, the fleet rests."""
+    priced = ~np.isnan(context.price_per_mwh)
+    if not priced.any():
+        return None
+    start_s, per_mwh = context.start_s[priced], context.price_per_mwh[priced]
+    prices = Schedule(start_s, start_s + context.step_s, per_mwh)
+    power_w = np.zeros(len(priced))
+    power_w[priced] = _solve(context.battery, prices, wear_cost_per_mwh, end_soc, float(np.median(per_mwh))).values
+    return power_w
 
 
 def _in_short_steps(prices: Schedule) -> Schedule:

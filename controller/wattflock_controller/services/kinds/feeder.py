@@ -13,12 +13,20 @@ from wattflock_controller.feeds import Series
 from wattflock_controller.foundation.arrays import Flags, Floats
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.feeder import plan_transformer
-from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind, ServiceStatus
+from wattflock_controller.services.base import (
+    PreviewContext,
+    RunningService,
+    ServiceContext,
+    ServiceKind,
+    ServiceStatus,
+)
 from wattflock_controller.services.checks import InputCheck
 from wattflock_controller.services.fields import BasisField, InForm, Price
 from wattflock_controller.services.planner import Planner
 from wattflock_controller.services.planning_inputs import Schedule, prices_ahead
 from wattflock_protocols.messages import Label
+
+from .arbitrage import preview_arbitrage
 
 _HORIZON_S = 86_400
 
@@ -28,6 +36,7 @@ class FeederService(ServiceKind):
 
     title = "Arbitrage by transformer"
     runs_in_parts = True
+    whole_fleet_only = True
 
     kind: Literal["feeder"]
     prices: Annotated[Label, InForm("Prices (upload them under Money)", "prices")] = Field(
@@ -40,6 +49,14 @@ class FeederService(ServiceKind):
     @property
     def prices_for_seats(self) -> str:
         return self.prices
+
+    @property
+    def energy_prices(self) -> str:
+        return self.prices
+
+    def preview(self, context: PreviewContext) -> Floats | None:
+        """As one battery, so it is the most that the transformers' schedules could do."""
+        return preview_arbitrage(context, self.min_profit_per_mwh, None)
 
     def describe(self) -> str:
         return f"A schedule for each transformer, on the {self.prices} prices"

@@ -9,10 +9,11 @@ from pydantic import AfterValidator, Field
 
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Parts, Shares, Target
+from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.foundation.models import Strict
-from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind
+from wattflock_controller.services.base import PreviewContext, RunningService, ServiceContext, ServiceKind
 from wattflock_controller.services.checks import FleetCheck
-from wattflock_controller.services.fields import BasisField, Power, in_order, steps_text
+from wattflock_controller.services.fields import BasisField, InForm, Power, in_order, steps_text
 from wattflock_protocols.topics import Id
 
 
@@ -27,9 +28,15 @@ class GroupsService(ServiceKind):
     title = "Schedule for each group"
     runs_in_parts = True
     checks_groups = True
+    whole_fleet_only = True
 
     kind: Literal["groups"]
-    steps: Annotated[tuple[GroupsStep, ...], Field(min_length=1, max_length=2000), AfterValidator(in_order)]
+    steps: Annotated[
+        tuple[GroupsStep, ...],
+        Field(min_length=1, max_length=2000),
+        AfterValidator(in_order),
+        InForm("Steps, one a line: minutes from the start, and group=kW for each group", "group_steps"),
+    ]
     basis: BasisField = "battery"
 
     def describe(self) -> str:
@@ -38,6 +45,10 @@ class GroupsService(ServiceKind):
     def check_fleet(self, fleet: FleetCheck) -> None:
         for group in sorted({group for step in self.steps for group in step.power_w}):
             fleet.require_group_power("service.steps", group, [step.power_w.get(group, 0) for step in self.steps])
+
+    def preview(self, context: PreviewContext) -> Floats:
+        totals_w = [sum(step.power_w.values()) for step in self.steps]
+        return context.mean_of_steps([step.after_s for step in self.steps], totals_w)
 
     def start(self, context: ServiceContext) -> RunningService:
         return _Groups(self.steps, context)

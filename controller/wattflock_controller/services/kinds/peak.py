@@ -78,6 +78,7 @@ class PeakService(ServiceKind):
     """Hold each demand window of a site under a threshold, and regulate as well if there is a capacity."""
 
     title = "Peak shaving"
+    whole_fleet_only = True
 
     kind: Literal["peak"]
     threshold_w: Annotated[Capacity, InForm("Threshold (kW)", scale=KILO)]
@@ -113,6 +114,10 @@ class PeakService(ServiceKind):
     @property
     def regulates(self) -> bool:
         return self.capacity_w > 0
+
+    @property
+    def regulation_w(self) -> float:
+        return self.capacity_w
 
     def describe(self) -> str:
         text = f"Hold {self.site or 'the homes'} under {power_text(self.threshold_w)}"

@@ -1,7 +1,7 @@
 """Frequency regulation: follow a signal about a declared base point."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
@@ -13,8 +13,21 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Basis, Regulating, Resting, Target
 from wattflock_controller.feeds.catalog import LIVE
 from wattflock_controller.feeds.signals import RAMP_S, SignalSource
-from wattflock_controller.planning.base_point import INTERVAL_S, Declaration, base_point_w, stepped_base_point_w
-from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind, ServiceStatus
+from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.planning.base_point import (
+    INTERVAL_S,
+    NOTICE_S,
+    Declaration,
+    base_point_w,
+    stepped_base_point_w,
+)
+from wattflock_controller.services.base import (
+    PreviewContext,
+    RunningService,
+    ServiceContext,
+    ServiceKind,
+    ServiceStatus,
+)
 from wattflock_controller.services.checks import FleetCheck, InputCheck, NotGrantedError
 from wattflock_controller.services.fields import (
     KILO,
@@ -27,15 +40,16 @@ from wattflock_controller.services.fields import (
 from wattflock_controller.services.priority import as_commitment
 from wattflock_protocols.messages import Fraction, Label
 
-_NOTICE_S = 60.0
 _HALF_WAY = Resting()
-_BACKUP_ROOM_H = 0.5  # a home in backup mode keeps room for the signal to charge it flat out for this long
+_SIGNAL_ROOM_H = 0.5  # the units keep room for a full signal of this length
+_SPARE_SHARED = 0.9  # of the power that is not on offer. The rest makes up for units that fail
 
 
 class RegulationService(ServiceKind):
     """Follow a signal about a base point that the controller declares."""
 
     title = "Regulation"
+    leaves_room = True
 
     kind: Literal["regulation"]
     up_w: Annotated[Capacity, InForm("Up (kW)", scale=KILO)] = Field(description="The discharge at a signal of +1")
@@ -52,6 +66,14 @@ class RegulationService(ServiceKind):
     @property
     def regulates(self) -> bool:
         return True
+
+    @property
+    def regulation_w(self) -> float:
+        return (self.up_w + self.down_w) / 2
+
+    def preview(self, context: PreviewContext) -> Floats:
+        """The signal cannot be known, and its mean is taken to be 0."""
+        return np.zeros(len(context.start_s))
 
     def describe(self) -> str:
         return f"Regulation, {power_text(self.up_w)} up and {power_text(self.down_w)} down, on the {self.signal} signal"
@@ -103,6 +125,7 @@ class Regulation:
         self._may_take_turns = may_take_turns
         self._basis = basis
         self.stale = False
+        self.earning_w: float | None = None  # another program's wish for the base point, from the next interval on
         self._predictor = SignalPredictor()
         self._current: _Interval | None = None
         self._newest: _Interval | None = None  # which may not have begun
@@ -135,6 +158,22 @@ class Regulation:
 
     def status(self) -> ServiceStatus:
         return ServiceStatus(signal_stale=self.stale, declared=self.declared)
+
+    def room(self, table: FleetTable, now: float) -> FleetTable:
+        """The continuous units, less the power on offer and the energy that the signal may need."""
+        units = table.usable(now) & table.continuous
+        spare_charge = _SPARE_SHARED * max(1 - self._down_w / max(table.max_charge_w.sum(where=units), 1.0), 0.0)
+        spare_discharge = _SPARE_SHARED * max(1 - self._up_w / max(table.max_discharge_w.sum(where=units), 1.0), 0.0)
+        capacity_wh = max(table.capacity_wh.sum(where=units), 1.0)
+        middle_soc = (table.floor_soc + table.soc_max) / 2
+        return replace(
+            table,
+            offered=units,
+            max_charge_w=spare_charge * table.max_charge_w,
+            max_discharge_w=spare_discharge * table.max_discharge_w,
+            soc_min=np.minimum(table.floor_soc + _SIGNAL_ROOM_H * self._up_w / capacity_wh, middle_soc),
+            soc_max=np.maximum(table.soc_max - _SIGNAL_ROOM_H * self._down_w / capacity_wh, middle_soc),
+        )
 
     def offer(self, capacity_w: float) -> None:
         """From the next interval that is declared."""
@@ -170,7 +209,7 @@ class Regulation:
         start, end = self._newest.declaration[:2]
         if self._current is None or now >= start:
             self._current = self._newest
-        if now >= end - _NOTICE_S and self._current is self._newest:
+        if now >= end - NOTICE_S and self._current is self._newest:
             self._newest = self._declare(table, now, end, end + INTERVAL_S, most_base_w)
         return self._current
 
@@ -180,10 +219,12 @@ class Regulation:
         spare_charge_w = table.max_charge_w.sum(where=continuous) - self._down_w
         spare_discharge_w = table.max_discharge_w.sum(where=continuous) - self._up_w
         down_w = self._down_w + min(spare_charge_w, 0.0)  # of the continuous units
-        backup_room = _BACKUP_ROOM_H * down_w / max(table.capacity_wh.sum(where=continuous), 1.0)
+        backup_room = _SIGNAL_ROOM_H * down_w / max(table.capacity_wh.sum(where=continuous), 1.0)
         resting = self._resting._replace(backup_room=float(backup_room))
         deficit_wh = table.capacity_wh * (resting_soc(table, resting, self._basis) - table.soc)
         base_w = float(base_point_w(deficit_wh.sum(where=continuous), spare_charge_w, spare_discharge_w))
+        if self.earning_w is not None:
+            base_w = self._shared_base_w(table, now, self.earning_w)
         base_w = min(base_w, max(most_base_w, -max(spare_discharge_w, 0.0)))  # never the power that is on offer
 
         # Stepped units wear their flash, so they take part only where the continuous units cannot give the capacity.
@@ -201,6 +242,17 @@ class Regulation:
         declaration = Declaration(start, end, round(base_w + stepped_base_w), self._up_w, self._down_w)
         return _Interval(declaration, stepped_base_w, resting, turns_w)
 
+    def _shared_base_w(self, table: FleetTable, now: float, earning_w: float) -> float:
+        """The other program's power, and a correction if the SOC has left the range that the signal can spare."""
+        room = self.room(table, now)
+        lacking_wh, excess_wh = (
+            (room.capacity_wh * soc).sum(where=room.offered)
+            for soc in (room.soc_min - room.soc, room.soc - room.soc_max)
+        )
+        base_w = earning_w + (max(lacking_wh, 0.0) - max(excess_wh, 0.0)) / _SIGNAL_ROOM_H
+        most_w, least_w = room.max_charge_w.sum(where=room.offered), -room.max_discharge_w.sum(where=room.offered)
+        return float(min(max(base_w, least_w), most_w))
+
 
 @dataclass
 class _RegulationAlone(RunningService):
@@ -211,3 +263,9 @@ class _RegulationAlone(RunningService):
 
     def status(self) -> ServiceStatus:
         return self.regulation.status()
+
+    def room(self, table: FleetTable, now: float) -> FleetTable:
+        return self.regulation.room(table, now)
+
+    def share(self, power_w: float | None) -> None:
+        self.regulation.earning_w = power_w

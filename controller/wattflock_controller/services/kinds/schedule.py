@@ -8,8 +8,9 @@ from pydantic import AfterValidator, Field
 
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import Target
+from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.foundation.models import Strict
-from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind
+from wattflock_controller.services.base import PreviewContext, RunningService, ServiceContext, ServiceKind
 from wattflock_controller.services.checks import FleetCheck
 from wattflock_controller.services.fields import BasisField, InForm, Power, in_order, steps_text
 from wattflock_controller.services.priority import as_commitment
@@ -41,6 +42,9 @@ class ScheduleService(ServiceKind):
         after_s = [step.after_s for step in self.steps]
         powers_w = [step.power_w for step in self.steps]
         fleet.require_schedule("service.steps", after_s, powers_w)
+
+    def preview(self, context: PreviewContext) -> Floats:
+        return context.mean_of_steps([step.after_s for step in self.steps], [step.power_w for step in self.steps])
 
     def start(self, context: ServiceContext) -> RunningService:
         return _Schedule(self.steps, context.start_s)
