@@ -8,6 +8,7 @@ from wattflock_controller.dispatch.cycle import decide
 from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
+from wattflock_protocols.messages import Unreleased
 from wattflock_simulator.fleet.offline import OfflineFleet
 from wattflock_simulator.physics.homes import assigned_w, random_homes
 
@@ -130,3 +131,13 @@ def test_a_fleet_run_into_its_soc_limits_stays_within_them(sign):
     assert fleet.physics.limit_violations == 0
     limit = fleet.physics.fleet.soc_max if sign > 0 else fleet.physics.fleet.soc_min
     assert sign * (limit - fleet.physics.soc) == pytest.approx(0.005, abs=0.005)
+
+
+def test_a_lost_device_counts_until_it_is_taken_out_of_service():
+    fleet = Reporting(2)
+    fleet.report(0, 0)
+    lost = {"unreleased": Unreleased(power_w=-2000, remaining_s=86_400), "unavailable": "device unreachable"}
+    fleet.report(1, 0, soc=None, power_w=None, **lost)
+    assert fleet.step(Target(-3000), 0) == pytest.approx({0: -1000})
+    fleet.table.in_service[1] = False
+    assert fleet.step(Target(-3000), 1) == pytest.approx({0: -3000})

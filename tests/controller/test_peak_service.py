@@ -44,6 +44,15 @@ class SimulatedFleet:
         return np.mean(drawn_w)
 
 
+def test_a_lost_device_that_the_meter_still_sees_is_not_counted_twice():
+    simulated = SimulatedFleet()
+    table = simulated.fleet.table
+    simulated.fleet.describe(4)
+    table.unreleased_w[4], table.unreleased_until[4] = -2000, np.inf
+    table.note_unconfirmed(0)
+    assert simulated.run(900, 28_000 - 2000) == pytest.approx(19_900, abs=100)
+
+
 @pytest.mark.parametrize(
     ("claims", "shares"),
     [

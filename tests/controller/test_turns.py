@@ -8,13 +8,19 @@ import pytest
 from tests.support import command
 from tests.support.application import plan
 from tests.support.fleet import Reporting
+from wattflock_controller.dispatch.cycle import decide
+from wattflock_controller.dispatch.dispatcher import Dispatcher
+from wattflock_controller.dispatch.limits import GridConstraints
 from wattflock_controller.dispatch.pools import pool, with_pools
+from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable
-from wattflock_controller.dispatch.target import Regulating, Resting, Target
+from wattflock_controller.dispatch.target import IDLE, Regulating, Resting, Target
+from wattflock_controller.dispatch.tree import Tree
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.services.checks import FleetCheck, NotGrantedError
 from wattflock_controller.services.kinds.regulation import Regulation
 from wattflock_controller.services.programs import Plan
+from wattflock_protocols import InForce
 
 UPS = {"device_class": "stepped", "capacity_wh": 2400, "soc_min": 0.4, "poll_s": 5.0, "max_lease_s": 3600.0}
 UPS |= {"command_spacing_s": 900.0, "writes_per_day": 24}
@@ -118,3 +124,33 @@ def test_levelling_does_not_take_a_backup_home_down_to_the_others():
     fleet.report(1, 0, soc=0.5)
     regulating = Regulating(2.0, (0.0,), Resting(backup_room=0.1))
     assert fleet.step(Target(-2000, regulating=regulating), 0) == pytest.approx({0: -1000, 1: -1000})
+
+
+def test_upss_take_turns_for_continuous_units_that_have_nothing_on_offer():
+    fleet = upss({}, {})
+    fleet.describe(2)
+    fleet.report(2, 0, available_discharge_w=0.0)
+    target = Regulation(Recording("up", np.arange(0.0, 9, 2), np.ones(5)), 600, 600).target(fleet.table, 0)
+    assert target.regulating.turns_w == 600
+
+
+def test_upss_that_regulation_does_not_need_go_back_only_as_their_transformer_allows():
+    """Each would recharge at 1,000 W, and the transformer has room for one."""
+    carrying = {"setpoint": InForce(power_w=-300, epoch=1, seq=1, remaining_s=1800), "power_w": -300}
+    table = upss(carrying, carrying, carrying).table
+    table.node[:] = 1
+    rated = GridConstraints(Tree(np.array([0, 0]), np.array([np.inf, 2000.0])), np.array([0.0, 900.0]))
+    setpoints = decide(table, Target(0.0, regulating=Regulating(2.0, (0.0,), turns_w=0)), 0, Dispatch(), rated)
+    assert np.isnan(setpoints.power_w).sum() == 1
+
+
+def test_a_ups_that_is_held_for_the_grid_gets_no_message_in_each_cycle():
+    fleet, dispatcher, sent = upss({"power_w": 1000}), Dispatcher(Dispatch()), 0
+    fleet.table.node[:] = 1
+    rated = GridConstraints(Tree(np.array([0, 0]), np.array([np.inf, 1000.0])), np.array([0.0, 900.0]))
+    for now in range(0, 80, 2):
+        setpoints = dispatcher.setpoints(fleet.table, IDLE, now, rated)
+        dispatcher.commit(fleet.table, setpoints, now)
+        fleet.report(0, now + 1, **REPORT)
+        sent += len(setpoints.rows)
+    assert (sent, fleet.table.for_grid[0]) == (1, True)

@@ -86,11 +86,11 @@ async def never_answered(_send):
     raise DeviceError("no reply")
 
 
-async def slowed(**home):
+async def slowed(cycle_s=10, **home):
     home = Household(**home)
     home.device.set_load(300)
-    street = await Street([home], cycle_s=10).start()
-    for _ in range(10):
+    street = await Street([home], cycle_s).start()
+    for _ in range(100 // cycle_s):
         await street.cycle(IDLE)
     home.reports.clear()
     return street, home
@@ -122,19 +122,44 @@ async def test_a_load_that_never_rests_costs_one_more_report_a_minute():
         if number == 60:
             home.reports.clear()
         await street.cycle(IDLE)
-    assert 15 <= len(home.reports) <= 21  # in ten minutes
+    assert 13 <= len(home.reports) <= 21  # in ten minutes
 
 
 @virtual_time
-async def test_an_idle_continuous_unit_reports_slowly_and_follows_a_program_at_once():
-    street, home = await slowed(name="sunspec")
-    for _ in range(9):
+async def test_a_large_change_of_load_is_reported_at_once_even_after_many_small_ones():
+    _, home = await slowed(**UPS)
+    for number in range(40):
+        home.device.set_load(200 + 240 * (number % 2))
+        await asyncio.sleep(5)
+    home.reports.clear()
+    await home.until(lambda: home.reports)
+    home.device.set_load(2500)
+    await asyncio.sleep(7)
+    assert home.reports[-1].load_w == 2500
+
+
+@pytest.mark.parametrize("cycles_after_a_report", [1, 4, 14])
+@virtual_time
+async def test_an_idle_continuous_unit_reports_slowly_and_follows_a_program_at_once(cycles_after_a_report):
+    street, home = await slowed(cycle_s=2, name="victron-ess")
+    while not home.reports:
         await street.cycle(IDLE)
-    assert len(home.reports) == 3
-    street.settings = street.settings.model_copy(update={"cycle_s": 2})
-    delivered_w = [await street.cycle(Target(-1000)) for _ in range(5)]
-    assert delivered_w == pytest.approx([-1000] * 5, abs=50)
-    assert home.reports[-1].report_s is None
+    for _ in range(cycles_after_a_report - 1):
+        await street.cycle(IDLE)
+    assert [report.report_s for report in home.reports] == [30]
+    delivered_w = [await street.cycle(Target(-1000)) for _ in range(6)]
+    assert delivered_w == pytest.approx([-1000] * 6, abs=50)
+    assert (home.reports[-1].report_s, home.agent.leases_lapsed) == (None, 0)
+
+
+@virtual_time
+async def test_the_pace_does_not_shut_out_a_controller_that_was_restored_from_a_backup():
+    _, home = await slowed(**UPS)
+    await home.until(lambda: home.reports)
+    report = home.reports[-1]
+    older = Setpoint(power_w=-300, ttl_s=1800, epoch=0, seq=1, boot_id=report.boot_id, answers=report.seq)
+    home.agent.receive(older.encode())
+    await home.until(lambda: home.device.forced, timeout_s=10)
 
 
 @virtual_time

@@ -129,6 +129,8 @@ class Guard:
             fresh_start = now >= self._newest.until and setpoint.answers > newest.answers
             if (setpoint.epoch, setpoint.seq) <= (newest.epoch, newest.seq) and not fresh_start:
                 raise BadMessageError("out_of_order", "it is no newer than the last one")
+        if setpoint.power_w is None and setpoint.report_s and self._revoked:
+            until = max(self._newest.until if self._newest else now, now)  # it only sets the pace, and is no lease
         self._newest = _Lease(setpoint, until)
         self._revoked = "released by the controller" if setpoint.power_w is None else None
 

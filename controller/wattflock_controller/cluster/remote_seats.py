@@ -64,11 +64,13 @@ class RemoteSeats:
         """The expected moves go by the power that each seat can steer, and the turns by its stepped units' power."""
         curves = {COORDINATOR: own} | {seat: summary.curve for seat, summary in self.heard.items()}
         stepped_w = np.array([np.ptp(curve.stepped_range_w) for curve in curves.values()]) + 1e-9
-        turns_w = regulating.turns_w * stepped_w / stepped_w.sum()
+        turns_w = (regulating.turns_w or 0.0) * stepped_w / stepped_w.sum()
         steered_w = np.array([curve.charge.power_w[-1] + curve.discharge.power_w[-1] for curve in curves.values()])
         steered_w += 2 * turns_w + 1e-9
         return {
-            seat: regulating._replace(outlook_w=tuple(share * w for w in regulating.outlook_w), turns_w=own_turns_w)
+            seat: regulating._replace(
+                outlook_w=tuple(share * w for w in regulating.outlook_w), turns_w=regulating.turns_w and own_turns_w
+            )
             for seat, share, own_turns_w in zip(
                 curves, (steered_w / steered_w.sum()).tolist(), turns_w.tolist(), strict=True
             )

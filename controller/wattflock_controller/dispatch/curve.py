@@ -70,7 +70,9 @@ def share(curves: Sequence[Curve], power_w: float, sustained_w: float) -> list[P
     way = 1 if power_w >= fixed_w.sum() else -1
     branches = [curve.charge if way > 0 else curve.discharge for curve in curves]
     parts_w = fixed_w + way * _at_one_level(branches, abs(power_w - fixed_w.sum()))
-    parts_w += (power_w - parts_w.sum()) / len(curves)
+    # What the continuous units cannot give is asked of the seats that have stepped units.
+    stepped_w = np.array([np.ptp(curve.stepped_range_w) for curve in curves]) + 1e-9
+    parts_w += (power_w - parts_w.sum()) * stepped_w / stepped_w.sum()
     return list(map(Part, parts_w.tolist(), _sustained_w(curves, sustained_w).tolist()))
 
 

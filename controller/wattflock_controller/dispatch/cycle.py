@@ -35,7 +35,7 @@ def decide(
     With `constraints`, ratings and raised reserves come first, and are held even if there is no target.
     """
     online = table.online(now)
-    ttl_s = lease_length_s(table, settings)
+    ttl_s = lease_length_s(table, settings, now)
     holding = table.leased(now) | (online & ~np.isnan(table.in_force_w))
     if target.power_w is None and constraints is None:
         rows = np.flatnonzero(holding)  # even the silent, which may still be listening
@@ -207,7 +207,7 @@ def _decide_stepped(
     overrides = classes.limits.overrides if classes.limits else None
     state = SteppedState.of(table, now, overrides, target.basis)
     regulating = target.regulating
-    if regulating and units and regulating.take_turns:
+    if regulating and units and regulating.turns_w:
         delay_s = table.dead_time_s.max(where=table.stepped, initial=0.0)
         wanted_w += float(regulating.change_w(delay_s + regulating.step_s / 2))
         free = classes.free & directed
@@ -215,9 +215,8 @@ def _decide_stepped(
         may_rise = overrides.may_rise if overrides else table.stepped
         resting = resting_soc(table, regulating.resting, target.basis)
         take_turns(table, state, resting, target.sustained_w, needed_w, may_rise, regulating.turns_w, now)
-    elif regulating and not target.sustained_w:  # they have nothing to add, and their owners' modes restore their SOC
-        state.power_w[state.free] = state.released_w[state.free]
-        state.setpoint_w[state.free] = np.nan
+    elif regulating and regulating.turns_w == 0:  # they are not directed, so they are released as the ratings allow
+        state.for_program[:] = False
     else:
         alone = not (classes.ready & directed).any()
         hold_sustained(table, state, target.sustained_w, now, overrides, alone=alone, basis=target.basis)
@@ -256,6 +255,8 @@ def _directed(table: FleetTable, target: Target) -> Flags:
         directed = np.full(len(table), target.power_w is not None)
     else:
         directed = table.continuous & ~np.isnan(target.parts.power_w[target.parts.of_unit])
+    if target.regulating and target.regulating.turns_w == 0:
+        directed &= ~table.stepped
     if target.basis == "grid":  # nobody could tell what a unit with no baseline had delivered
         directed &= ~np.isnan(table.baseline_w)
     return directed

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wattflock_controller.foundation.arrays import Flags, Floats
+from wattflock_controller.foundation.arrays import Flags, Floats, Rows
 
 from .settings import Dispatch
 from .table import FleetTable, Setpoints
@@ -12,14 +12,27 @@ _NO_CHANGE_W = 1.0  # which is the finest that a device takes
 _LATE_MESSAGES = 4
 _LONGEST_ALLOWANCE_POLLS = 10
 _LONGEST_ALLOWANCE_S = 20.0
+_RENEW_AT = 0.95  # of a stepped unit's lease left, so that nearly all of it is there to ride out a network fault
+_EVERY = slice(None)
 _PACE_LASTS_S = 3600.0  # for a unit with no lease
 
 
-def lease_length_s(table: FleetTable, settings: Dispatch) -> Floats:
+def lease_length_s(table: FleetTable, settings: Dispatch, now: float) -> Floats:
     """Each lease outlasts a lost report and a lost setpoint on its unit's link, if the unit allows that."""
     lease_s = np.where(table.stepped, settings.stepped_lease_s, settings.lease_s)
     needed_s = 2 * (table.poll_s + settings.cycle_s) + _link_allowance_s(table)
-    return np.minimum(np.maximum(lease_s, needed_s), table.max_lease_s)
+    # A lease runs from the report that it answers, and a slow report is old by now.
+    age_s = np.where(table.continuous & (table.report_s > 0), np.clip(now - table.heard_at, 0, table.max_lease_s), 0.0)
+    length_s: Floats = np.minimum(np.maximum(lease_s, needed_s) + age_s, table.max_lease_s)
+    return length_s
+
+
+def stepped_renewal_due(table: FleetTable, ttl_s: Floats, now: float, rows: Rows | slice = _EVERY) -> Flags:
+    """After a renewal, only the next report says whether it arrived, and only that report lets the lease grow."""
+    left_s = np.minimum(table.lease_until[rows], table.confirmed_until[rows]) - now
+    may_renew = (table.heard_at[rows] > table.answered_heard_at[rows]) | (left_s < ttl_s / 2)
+    due: Flags = (left_s < _RENEW_AT * ttl_s) & may_renew
+    return due
 
 
 def _link_allowance_s(table: FleetTable) -> Floats:
@@ -31,7 +44,7 @@ def worth_sending(table: FleetTable, setpoints: Setpoints, now: float, settings:
     """The setpoints that need a message in this cycle.
 
     A setpoint is left out if it changes nothing, and the lease that the unit itself has confirmed would still outlast
-    one lost setpoint after waiting another cycle. Stepped units have a rule of their own.
+    one lost setpoint after waiting another cycle. A stepped unit's lease is renewed much earlier.
     """
     rows, power_w = setpoints.rows, setpoints.power_w
     sent_w = table.sent_w[rows]
@@ -40,7 +53,10 @@ def worth_sending(table: FleetTable, setpoints: Setpoints, now: float, settings:
     confirmed = np.abs(table.in_force_w[rows] - sent_w) < _NO_CHANGE_W
     safe_until = np.minimum(table.confirmed_until, table.lease_until) - _link_allowance_s(table)
     lease_can_wait = safe_until[rows] > now + 2.5 * settings.cycle_s
-    return setpoints.of(~(same_power & same_purpose & confirmed & lease_can_wait & table.continuous[rows]))
+    if table.stepped.any():
+        stepped_can_wait = ~stepped_renewal_due(table, setpoints.ttl_s, now, rows)
+        lease_can_wait = np.where(table.stepped[rows], stepped_can_wait, lease_can_wait)
+    return setpoints.of(~(same_power & same_purpose & confirmed & lease_can_wait))
 
 
 def with_report_pace(

@@ -6,6 +6,7 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Flags, Floats, Rows
 
+from .leases import stepped_renewal_due
 from .stepped_overrides import SteppedOverrides
 from .table import FleetTable
 from .target import Basis
@@ -15,7 +16,6 @@ _WANDER = 0.05
 _RESTING_W = 100.0
 _STOP_CARRYING_ABOVE = 0.025  # the owner's reserve
 _LONGEST_IDLE_S = 3600.0
-_RENEW_AT = 0.95  # of a lease left, so that nearly all of it is there to ride out a network fault
 
 
 class Stepped(NamedTuple):
@@ -65,10 +65,7 @@ class SteppedState(NamedTuple):
         """The setpoints that the units have not confirmed, and those whose leases are due to be renewed."""
         setpoint_w = self.setpoint_w
         unconfirmed = ~np.isclose(setpoint_w, table.in_force_w, atol=0.2, equal_nan=True)
-        left_s = np.minimum(table.lease_until, table.confirmed_until) - now
-        # A lease runs from the report that it answers. After a renewal, only the next report says whether it arrived.
-        may_renew = (table.heard_at > table.answered_heard_at) | (left_s < ttl_s / 2)
-        ageing = ~np.isnan(setpoint_w) & (left_s < _RENEW_AT * ttl_s) & may_renew
+        ageing = ~np.isnan(setpoint_w) & stepped_renewal_due(table, ttl_s, now)
         rows = np.flatnonzero(self.for_program & (unconfirmed | ageing))
         return Stepped(rows, setpoint_w[rows], self.total_w)
 

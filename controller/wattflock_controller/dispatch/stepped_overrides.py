@@ -86,6 +86,7 @@ def override_stepped(
         level_w = np.nan_to_num(setpoint_w[row])
         # Given back, one that is not full will recharge, whatever it did before.
         owner_w = max(table.owner_w[row], table.highest_w[row]) if table.highest_w[row] > 0 else 0.0
+        owner_w = np.fmax(owner_w, table.released_w[row])
         needs_charge = short[row] and owner_w
         no_longer_needed = held[row] and not needs_charge
         if no_longer_needed and (owner_w <= power_w[row] or fits(row, path, owner_w)):

@@ -291,7 +291,7 @@ class FleetTable:
 
     def unreleased(self, now: float) -> Flags:
         """The units whose agents have lost their devices, which may still be running their last commands."""
-        return self.unreleased_until > now
+        return (self.unreleased_until > now) & self.in_service
 
     def note_unconfirmed(self, now: float) -> None:
         unseen = self.leased(now) & ~(self.online(now) & ~np.isnan(self.power_w))

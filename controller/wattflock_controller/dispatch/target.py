@@ -41,11 +41,13 @@ class Regulating(NamedTuple):
     step_s: float
     outlook_w: tuple[float, ...]  # how far the target is expected to have moved after each step
     resting: Resting = Resting()
-    turns_w: float = 0.0  # the capacity that the continuous units lack, for which the stepped units take turns
+    # The capacity that the continuous units lack, for which the stepped units take turns. With 0, they stay with their
+    # owners. With None, they take the sustained part of the target as usual.
+    turns_w: float | None = None
 
     @property
     def take_turns(self) -> bool:
-        return self.turns_w > 0
+        return bool(self.turns_w)
 
     def change_w(self, after_s: Floats | float) -> Floats:
         """How far the target is expected to move in that time."""

@@ -79,7 +79,8 @@ class GridState:
 
         tree, nodes = self.tree, np.arange(len(self.unseen_w))
         homes_w = tree.add_up(table.node, np.nan_to_num(table.net_load_w) * ~(table.power_cut & table.online(now)))
-        batteries_w = tree.add_up(table.node, np.nan_to_num(table.power_w) * (table.online(now) & ~table.power_cut))
+        reported_w = np.nan_to_num(table.power_w) * (table.online(now) & ~table.power_cut)
+        batteries_w = tree.add_up(table.node, np.where(np.isnan(table.unconfirmed_w), reported_w, table.unconfirmed_w))
         load_w = homes_w + tree.add_up(nodes, self.unseen_w)
         metered = {self._numbers[name]: power_w for name, power_w in meters_w.items() if name in self._numbers}
         for node in sorted(metered, reverse=True):  # children first

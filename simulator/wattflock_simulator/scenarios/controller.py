@@ -68,6 +68,7 @@ class OfflineController:
     def cycle(self, now: float, wall_s: float) -> Iterator[tuple[Address, Setpoint]]:
         table, runner = self.table, self._runner
         self.inbox.flush(table)
+        table.note_unconfirmed(now)
         runner.place(table, [unit.address for unit in self.inbox.units[self.grid.placed :]])
         loading = self.grid.update(table, {}, self._outages, now, wall_s)
         wall = datetime.fromtimestamp(wall_s, UTC)

@@ -1,6 +1,7 @@
 """Frequency regulation: follow a signal about a declared base point."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from typing import Annotated, Literal, NamedTuple, Self
 
@@ -28,6 +29,7 @@ from wattflock_controller.services.priority import as_commitment
 from wattflock_protocols.messages import Fraction, Label
 
 _NOTICE_S = 60.0
+_TURNS_LAST_INTERVALS = 12  # since each release and each new start of the stepped units wears their flash
 _HALF_WAY = Resting()
 _BACKUP_ROOM_H = 0.5  # a home in backup mode keeps room for the signal to charge it flat out for this long
 
@@ -73,7 +75,7 @@ class _Interval(NamedTuple):
     declaration: Declaration
     stepped_base_w: float  # the part of the base point that restores the stepped units' SOC
     resting: Resting
-    turns_w: float
+    turns_w: float | None
 
 
 class Regulation:
@@ -104,6 +106,7 @@ class Regulation:
         self._basis = basis
         self.stale = False
         self._predictor = SignalPredictor()
+        self._lacking_w = deque[float](maxlen=_TURNS_LAST_INTERVALS)
         self._current: _Interval | None = None
         self._newest: _Interval | None = None  # which may not have begun
 
@@ -187,19 +190,25 @@ class Regulation:
         base_w = min(base_w, max(most_base_w, -max(spare_discharge_w, 0.0)))  # never the power that is on offer
 
         # Stepped units wear their flash, so they take part only where the continuous units cannot give the capacity.
-        turns_w = stepped_base_w = 0.0
-        if self._may_take_turns:
-            awaited_w = table.rating_w.sum(where=table.awaited & table.continuous)
-            turns_w = float(max(-min(spare_charge_w, spare_discharge_w) - awaited_w, 0.0))
+        turns_w = self._turns_w(table, now) if self._may_take_turns else None
+        stepped_base_w = 0.0
         if stepped.any():
             stepped_base_w = stepped_base_point_w(
                 deficit_wh=float(deficit_wh.sum(where=stepped)),
                 charge_levels_w=float(table.turn_charge_w.sum(where=stepped)),
-                capacity_w=turns_w,
+                capacity_w=turns_w or 0.0,
                 before_w=self._newest.stepped_base_w if self._newest else 0.0,
             )
         declaration = Declaration(start, end, round(base_w + stepped_base_w), self._up_w, self._down_w)
         return _Interval(declaration, stepped_base_w, resting, turns_w)
+
+    def _turns_w(self, table: FleetTable, now: float) -> float:
+        """The most capacity that the continuous units have lately lacked. An awaited unit counts in full."""
+        offers = table.fleet(table.usable(now) & table.continuous)
+        awaited_w = table.rating_w.sum(where=table.awaited & table.continuous)
+        lacking_w = max(self._up_w - offers.discharge_w.sum(), self._down_w - offers.charge_w.sum()) - awaited_w
+        self._lacking_w.append(float(max(lacking_w, 0.0)))
+        return max(self._lacking_w)
 
 
 @dataclass
