@@ -35,7 +35,7 @@ from wattflock_simulator.fleet.household import agent_config
 from wattflock_simulator.physics.homes import Home
 from wattflock_simulator.physics.signal import synthetic_signal
 
-MONTH_S, SETTLING_S, HEADER_BYTES = 30 * 86_400, 100, 52
+MONTH_S, SETTLING_S, HEADER_BYTES = 30 * 86_400, 240, 52
 UPS = Home(device="voltronic-pi30", capacity_wh=20_000, soc=0.9, usual_load_w=330)
 HOMES = {"g/ups": UPS, "g/ups-with-a-restless-load": UPS, "g/continuous-in-a-program": Home()}
 
@@ -56,9 +56,9 @@ class CountingUplink(Uplink):
 
 
 async def never_rest(device: Device) -> None:
-    """The worst case: the load changes by 300 W at every poll."""
+    """The worst case: the load changes by 1.5 kW at every poll."""
     while True:
-        device.set_load(200 + 300 * (time.monotonic() // 5 % 2))
+        device.set_load(200 + 1500 * (time.monotonic() // 5 % 2))
         await asyncio.sleep(1)
 
 

@@ -32,7 +32,7 @@ class ReportPace:
         self._after_command_s = settle_s + _POLLS_AFTER_A_CHANGE * info.poll_s
         change_w = max(_CHANGE_W, _CHANGE_OF_RATING * max(info.max_charge_w, info.max_discharge_w))
         # Large changes have an allowance of their own, which small ones cannot use up.
-        self._allowances = _Allowance(change_w, 0.75), _Allowance(_LARGE_CHANGES * change_w, 0.25)
+        self._allowances = _Allowance(change_w, 0.6), _Allowance(_LARGE_CHANGES * change_w, 0.2)
         self._asked_s: float | None = None
         self._asked_until = -math.inf
         self._commanded_w: float | None = None

@@ -115,14 +115,14 @@ async def test_a_ups_reports_once_a_minute_and_still_polls_and_reports_a_power_c
 
 
 @virtual_time
-async def test_a_load_that_never_rests_costs_one_more_report_a_minute():
+async def test_a_load_that_never_rests_costs_less_than_one_more_report_a_minute():
     street, home = await slowed(**UPS)
     for number in range(120):
         home.device.set_load(200 + 400 * (number % 2))
         if number == 60:
             home.reports.clear()
         await street.cycle(IDLE)
-    assert 13 <= len(home.reports) <= 21  # in ten minutes
+    assert 12 <= len(home.reports) <= 19  # in ten minutes
 
 
 @virtual_time
