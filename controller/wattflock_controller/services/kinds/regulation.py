@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from collections import deque
 from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
@@ -40,6 +41,7 @@ from wattflock_controller.services.fields import (
 from wattflock_controller.services.priority import as_commitment
 from wattflock_protocols.messages import Fraction, Label
 
+_TURNS_LAST_INTERVALS = 12  # since each release and each new start of the stepped units wears their flash
 _HALF_WAY = Resting()
 _SIGNAL_ROOM_H = 0.5  # the units keep room for a full signal of this length
 _SPARE_SHARED = 0.9  # of the power that is not on offer. The rest makes up for units that fail
@@ -95,7 +97,7 @@ class _Interval(NamedTuple):
     declaration: Declaration
     stepped_base_w: float  # the part of the base point that restores the stepped units' SOC
     resting: Resting
-    turns_w: float
+    turns_w: float | None
 
 
 class Regulation:
@@ -127,6 +129,7 @@ class Regulation:
         self.stale = False
         self.earning_w: float | None = None  # another program's wish for the base point, from the next interval on
         self._predictor = SignalPredictor()
+        self._lacking_w = deque[float](maxlen=_TURNS_LAST_INTERVALS)
         self._current: _Interval | None = None
         self._newest: _Interval | None = None  # which may not have begun
 
@@ -228,15 +231,13 @@ class Regulation:
         base_w = min(base_w, max(most_base_w, -max(spare_discharge_w, 0.0)))  # never the power that is on offer
 
         # Stepped units wear their flash, so they take part only where the continuous units cannot give the capacity.
-        turns_w = stepped_base_w = 0.0
-        if self._may_take_turns:
-            awaited_w = table.rating_w.sum(where=table.awaited & table.continuous)
-            turns_w = float(max(-min(spare_charge_w, spare_discharge_w) - awaited_w, 0.0))
+        turns_w = self._turns_w(table, now) if self._may_take_turns else None
+        stepped_base_w = 0.0
         if stepped.any():
             stepped_base_w = stepped_base_point_w(
                 deficit_wh=float(deficit_wh.sum(where=stepped)),
                 charge_levels_w=float(table.turn_charge_w.sum(where=stepped)),
-                capacity_w=turns_w,
+                capacity_w=turns_w or 0.0,
                 before_w=self._newest.stepped_base_w if self._newest else 0.0,
             )
         declaration = Declaration(start, end, round(base_w + stepped_base_w), self._up_w, self._down_w)
@@ -252,6 +253,13 @@ class Regulation:
         base_w = earning_w + (max(lacking_wh, 0.0) - max(excess_wh, 0.0)) / _SIGNAL_ROOM_H
         most_w, least_w = room.max_charge_w.sum(where=room.offered), -room.max_discharge_w.sum(where=room.offered)
         return float(min(max(base_w, least_w), most_w))
+    def _turns_w(self, table: FleetTable, now: float) -> float:
+        """The most capacity that the continuous units have lately lacked. An awaited unit counts in full."""
+        offers = table.fleet(table.usable(now) & table.continuous)
+        awaited_w = table.rating_w.sum(where=table.awaited & table.continuous)
+        lacking_w = max(self._up_w - offers.discharge_w.sum(), self._down_w - offers.charge_w.sum()) - awaited_w
+        self._lacking_w.append(float(max(lacking_w, 0.0)))
+        return max(self._lacking_w)
 
 
 @dataclass
