@@ -1,6 +1,7 @@
 """The signals, prices and loads that programs can name: recordings from the config, and uploads."""
 
 from collections.abc import Mapping
+from typing import TypeVar
 
 from .series import Series, price_per_mwh
 from .signal_file import as_recording
@@ -9,11 +10,14 @@ from .summary import Summary, summarise
 
 LIVE = "live"  # the name of the signal that arrives over MQTT or the API
 
+_T = TypeVar("_T")
+
 
 class SeriesCatalog:
     """Its maps are replaced and never changed, so any thread may read them."""
 
     def __init__(self, recordings: Mapping[str, Recording], uploads: Mapping[str, Series]) -> None:
+        self._from_config = recordings
         self.recordings = dict(recordings)
         self.prices: dict[str, Series] = {}
         self.loads: dict[str, Series] = {}
@@ -34,3 +38,14 @@ class SeriesCatalog:
             price_per_mwh(series)  # which refuses anything else
             self.prices = self.prices | {name: series}
         self.uploads = self.uploads | {name: summary}
+
+    def remove(self, name: str) -> None:
+        """Forget an upload. If it hid a recording of the config, that recording comes back."""
+        self.uploads = _without(self.uploads, name)
+        self.prices = _without(self.prices, name)
+        self.loads = _without(self.loads, name)
+        self.recordings = {**self._from_config, **_without(self.recordings, name)}
+
+
+def _without(named: dict[str, _T], name: str) -> dict[str, _T]:
+    return {other: value for other, value in named.items() if other != name}

@@ -33,6 +33,10 @@ _THIN_EVERY_S = 600.0
 _DECISIONS = (schema.state, schema.programs, schema.alarms, schema.windows)
 
 
+class _Deletion(dict[str, Any]):
+    """The primary key of a row to delete."""
+
+
 class Writer:
     """Its methods never block, and may be called from any thread."""
 
@@ -56,6 +60,10 @@ class Writer:
     def put(self, table: Table, row: Row) -> None:
         """Add or replace a row. It is kept, and kept in order, until the database takes it."""
         self._records.append((table, row))
+
+    def delete(self, table: Table, **key: object) -> None:
+        """Delete a row, in order with what is `put`."""
+        self._records.append((table, _Deletion(key)))
 
     def add_history(self, row: Row) -> None:
         self._history.append(row)
@@ -163,4 +171,8 @@ def _put(connection: Connection, table: Table, rows: list[Row]) -> None:
         connection.execute(table.insert(), rows)
     else:
         # PostgreSQL refuses a statement that touches one row twice.
-        upsert(connection, table, list({tuple(row[c.name] for c in table.primary_key): row for row in rows}.values()))
+        latest = {tuple(row[c.name] for c in table.primary_key): row for row in rows}.values()
+        for key in (row for row in latest if isinstance(row, _Deletion)):
+            connection.execute(table.delete().filter_by(**key))
+        if kept := [row for row in latest if not isinstance(row, _Deletion)]:
+            upsert(connection, table, kept)

@@ -1,6 +1,7 @@
 """Uploads, settlements and battery wear."""
 
 import asyncio
+import copy
 import tempfile
 import time
 from concurrent.futures import BrokenExecutor
@@ -17,10 +18,13 @@ from sqlalchemy import select
 from wattflock_controller.accounts import age
 from wattflock_controller.accounts.statements import Revision
 from wattflock_controller.feeds import Series
-from wattflock_controller.feeds.catalog import LIVE
+from wattflock_controller.feeds.catalog import LIVE, SeriesCatalog
 from wattflock_controller.feeds.files import read_tables
 from wattflock_controller.feeds.reader import series_of
 from wattflock_controller.feeds.summary import Summary, summarise
+from wattflock_controller.foundation.clock import utc_now
+from wattflock_controller.services.checks import InputCheck, NotGrantedError
+from wattflock_controller.services.programs import Program
 from wattflock_controller.store import schema
 from wattflock_controller.store.settlements import load_revision, unit_intervals
 from wattflock_controller.store.uploads import to_row
@@ -100,6 +104,23 @@ async def upload_series(
     return summary
 
 
+@router.delete("/series/{name}", status_code=204)
+async def delete_series(name: Id, context: Context, operator: Operator) -> None:
+    """Deletes an upload. It is refused with 409 while a running or scheduled program uses the upload."""
+    controller, wall = context.controller, utc_now()
+    catalog = controller.runner.catalog
+    if (summary := catalog.uploads.get(name)) is None:
+        raise problem(404, "name", "There is no such upload")
+    # Programs are added on this same event loop, so none can come between the check and the removal.
+    for program in controller.operator_state.programs():
+        if program.state(wall) in ("scheduled", "running") and _needs(program, name, catalog):
+            raise problem(409, "name", f"Program {program.id}, “{program.name}”, uses it. Stop that program first")
+    catalog.remove(name)
+    controller.writer.delete(schema.uploads, name=name)
+    controller.operator_state.audit(operator, f"deleted upload {name}", f"{summary.rows} rows of {summary.name}")
+    await context.stored()
+
+
 @router.get("/settlements")
 def list_settlements(context: Context, limit: Limit = 100, offset: Offset = 0) -> list[SettlementRow]:
     """Every revision of every settlement: the latest period first, and its latest revision first."""
@@ -142,6 +163,23 @@ def unit_ageing(found: TheUnit, context: Context) -> UnitAgeing:
 
 def _use(kind: str) -> str:
     return "price" if kind == "series" else kind
+
+
+def _needs(program: Program, name: str, catalog: SeriesCatalog) -> bool:
+    without = copy.copy(catalog)
+    without.remove(name)
+    if _has_inputs(program, catalog):
+        return not _has_inputs(program, without)
+    # The check fails either way, as when prices were replaced by those of another day. So any mention counts.
+    return f':"{name}"' in program.service.model_dump_json()
+
+
+def _has_inputs(program: Program, catalog: SeriesCatalog) -> bool:
+    try:
+        program.service.check_inputs(InputCheck(catalog, program.start, program.end))
+    except NotGrantedError:
+        return False
+    return True
 
 
 def _read_upload(
