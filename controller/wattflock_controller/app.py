@@ -30,6 +30,7 @@ from .foundation.worker_pool import WorkerPool
 from .grid.topology import load_topology
 from .identity.certificate_service import CertificateService
 from .operations.fault_injection import FaultInjection
+from .operations.notifier import AlarmSource, Notifier
 from .runtime.config import ControllerConfig, WebConfig
 from .runtime.controller import Cluster, Controller, SharedResources
 from .runtime.coordinator import Coordinator
@@ -56,6 +57,7 @@ class Application:
     resources: SharedResources
     context: WebContext
     url: str
+    notifier: Notifier
 
     @property
     def controller(self) -> Controller:
@@ -93,6 +95,7 @@ async def open_application(
         stack.callback(engine.dispose)
         certificates = CertificateService(engine, config.fleet, config.data_dir) if config.fleet else None
         access, writer, cluster = Access(engine), Writer(engine), None
+        notifier = Notifier(config.notifications, partial(writer.put, schema.state))
         web_tls, mqtt = _web_tls(web, certificates, access), await _mqtt(stack, config, certificates)
         if config.cluster:
             seats = Seats(engine, config.cluster, topology.groups_together())
@@ -110,6 +113,7 @@ async def open_application(
         context = WebContext(_controller(resources, assignment), engine, access, web, drills)
         url = stack.enter_context(serving("the control room", create_app(context), web.host, web.port, web_tls))
         stack.enter_context(in_background(access.keep_fresh))
+        stack.enter_context(notifier.running(lambda: _alarm_source(context.controller)))
         await stack.enter_async_context(in_task(mqtt.run()))
         if cluster:
             _join_cluster(cluster, context, url)
@@ -118,7 +122,7 @@ async def open_application(
         with suppress(TimeoutError):
             async with asyncio.timeout(_FIRST_CONTACT_S):
                 await mqtt.subscribed.wait()
-        yield Application(resources, context, url)
+        yield Application(resources, context, url, notifier)
 
 
 async def run_controller(config: ControllerConfig) -> None:
@@ -135,6 +139,11 @@ def _controller(resources: SharedResources, assignment: SeatAssignment) -> Contr
     if resources.cluster and assignment.seat != COORDINATOR:
         return GroupController(resources, resources.cluster, assignment)
     return Coordinator(resources, assignment)
+
+
+def _alarm_source(controller: Controller) -> AlarmSource | None:
+    seat, epoch, stored = controller.assignment
+    return AlarmSource(epoch, stored.state, controller.operator_state.alarms) if seat == COORDINATOR else None
 
 
 def _only_assignment(engine: Engine, writer: Writer) -> SeatAssignment:

@@ -13,6 +13,7 @@ from wattflock_controller.grid.recovery import RecoverySettings
 from wattflock_controller.grid.reserve import ReserveSettings
 from wattflock_controller.grid.topology import GridSettings
 from wattflock_controller.identity.settings import FleetSettings
+from wattflock_controller.operations.notification_settings import NotificationSettings
 from wattflock_controller.services.runner import SignalSettings
 from wattflock_protocols.broker import BrokerSettings, is_loopback
 from wattflock_protocols.config import ConfigPath, Section
@@ -67,6 +68,7 @@ class ControllerConfig(Section):
     reserve: ReserveSettings = ReserveSettings()
     recovery: RecoverySettings = RecoverySettings()
     owners: OwnersSettings = OwnersSettings()
+    notifications: NotificationSettings = NotificationSettings()
 
     @model_validator(mode="after")
     def _nothing_in_the_clear(self) -> Self:
