@@ -5,7 +5,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -13,20 +13,27 @@ from pathlib import Path
 from wattflock_agent.config import AgentConfig
 from wattflock_controller.accounts.trace import Trace
 from wattflock_controller.app import open_application
-from wattflock_controller.foundation.processes import start_child, stop_child
+from wattflock_controller.feeds import Series
+from wattflock_controller.feeds.summary import summarise
+from wattflock_controller.foundation.processes import in_task, start_child, stop_child
 from wattflock_controller.operations.fault_injection import FaultInjection
 from wattflock_controller.runtime.config import BrokerConfig, ControllerConfig, WebConfig
 from wattflock_controller.runtime.coordinator import Coordinator
 from wattflock_controller.services.kinds.regulation import RegulationService
 from wattflock_controller.services.programs import Plan
+from wattflock_controller.store import schema
+from wattflock_controller.store.uploads import to_row
 from wattflock_protocols import InputError
 from wattflock_protocols.broker import Broker
 from wattflock_protocols.config import load_toml
 from wattflock_protocols.topics import Address
 
-from .fleet.live import METER_INTERVAL_S, address_of
+from .demo_settlement import settle_first_period
+from .fleet.live import METER_INTERVAL_S
 from .fleet.processes import FleetProcesses, fleet_processes, raise_descriptor_limit
 from .fleet.regulation_run import RegulationRun
+from .fleet.streets import street_addresses, street_grid
+from .samples.current_prices import energy_prices
 from .scenarios.live import LiveScenario
 from .scenarios.scenario import SIGNAL
 
@@ -64,10 +71,11 @@ class Demo:
 
     async def run(self, changed: Callable[[], None]) -> None:
         fleet_run = self.fleet_run
+        started = datetime.now(UTC)
         joining = load_toml(self.join, AgentConfig) if self.join else None
         raise_descriptor_limit(len(fleet_run.homes))
         poll_s = fleet_run.settings.cycle_s if fleet_run.settings.cycle_s < 2 else None
-        addresses = self.live.addresses if self.live else map(address_of, range(len(fleet_run.homes)))
+        addresses = self.live.addresses if self.live else street_addresses(len(fleet_run.homes))
         drills = FaultInjection(list(dict.fromkeys(address.group for address in addresses)))
         meter_interval_s = _KEPT_METER_INTERVAL_S if self.data_dir else METER_INTERVAL_S
         with ExitStack() as stack:
@@ -82,6 +90,8 @@ class Demo:
             )
             if self.live:
                 config = self.live.configure(config)
+            else:
+                config = config.model_copy(update={"grid": street_grid(fleet_run.homes, addresses)})
             async with open_application(config, {self._signal_name: fleet_run.signal}, drills) as application:
                 controller, self.broker = application.controller, application.broker
                 assert isinstance(controller, Coordinator)
@@ -90,18 +100,35 @@ class Demo:
                     raise InputError(
                         f"cannot use the broker {application.broker}: {problem}. Start it, or leave out --broker"
                     )
+                if not self.live:
+                    _upload(controller, energy_prices(started))
                 # In the fragment, which a browser never sends, so the key is in no log.
                 self.link = f"{application.url}#key={application.access.make_link_key('demo')}"
                 with (
                     fleet_processes(
-                        fleet_run.homes, application.broker, poll_s, fleet_run.seed, meter_interval_s, self.live
+                        fleet_run.homes,
+                        addresses,
+                        application.broker,
+                        poll_s,
+                        fleet_run.seed,
+                        meter_interval_s,
+                        self.live,
                     ) as fleet,
                     _agent(self.join, application.broker),
                 ):
                     drills.inject = fleet.inject
                     await self._gather(controller, fleet, changed)
                     real = joining and joining.on_broker(application.broker).unit
-                    await self._regulate(controller, fleet, Address(real.group, real.id) if real else None, changed)
+                    async with self._settling(controller, data_dir, started):
+                        await self._regulate(controller, fleet, Address(real.group, real.id) if real else None, changed)
+
+    def _settling(
+        self, controller: Coordinator, data_dir: Path, started: datetime
+    ) -> AbstractAsyncContextManager[object]:
+        # Kept data is left to `wattflock settle`, which refuses a period that overlaps a settled one.
+        if self.live or self.data_dir:
+            return nullcontext()
+        return in_task(settle_first_period(controller.runner.workers, data_dir, started, METER_INTERVAL_S))
 
     @property
     def _signal_name(self) -> str:
@@ -158,6 +185,15 @@ class Demo:
         self.stepped_units = int(table.stepped.sum())
         self.stepped_carrying = int((power_w < -_AT_WORK_W).sum())
         self.stepped_charging = int((power_w > _AT_WORK_W).sum())
+
+
+def _upload(controller: Coordinator, series: Series) -> None:
+    """Store the series under the name of its source, as if an operator had uploaded it."""
+    name = series.source
+    summary = summarise(series)
+    controller.runner.catalog.add(name, series, summary)
+    controller.writer.put(schema.uploads, to_row(name, series))
+    controller.operator_state.audit("demo", f"uploaded {name}", f"{summary.rows} rows of {summary.name}")
 
 
 def _reported_w(controller: Coordinator, address: Address | None) -> float:

@@ -39,6 +39,7 @@ def demo(
     """Run a broker, the controller and a simulated fleet, live.
 
     Every home has the real agent, its own MQTT connection and a simulated device behind a real socket.
+    Without --scenario, the demo also has feeders, transformers and synthetic prices.
 
     Example: `wattflock demo --units 20 --duration 6`
 
@@ -52,7 +53,7 @@ def demo(
         An agent's config. That real unit joins the fleet, and is commanded like the rest.
     data_dir
         A new or empty folder in which to keep the database, with a `controller.toml` for `wattflock settle`.
-        Without it, the demo deletes its data when it ends.
+        The demo then makes no settlement of its own. Without the flag, the demo deletes its data when it ends.
     port
         The control room's port. 0 picks a free one.
     broker

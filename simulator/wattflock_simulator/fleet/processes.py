@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 from wattflock_controller.operations.fault_injection import Fault
 from wattflock_protocols import InputError
 from wattflock_protocols.broker import Broker
+from wattflock_protocols.topics import Address
 from wattflock_simulator.physics.homes import Home
 
 from .live import SimulatedFleet
@@ -57,6 +58,7 @@ class FleetProcesses:
         self,
         homes: list[Home],
         numbers: range,
+        addresses: list[Address],
         broker: Broker,
         poll_s: float | None,
         seed: int,
@@ -67,7 +69,7 @@ class FleetProcesses:
         truth = context.RawArray("d", 2)
         theirs, ours = context.Pipe(duplex=False)
         process = context.Process(
-            target=_work, args=(homes, numbers, broker, poll_s, seed, meter_interval_s, live, truth, theirs)
+            target=_work, args=(homes, numbers, addresses, broker, poll_s, seed, meter_interval_s, live, truth, theirs)
         )
         # Ctrl-C goes to the whole terminal. A worker inherits this, and waits for us to stop it in order.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -90,6 +92,7 @@ class FleetProcesses:
 @contextmanager
 def fleet_processes(
     homes: list[Home],
+    addresses: list[Address],
     broker: Broker,
     poll_s: float | None,
     seed: int,
@@ -101,7 +104,9 @@ def fleet_processes(
     try:
         for index in range(workers):
             numbers = range(index, len(homes), workers)
-            running._start(homes[index::workers], numbers, broker, poll_s, seed + index, meter_interval_s, live)
+            running._start(
+                homes[index::workers], numbers, addresses, broker, poll_s, seed + index, meter_interval_s, live
+            )
         yield running
     finally:
         running._stop()
@@ -124,6 +129,7 @@ def raise_descriptor_limit(homes: int) -> None:
 def _work(
     homes: list[Home],
     numbers: range,
+    addresses: list[Address],
     broker: Broker,
     poll_s: float | None,
     seed: int,
@@ -137,9 +143,9 @@ def _work(
     async def run() -> None:
         simulated = SimulatedFleet(homes, seed)
         simulated.meter_interval_s = meter_interval_s
+        simulated.address_of = addresses.__getitem__
         if live:
             simulated.link = live.scenario.file.link
-            simulated.address_of = live.addresses.__getitem__
             simulated.change_conditions = live.conditions(numbers).apply
 
         def share_truth() -> None:

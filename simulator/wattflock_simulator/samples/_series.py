@@ -13,25 +13,29 @@ _MONTH_DAYS = 30
 _DAY_S = 86_400
 
 
-def prices() -> str:
+def prices(start: datetime = _START, days: int = _MONTH_DAYS) -> str:
     """Hourly energy prices, with a morning peak, a dip while the sun shines, and an evening peak."""
     random = np.random.default_rng(1)
-    hours = _hours(_MONTH_DAYS, step_h=1)
+    hours = _hours(days, step_h=1)
     morning = 20 * _bump(hours, at_h=8, width_h=2)
     midday = -15 * _bump(hours, at_h=13, width_h=3)
     evening = 55 * _bump(hours, at_h=19, width_h=2.5) * _daily(random, hours, 0.6, 1.5)
     price = 38 + morning + midday + evening + random.normal(0, 3, len(hours))
-    return _table({"time (UTC)": _stamps(hours), "price (USD/MWh)": _text(price, 2)})
+    return _table({"time (UTC)": _stamps(hours, start), "price (USD/MWh)": _text(price, 2)})
 
 
-def regulation_prices() -> str:
+def regulation_prices(start: datetime = _START, days: int = _MONTH_DAYS) -> str:
     """Hourly capability and performance prices, under the headings of PJM's export."""
     random = np.random.default_rng(2)
-    hours = _hours(_MONTH_DAYS, step_h=1)
+    hours = _hours(days, step_h=1)
     capability = (22 + 18 * _bump(hours, at_h=19, width_h=3)) * random.lognormal(0, 0.25, len(hours))
     performance = random.lognormal(0.3, 0.4, len(hours))
     return _table(
-        {"datetime_beginning_utc": _stamps(hours), "reg_ccp": _text(capability, 2), "reg_pcp": _text(performance, 2)}
+        {
+            "datetime_beginning_utc": _stamps(hours, start),
+            "reg_ccp": _text(capability, 2),
+            "reg_pcp": _text(performance, 2),
+        }
     )
 
 
@@ -130,8 +134,8 @@ def _daily(random: np.random.Generator, hours: Floats, low: float, high: float) 
     return by_day[day]
 
 
-def _stamps(hours: Floats) -> list[str]:
-    return [f"{_START + timedelta(hours=hour):%Y-%m-%d %H:%M}" for hour in hours.tolist()]
+def _stamps(hours: Floats, start: datetime = _START) -> list[str]:
+    return [f"{start + timedelta(hours=hour):%Y-%m-%d %H:%M}" for hour in hours.tolist()]
 
 
 def _text(values: Floats, decimals: int) -> list[str]:
