@@ -94,6 +94,8 @@ async def look_at_the_fleet(page):
     assert len(rows) == 3
     for state, count in rows:
         await sees(page, same_words(f"{state} {count}"))
+    await click(page, "link", "Grid")
+    await sees(page, "transformer-3")
 
 
 async def start_a_program(page):
@@ -114,7 +116,7 @@ async def start_a_program(page):
 
 async def cut_the_power(page):
     await click(page, "link", "Overview")
-    await page.get_by_role("button", name="Cut power: feeder-1").click()
+    await page.get_by_role("button", name="Cut power: street-1").click()
     await sees(page, same_words(shown("without grid power")))
     await sees(page, re.compile("Delivered\N{MINUS SIGN}" + r"(49|50)\.\d\skW"))
     await click(page, "link", "Fleet")
@@ -123,7 +125,7 @@ async def cut_the_power(page):
     await click(page, "link", "Overview")
     await page.get_by_role("row", name="Power cut").get_by_role("button", name="Acknowledge").click()
     await sees(page, "acknowledged by demo")
-    await page.get_by_role("button", name="Cut power: feeder-1").click()
+    await page.get_by_role("button", name="Cut power: street-1").click()
 
 
 def stored_discharge_wh(database, unit):
@@ -142,7 +144,7 @@ async def test_a_reader_runs_the_demo_starts_a_program_cuts_the_power_and_settle
     await cut_the_power(page)
 
     database = tmp_path / "wattflock-tutorial" / "demo-data" / "wattflock.db"
-    await until(lambda: stored_discharge_wh(database, "feeder-1/home-5") > 0, every_s=0.2)
+    await until(lambda: stored_discharge_wh(database, "street-1/home-5") > 0, every_s=0.2)
     os.killpg(shell.pid, signal.SIGINT)  # Ctrl-C. The demo ends in good order, so the shell goes on
     assert await asyncio.to_thread(shell.wait, 60) == 0, err.read_text()
 
