@@ -17,7 +17,7 @@ from .devices.contact import Contact
 from .devices.driver import Driver, Nameplate, Reading
 from .devices.identification import Identification
 from .report_pace import ReportPace
-from .safety.advice import ADVICE
+from .safety.advice import ADVICE, NO_CONSENT
 from .safety.guard import CHARGE_REFUSED, SOLAR_PAUSE_S, Guard, Offer
 from .safety.home import HomeMonitor
 from .safety.settings_backup import SettingsBackup
@@ -50,11 +50,12 @@ class Unit:
         self.info = config.info(nameplate)
         self.boot_id = secrets.token_hex(6)
         self.reading = Reading()  # the last that could be believed
+        has_failsafe = nameplate.has_watchdog and timing.watchdog_restores
+        self._may_discharge = has_failsafe or config.owner.accept_no_failsafe
         self.guard = Guard(
             self.info,
             self.boot_id,
-            has_failsafe_or_consent=(nameplate.has_watchdog and timing.watchdog_restores)
-            or config.owner.accept_no_failsafe,
+            has_failsafe_or_consent=self._may_discharge,
             settle_s=timing.settle_s,
             solar_pause_s=SOLAR_PAUSE_S if driver.persistent else _SOLAR_PAUSE_IN_RAM_S,
         )
@@ -184,6 +185,8 @@ class Unit:
         advice = advice or ADVICE.get(offer.unavailable or self._home.limits.limited_by or "")
         if not advice and not self._stand_down.may_charge(self.reading.soc, _now()):
             advice = ADVICE[CHARGE_REFUSED]
+        if not (advice or self._may_discharge or self.info.device_class == "monitor"):
+            advice = ADVICE[NO_CONSENT]
         advice = advice or self._shadow.problem
         if advice and advice != self._advice:
             _log.info("%s: held back: %s", self._name, advice)

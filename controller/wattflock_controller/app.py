@@ -57,7 +57,6 @@ class Application:
     resources: SharedResources
     context: WebContext
     url: str
-    notifier: Notifier
 
     @property
     def controller(self) -> Controller:
@@ -95,7 +94,6 @@ async def open_application(
         stack.callback(engine.dispose)
         certificates = CertificateService(engine, config.fleet, config.data_dir) if config.fleet else None
         access, writer, cluster = Access(engine), Writer(engine), None
-        notifier = Notifier(config.notifications, partial(writer.put, schema.state))
         web_tls, mqtt = _web_tls(web, certificates, access), await _mqtt(stack, config, certificates)
         if config.cluster:
             seats = Seats(engine, config.cluster, topology.groups_together())
@@ -106,8 +104,9 @@ async def open_application(
             stack.enter_context(in_background(seats.keep))
         stack.enter_context(writer.running())
         workers = stack.enter_context(closing(WorkerPool()))
+        notifier = Notifier(config.notifications, partial(writer.put, schema.state))
         resources = SharedResources(
-            config, dict(recordings), topology, agreements, mqtt, writer, workers, certificates, cluster
+            config, dict(recordings), topology, agreements, mqtt, writer, workers, certificates, cluster, notifier
         )
         assignment = cluster.seats.assignment if cluster else _only_assignment(engine, writer)
         context = WebContext(_controller(resources, assignment), engine, access, web, drills)
@@ -122,7 +121,7 @@ async def open_application(
         with suppress(TimeoutError):
             async with asyncio.timeout(_FIRST_CONTACT_S):
                 await mqtt.subscribed.wait()
-        yield Application(resources, context, url, notifier)
+        yield Application(resources, context, url)
 
 
 async def run_controller(config: ControllerConfig) -> None:

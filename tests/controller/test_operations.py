@@ -153,9 +153,9 @@ def test_an_alarm_outlasts_a_flicker_and_stays_listed_until_it_has_cleared_and_b
     stored, cut = [], {("power_cut", "a"): "dark"}
     alarms = AlarmList([], 6, stored.append)
     for now_ms, conditions in [(1000, cut), (3000, {}), (5000, cut), (7000, {}), (11_000, {})]:
-        alarms.update(conditions, now_ms)
+        alarms.update(conditions, now_ms, now_ms / 1000)
     assert [(alarm.id, alarm.cleared_ms) for alarm in stored] == [(7, None), (7, 11_000)]
-    alarms.update(cut, 13_000)
+    alarms.update(cut, 13_000, 13)
     alarms.acknowledge(7, "me", 14_000)
     alarms.acknowledge(8, "me", 14_000)
     assert list(alarms.alarms) == [8]
@@ -179,3 +179,14 @@ def test_a_setpoint_is_explained(fleet, report, target_w, words):
     fleet.step(Target(target_w), 0)
     snapshot = Recorder().record(fleet.table, fleet.inbox.units, None, Target(target_w), 0, 0)
     assert words in explain(snapshot, 0, "level", stopped=False)
+
+
+def test_an_alarm_clears_on_the_monotonic_clock_and_is_recorded_at_its_worst():
+    stored = []
+    alarms = AlarmList([], 0, stored.append)
+    for now, (wall_ms, units) in enumerate([(9_000_000, 3), (9_001_000, 1040), (9_002_000, 1)]):
+        alarms.update({("offline", "a"): f"{units:,} units"}, wall_ms, now)
+    alarms.update({}, 99_000_000, 3)
+    assert [(alarm.message, alarm.cleared_ms) for alarm in alarms.alarms.values()] == [("1 units", None)]
+    alarms.update({}, 5000, 8)
+    assert (stored[-1].message, stored[-1].cleared_ms) == ("1,040 units", 5000)

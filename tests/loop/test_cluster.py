@@ -9,7 +9,7 @@ import pytest
 from sqlalchemy import select
 from sqlalchemy.exc import OperationalError
 
-from tests.support.application import client, fixed, in_background, opened, plan, token_for, until_accepted
+from tests.support.application import EVERY_DAY, client, fixed, in_background, opened, plan, token_for, until_accepted
 from tests.support.brokers import Nats
 from tests.support.waiting import eventually, until
 from wattflock_controller.cluster.seats import rearrange
@@ -239,3 +239,21 @@ async def test_spreading_the_groups_anew_does_not_overshoot(cluster):
 
     assert await most_given_w(cluster, going_again) < 8800
     await gives(cluster, *LEVELLED_W)
+
+
+async def test_an_emergency_displaces_a_daily_program_in_its_groups_which_resumes_after_a_takeover(cluster):
+    until_s = (datetime.now(UTC) + timedelta(days=9)).isoformat()
+    daily = plan(fixed(-8000)) | {"repeat": {"days": EVERY_DAY, "until": until_s}}
+    await until_accepted(cluster.api(), daily)
+    await gives(cluster, *LEVELLED_W)
+    await until_accepted(cluster.api(), plan(fixed(3000)) | {"priority": 1, "groups": ["feeder-2"]})
+    await gives(cluster, -4000, -4000, 1500, 1500)
+
+    leader, standby = cluster.holder(0), cluster.holder(None)
+    cut_from_database(leader)
+    await until(lambda: standby.controller.assignment.seat == 0 and standby.controller.cycles > 12)  # a whole lease
+    await gives(cluster, -4000, -4000, 1500, 1500)
+    (await cluster.api().post("programs/2/stop")).raise_for_status()
+    await until(
+        lambda: cluster.physics.delivered_w() == pytest.approx(-8000, abs=100) and max(cluster.physics.power_w) < 0
+    )

@@ -9,7 +9,7 @@ import pytest
 from playwright.async_api import expect
 
 from tests.support.application import cycling, fixed, plan
-from tests.support.browser import browser_page
+from tests.support.browser import browser_page, figure
 from tests.support.fleet import info, telemetry
 from tests.support.prices import prices_from
 from tests.support.waiting import until
@@ -82,22 +82,18 @@ async def shows_wear(page, application, unit):
     await expect(page.get_by_text("1 cycle of 50% mean depth")).to_be_visible()
 
 
-def figure(page, label):
-    return page.locator(".figure").filter(has=page.get_by_text(label, exact=True)).locator("strong")
-
-
 async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everything(page, application, simulated):
     await sign_in(page, application, "operator", "a wrong guess")
     await expect(page.get_by_role("alert")).to_contain_text("password is wrong")
     await sign_in(page, application, "operator")
     await page.get_by_role("link", name="Programs").click()
     await page.locator("main").get_by_label("Name").fill("Evening")
-    await page.get_by_label("Power").fill("-25")
+    await page.get_by_label("Power (").fill("-25")
     await page.get_by_role("button", name="Add program").click()
     await expect(page.get_by_role("alert")).to_contain_text(
         re.compile(r"25\.0 kW of discharge, and the 4 units in service can give (19\.9|20\.[01])")
     )
-    await page.get_by_label("Power").fill("-12")
+    await page.get_by_label("Power (").fill("-12")
     await page.get_by_role("button", name="Add program").click()
     await expect(page.get_by_role("row", name="Evening")).to_contain_text("Running")
 
@@ -142,7 +138,7 @@ async def test_an_operator_announces_load_shedding_and_the_fleet_fills(page, app
     await sign_in(page, application, "operator")
     await page.get_by_role("link", name="Grid").click()
     await page.locator("main").get_by_label("Name").fill("Rota")
-    await page.get_by_label("Start").fill(time.strftime("%Y-%m-%dT%H:%M", time.localtime(time.time() + 900)))
+    await page.get_by_label("Start").fill(time.strftime("%Y-%m-%dT%H:%M", time.gmtime(time.time() + 900)))
     await page.get_by_role("button", name="Add outage").click()
     await expect(figure(page, "Under reserve")).to_have_text(str(UNITS))
     await until(lambda: simulated.physics.delivered_w() > 19_000)

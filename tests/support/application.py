@@ -15,6 +15,8 @@ from wattflock_controller.runtime.config import ControllerConfig
 from wattflock_controller.store.credentials import add_token
 from wattflock_controller.store.database import open_database
 
+EVERY_DAY = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+
 
 def plan(service, after_s=0, lasts_s=600, name="test"):
     start = datetime.now(UTC) + timedelta(seconds=after_s)

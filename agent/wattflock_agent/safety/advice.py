@@ -4,6 +4,7 @@ from .guard import CHARGE_REFUSED
 from .solar import EXPORT_NOT_MEASURED, SOLAR_NEEDS_BATTERY, SOLAR_NOT_MEASURED
 
 SOC_STUCK = "soc stuck"
+NO_CONSENT = "no consent"
 
 ADVICE = {
     CHARGE_REFUSED: (
@@ -21,6 +22,10 @@ ADVICE = {
     EXPORT_NOT_MEASURED: (
         "An export limit is set, and the device reports neither the grid's power nor the load, so it is not "
         "discharged. Fit a meter that the device can read, or remove the limit."
+    ),
+    NO_CONSENT: (
+        "The device has no watchdog that would give it back if the Pi died, so it is never discharged or held still. "
+        "To allow that, set owner.accept_no_failsafe = true."
     ),
     SOC_STUCK: (
         "The SOC did not move while energy was metered. Check the battery's data cable, and battery.capacity_kwh. "

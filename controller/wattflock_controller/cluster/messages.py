@@ -69,6 +69,13 @@ class Message(BaseModel):
     kind: ClassVar[str]
 
 
+class PooledUnits(BaseModel):
+    """Some of a seat's units, in answer to a question."""
+
+    rows: _Pools
+    newer: dict[str, _Column]
+
+
 class SeatSummary(BaseModel):
     """A seat's units, for the coordinator."""
 

@@ -204,6 +204,8 @@ def _reasons(table: FleetTable, target: Target, directed: Flags, ready: Flags, h
     """As they stand before the stepped units and the grid's needs are decided."""
     reasons = np.full(len(table), Reason.NO_TARGET if target.power_w is None else Reason.NO_PART)
     if target.power_w is not None:
+        if target.regulating and target.regulating.turns_w == 0:
+            reasons[table.stepped] = Reason.FLASH_SPARED
         if target.basis == "grid":
             reasons[np.isnan(table.baseline_w)] = Reason.NO_BASELINE
         reasons[directed] = Reason.NOT_OFFERED
@@ -277,7 +279,8 @@ def _directed(table: FleetTable, target: Target) -> Flags:
         directed &= ~table.stepped
     if target.basis == "grid":  # nobody could tell what a unit with no baseline had delivered
         directed &= ~np.isnan(table.baseline_w)
-    return directed & table.in_scope
+    directed &= table.in_scope
+    return directed
 
 
 def _base_w(table: FleetTable, target: Target) -> Floats | None:

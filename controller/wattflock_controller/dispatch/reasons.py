@@ -20,3 +20,4 @@ class Reason(IntEnum):
     CANNOT_CHARGE = 12
     NEAR_RAISED_RESERVE = 13
     NO_WRITE_BUDGET = 14
+    FLASH_SPARED = 15  # the continuous units can regulate alone

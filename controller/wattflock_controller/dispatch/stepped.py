@@ -6,8 +6,8 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Flags, Floats, Rows
 
-from .reasons import Reason
 from .leases import stepped_renewal_due
+from .reasons import Reason
 from .stepped_overrides import SteppedOverrides
 from .table import FleetTable
 from .target import Basis, Target

@@ -309,7 +309,7 @@ class FleetTable:
 
     def unreleased(self, now: float) -> Flags:
         """The units whose agents have lost their devices, which may still be running their last commands."""
-        return (self.unreleased_until > now) & self.in_service
+        return (self.unreleased_until > now) & (self.in_service | ~self.in_scope)
 
     def note_unconfirmed(self, now: float) -> None:
         """Call it after new reports. A command is over only when a report shows that, or when its lease has ended."""

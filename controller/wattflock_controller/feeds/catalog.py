@@ -20,6 +20,7 @@ class SeriesCatalog:
         self._from_config = recordings
         self.recordings = dict(recordings)
         self.prices: dict[str, Series] = {}
+        self.regulation_prices: dict[str, Series] = {}
         self.loads: dict[str, Series] = {}
         self.uploads: dict[str, Summary] = {}
         for name, series in uploads.items():
@@ -34,8 +35,12 @@ class SeriesCatalog:
             self.recordings = self.recordings | {name: as_recording(series)}
         elif series.kind == "load":
             self.loads = self.loads | {name: series}
+        elif (series.unit or "").endswith("/MW"):
+            self.prices = _without(self.prices, name)
+            self.regulation_prices = self.regulation_prices | {name: series}
         else:
             price_per_mwh(series)  # which refuses anything else
+            self.regulation_prices = _without(self.regulation_prices, name)
             self.prices = self.prices | {name: series}
         self.uploads = self.uploads | {name: summary}
 
@@ -43,6 +48,7 @@ class SeriesCatalog:
         """Forget an upload. If it hid a recording of the config, that recording comes back."""
         self.uploads = _without(self.uploads, name)
         self.prices = _without(self.prices, name)
+        self.regulation_prices = _without(self.regulation_prices, name)
         self.loads = _without(self.loads, name)
         self.recordings = {**self._from_config, **_without(self.recordings, name)}
 

@@ -54,6 +54,10 @@ class Recovery:
         self._began_at = math.inf
         self._soc_before_cut = np.zeros(0)
 
+    @property
+    def hours(self) -> float:
+        return self._settings.hours
+
     def most_charge_w(self, table: FleetTable, now: float, *, program_runs: bool) -> Floats | None:
         """The power at which each unit must wait, or NaN if it need not. None if no unit is recovering.
 

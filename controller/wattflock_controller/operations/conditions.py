@@ -61,6 +61,7 @@ class Health(NamedTuple):
     flooding: Sequence[str] = ()
     unexplained: Sequence[str] = ()
     program_failure: str | None = None
+    notification_problem: str | None = None
 
 
 def find_conditions(snapshot: FleetSnapshot, health: Health) -> Conditions:
@@ -77,6 +78,8 @@ def find_conditions(snapshot: FleetSnapshot, health: Health) -> Conditions:
         found["meter", FLEET] = health.meter_problem
     if health.registry_problem:
         found["registry", FLEET] = f"The broker's permissions are out of date: {health.registry_problem}"
+    if health.notification_problem:
+        found["notifications", FLEET] = f"Alarms cannot be sent out: {health.notification_problem}"
     if health.flooding:
         found["flood", FLEET] = f"Ignored for sending too much: {_some(health.flooding)}"
     if health.unexplained:

@@ -72,7 +72,7 @@ class OperatorState:
         return self.program_list.all()
 
     def check_plan(self, plan: Plan, snapshot: FleetSnapshot | None, fleet: FleetFacts = _NO_FACTS) -> None:
-        """Raises NotGrantedError if its next occurrence cannot be run. With no snapshot, the fleet is taken on trust."""
+        """Raises NotGrantedError if its next occurrence cannot run. With no snapshot, the fleet is taken on trust."""
         wall = utc_now()
         if (span := next(plan.spans(wall), None)) is None:
             reason = "It would never start on those days" if plan.repeat else "It would already be over"

@@ -13,16 +13,19 @@ MOST_AHEAD = 1000
 
 
 class ProgramList:
-    """Shared by the cycle and the web server. The cycle never waits: it reads a dict that is replaced, never changed."""
+    """Shared with the web server. The cycle never waits: it reads a dict that is replaced, and never changed."""
 
     def __init__(self, programs: Iterable[Program], changed: Callable[[Program], None]) -> None:
         self._programs = {program.id: program for program in programs}
-        self._last_id = max(self._programs, default=0)
+        self.last_id = max(self._programs, default=0)
         self._changed = changed
         self._lock = threading.Lock()
 
     def __getitem__(self, program_id: int) -> Program:
         return self._programs[program_id]
+
+    def get(self, program_id: int) -> Program | None:
+        return self._programs.get(program_id)
 
     def all(self) -> list[Program]:
         return sorted(self._programs.values(), key=lambda program: (program.start, program.id))
@@ -51,8 +54,8 @@ class ProgramList:
     def add(self, plan: Plan, actor: str, wall: datetime) -> Program:
         with self._lock:
             self.check_room(plan, wall)
-            self._last_id += 1
-            return self._put(Program(**dict(plan), id=self._last_id, created_by=actor), wall)
+            self.last_id += 1
+            return self._put(Program(**dict(plan), id=self.last_id, created_by=actor), wall)
 
     def replace(self, before: Program, plan: Plan, wall: datetime) -> Program:
         with self._lock:

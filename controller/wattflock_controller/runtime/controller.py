@@ -30,6 +30,7 @@ from wattflock_controller.grid.state import GridState, Loading
 from wattflock_controller.grid.topology import Topology
 from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.operations.conditions import Conditions, Health, find_conditions
+from wattflock_controller.operations.notifier import Notifier
 from wattflock_controller.operations.operator_state import OperatorState
 from wattflock_controller.operations.recorder import Recorder
 from wattflock_controller.operations.snapshot import FleetSnapshot
@@ -65,6 +66,7 @@ class SharedResources:
     workers: WorkerPool
     certificates: CertificateService | None
     cluster: Cluster | None
+    notifier: Notifier
 
 
 class Controller:
@@ -91,6 +93,7 @@ class Controller:
         self.cycles = self.cycles_late = 0
         self.cycle_took_s = 0.0
         self._seq = 0
+        self._notifier = resources.notifier
         self._dispatcher = Dispatcher(self.settings)
         self._recorder = Recorder()
         self._alignment = Alignment()
@@ -103,9 +106,8 @@ class Controller:
         self.inbox.flush(self.table)
         # The known units may still be running on the leases of the controller before this one.
         controllable = self.table.continuous | self.table.stepped
-        self.table.may_run_until[controllable] = (
-            time.monotonic() + lease_length_s(self.table, self.settings)[controllable]
-        )
+        now = time.monotonic()
+        self.table.may_run_until[controllable] = now + lease_length_s(self.table, self.settings, now)[controllable]
         self.observe()
 
     async def run(self) -> None:
@@ -161,6 +163,7 @@ class Controller:
             meter_problem=self.runner.status.meter_problem,
             program_failure=self.runner.failure,
             registry_problem=self._certificates.problem if self._certificates else None,
+            notification_problem=self._notifier.problem,
             flooding=self.router.flooding(now),
             unexplained=self.router.unexplained(now),
             listening_for_s=now - self._deaf_at,

@@ -99,7 +99,8 @@ class Coordinator(Controller):
         first = running[0].program if running else None
         seats_recoveries = [summary.recovery for summary in remote.heard.values()]
         regulating = next((each for each in asked if each.cycle.held.program.service.regulates), None)
-        self._recorder.count_for(regulating.cycle.held.program.id if regulating else first and first.id)
+        counted = regulating.cycle.held.program if regulating else first
+        self._recorder.count_for(counted.id if counted else None)
         self.snapshot = self._recorder.record(
             self.table,
             self.inbox.units,

@@ -63,7 +63,8 @@ class PreviewContext(NamedTuple):
         edges_s = np.append(self.start_s, self.start_s[-1] + self.step_s) - self.program_start_s
         changes_s = np.append(after_s, max(edges_s[-1], after_s[-1]))
         energy_ws = np.append(0.0, np.cumsum(np.diff(changes_s) * powers_w))
-        return np.diff(np.interp(edges_s, changes_s, energy_ws)) / self.step_s
+        means_w: Floats = np.diff(np.interp(edges_s, changes_s, energy_ws)) / self.step_s
+        return means_w
 
 
 class ServiceStatus(NamedTuple):
@@ -87,7 +88,7 @@ class RunningService(ABC):
         return ServiceStatus()
 
     def room(self, table: FleetTable, now: float) -> FleetTable:
-        """For a kind that `leaves_room`: the fleet with only the power and the energy that the service does not need."""
+        """For a kind that `leaves_room`: the fleet with only the power and energy that it does not need."""
         raise NotImplementedError
 
     def share(self, power_w: float | None) -> None:

@@ -91,7 +91,7 @@ class Runner:
         return self.target_of(InForce(program), table, now, wall_s) if program else IDLE
 
     def target_of(self, held: InForce, table: FleetTable, now: float, wall_s: float) -> Target:
-        """Call `keep` first. Programs run by the wall clock, so one that is resumed picks up where it would have been."""
+        """Call `keep` first. Programs run by the wall clock, so a resumed one picks up where it would have been."""
         basis = held.program.service.target_basis
         table = table.on_basis(basis)
 

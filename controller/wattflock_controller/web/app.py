@@ -10,7 +10,19 @@ from wattflock_protocols import __version__
 from .context import WebContext, viewer
 from .errors import Problems, explain_errors
 from .middleware import RequestChecks
-from .routes import actions, fleet, grid, money, monitoring, overview, program_kinds, records, sessions
+from .routes import (
+    actions,
+    fleet,
+    grid,
+    money,
+    monitoring,
+    overview,
+    program_estimates,
+    program_kinds,
+    programs,
+    records,
+    sessions,
+)
 
 
 def create_app(context: WebContext) -> FastAPI:
@@ -24,7 +36,7 @@ def create_app(context: WebContext) -> FastAPI:
     )
     app.state.context = context
     signed_in = APIRouter(dependencies=[Depends(viewer)])
-    for module in (overview, fleet, grid, program_kinds, actions, records, money):
+    for module in (overview, fleet, grid, program_kinds, program_estimates, programs, actions, records, money):
         signed_in.include_router(module.router)
     app.include_router(sessions.router, prefix="/api/v1")
     app.include_router(signed_in, prefix="/api/v1")

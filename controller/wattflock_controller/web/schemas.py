@@ -1,6 +1,7 @@
 """Parts of the API that several routes share."""
 
 import math
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Annotated, Literal, Self, TypeAlias
 
@@ -10,8 +11,9 @@ from pydantic import BaseModel, Field
 from wattflock_controller.cluster.seats import COORDINATOR
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.operations.alarms import Alarm
-from wattflock_controller.operations.conditions import AlarmKind
-from wattflock_controller.services.programs import Program
+from wattflock_controller.operations.conditions import PROGRAM, AlarmKind
+from wattflock_controller.services.precedence import InForce, Standing, standing
+from wattflock_controller.services.programs import Program, ProgramState
 
 Limit: TypeAlias = Annotated[int, Query(ge=1, le=500)]
 Offset: TypeAlias = Annotated[int, Query(ge=0, le=10**9)]
@@ -19,15 +21,25 @@ Role: TypeAlias = Literal["coordinator", "group controller", "standby"]
 
 
 class ProgramOut(Program):
-    status: Literal["scheduled", "running", "finished", "stopped"]
+    status: ProgramState
+    standing: Standing | None = Field(default=None, description="While it is running: whether it has its units")
+    next_start: datetime | None = Field(default=None, description="Of the occurrence that is running, or else the next")
+    next_end: datetime | None = None
+    ended_at: datetime | None = Field(default=None, description="When it finished or was stopped")
     summary: str = Field(description="The service, in one line for people")
     regulates: bool = Field(description="Whether it follows a regulation signal")
 
     @classmethod
-    def of(cls, program: Program) -> "ProgramOut":
+    def of(cls, program: Program, running: Sequence[InForce]) -> "ProgramOut":
+        wall = utc_now()
+        state, span = program.state(wall), program.next_span(wall)
         return cls.model_construct(
             **dict(program),
-            status=program.state(utc_now()),
+            status=state,
+            standing=standing(program, running) if state == "running" else None,
+            next_start=span and span[0],
+            next_end=span and span[1],
+            ended_at=None if span else program.over_at,
             summary=_summary(program),
             regulates=program.service.regulates,
         )
@@ -44,6 +56,7 @@ class AlarmOut(BaseModel):
     id: int
     kind: AlarmKind
     group: str | None
+    program_id: int | None = None
     message: str
     raised_at: datetime
     cleared_at: datetime | None
@@ -52,10 +65,12 @@ class AlarmOut(BaseModel):
 
     @classmethod
     def of(cls, alarm: Alarm) -> Self:
+        of_program = alarm.scope.startswith(PROGRAM)
         return cls(
             id=alarm.id,
             kind=alarm.kind,
-            group=alarm.scope or None,
+            group=None if of_program else alarm.scope or None,
+            program_id=int(alarm.scope.removeprefix(PROGRAM)) if of_program else None,
             message=alarm.message,
             raised_at=moment(alarm.raised_ms),
             cleared_at=moment(alarm.cleared_ms) if alarm.cleared_ms else None,

@@ -47,6 +47,7 @@ class SimulatedFleet:
         self.devices = [DEVICES[home.device](self.physics, row, lambda: None) for row, home in enumerate(homes)]
         self.silenced: set[int] = set()  # rows whose agents neither hear nor are heard
         self.link = LinkQuality()
+        self.owners: dict[int, dict[str, object]] = {}  # by row: changes to the usual owner's settings
         self.meter_interval_s = METER_INTERVAL_S
         self.address_of: Callable[[int], Address] = address_of
         self.change_conditions: Callable[[Physics], None] = lambda _: None  # called before each step
@@ -69,7 +70,8 @@ class SimulatedFleet:
                 self._groups.append(self.address_of(number).group)
                 access = broker if isinstance(broker, Broker) else broker[len(configs)]
                 config = agent_config(device.home, *self.address_of(number), access, address, poll_s)
-                configs.append(config.model_copy(update={"meter_interval_s": self.meter_interval_s}))
+                owner = config.owner.model_copy(update=self.owners.get(len(configs), {}))
+                configs.append(config.model_copy(update={"meter_interval_s": self.meter_interval_s, "owner": owner}))
             clockwork = asyncio.create_task(self._keep_time(stepped))
             # Over at least one poll, so that the agents' polls are spread as real ones would be.
             spread_s = max(poll_s or 2.0, len(configs) / _STARTS_PER_S)

@@ -28,7 +28,7 @@ from .scenario import PRICES, SIGNAL, Scenario
 _T = TypeVar("_T")
 
 
-class _AtOnce(WorkerPool):
+class InThisProcess(WorkerPool):
     """Solves each plan in this process, since the virtual clock would not wait for another."""
 
     def __init__(self) -> None:
@@ -50,7 +50,7 @@ class OfflineController:
         self.grid = GridState(load_topology(file.grid), file.reserve, file.grid.margin, Recovery(file.recovery))
         catalog = SeriesCatalog({SIGNAL: scenario.signal}, {PRICES: scenario.prices})
         self._runner = Runner(
-            SignalSettings(), catalog, _AtOnce(), Sites(), self.grid, OwnersCosts(scenario.agreements)
+            SignalSettings(), catalog, InThisProcess(), Sites(), self.grid, OwnersCosts(scenario.agreements)
         )
         self._dispatcher = Dispatcher(Dispatch(cycle_s=file.step_s))
         self._outages = [cut.outage for cut in scenario.power_cuts if cut.announced]

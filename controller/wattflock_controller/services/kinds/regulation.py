@@ -1,8 +1,8 @@
 """Frequency regulation: follow a signal about a declared base point."""
 
 import math
-from dataclasses import dataclass, replace
 from collections import deque
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
@@ -253,6 +253,7 @@ class Regulation:
         base_w = earning_w + (max(lacking_wh, 0.0) - max(excess_wh, 0.0)) / _SIGNAL_ROOM_H
         most_w, least_w = room.max_charge_w.sum(where=room.offered), -room.max_discharge_w.sum(where=room.offered)
         return float(min(max(base_w, least_w), most_w))
+
     def _turns_w(self, table: FleetTable, now: float) -> float:
         """The most capacity that the continuous units have lately lacked. An awaited unit counts in full."""
         offers = table.fleet(table.usable(now) & table.continuous)

@@ -7,12 +7,9 @@ from pydantic import BaseModel, ConfigDict
 
 from wattflock_controller.foundation.models import Strict
 from wattflock_controller.operations.fault_injection import Fault, FaultInjection
-from wattflock_controller.services.programs import Plan
 from wattflock_controller.web.context import Context, Operator, WebContext, problem
-from wattflock_controller.web.schemas import AlarmOut, Limit, Offset, ProgramOut
+from wattflock_controller.web.schemas import AlarmOut
 from wattflock_protocols import BadMessageError, Signal
-
-from .fleet import group_ratings
 
 router = APIRouter(tags=["Actions"])
 
@@ -28,35 +25,6 @@ class PushedSignal(Signal):
 class DrillGroup(BaseModel):
     group: str
     faults: list[Fault]
-
-
-@router.get("/programs")
-async def list_programs(context: Context, limit: Limit = 100, offset: Offset = 0) -> list[ProgramOut]:
-    """The running and scheduled programs, soonest first. Recent past programs follow, latest first."""
-    programs = list(map(ProgramOut.of, context.controller.operator_state.programs()))
-    ahead = [program for program in programs if program.status in ("running", "scheduled")]
-    past = [program for program in reversed(programs) if program.status in ("finished", "stopped")]
-    return (ahead + past)[offset : offset + limit]
-
-
-@router.post("/programs", status_code=201)
-async def add_program(plan: Plan, context: Context, operator: Operator) -> ProgramOut:
-    """Adds a program. It is refused with 409 if it overlaps another program, or if the fleet cannot give its power."""
-    groups = await group_ratings(context) if plan.service.checks_groups else {}
-    program = context.controller.operator_state.add_program(plan, operator, context.controller.snapshot, groups)
-    await context.stored()
-    return ProgramOut.of(program)
-
-
-@router.post("/programs/{program_id}/stop")
-async def stop_program(program_id: int, context: Context, operator: Operator) -> ProgramOut:
-    """Stops a running program, or cancels a scheduled one."""
-    try:
-        program = context.controller.operator_state.stop_program(program_id, operator)
-    except KeyError:
-        raise problem(404, "program_id", "There is no such program") from None
-    await context.stored()
-    return ProgramOut.of(program)
 
 
 @router.post("/emergency-stop", status_code=204)

@@ -13,6 +13,7 @@ from pydantic import BaseModel, Field
 from wattflock_controller.foundation.arrays import Rows
 from wattflock_controller.foundation.models import Strict
 from wattflock_controller.operations.explain import explain
+from wattflock_controller.operations.faults import describe_fault
 from wattflock_controller.operations.snapshot import UNIT_STATES, FleetSnapshot, UnitState
 from wattflock_controller.runtime.controller import Controller
 from wattflock_controller.services.checks import GroupRating, rate_groups
@@ -50,6 +51,8 @@ class UnitRow(BaseModel):
     power_w: float | None
     setpoint_w: float | None
     heard_s_ago: float | None
+    unconfirmed_for_s: float | None = Field(default=None, description="For how long it may still run an unseen command")
+    unconfirmed_w: float | None = None
 
 
 class UnitPage(BaseModel):
@@ -57,11 +60,18 @@ class UnitPage(BaseModel):
     units: list[UnitRow]
 
 
+class FaultOut(BaseModel):
+    name: str
+    meaning: str
+    remedy: str
+
+
 class UnitDetail(UnitRow):
     why: str = Field(description="Why it has its present setpoint")
     advice: str | None = Field(default=None, description="Why its agent holds it back, and what its owner can do")
     solar_w: float | None = Field(default=None, description="Null if it is not measured, or the unit is offline")
     grid_w: float | None = Field(default=None, description="Positive imports. Null as for solar_w")
+    faults: list[FaultOut] = Field(default=[], description="In its last report")
     dead_time_s: float | None = Field(default=None, description="As learnt in regulation. Null until then")
     lag_s: float | None = Field(default=None, description="The time constant with which its power then moves")
     in_service: bool = Field(description="Its own switch, whatever its group's is")
@@ -185,6 +195,7 @@ def _unit(controller: Controller, query: Address) -> UnitDetail | None:
         advice=current.advice if current else None,
         solar_w=current.solar_w if current else None,
         grid_w=current.grid_w if current else None,
+        faults=[FaultOut(name=name, **describe_fault(name)._asdict()) for name in _faults(report)],
         dead_time_s=snapshot.table.dead_time_s[found.row] if learnt else None,
         lag_s=snapshot.table.lag_s[found.row] if learnt else None,
         in_service=True,
@@ -230,7 +241,15 @@ def _row(snapshot: FleetSnapshot, unit: Unit) -> UnitRow:
         power_w=known(latest.power_w[row]),
         setpoint_w=known(latest.setpoint_w[row]),
         heard_s_ago=known(max(snapshot.now - table.heard_at[row], 0.0)),
+        unconfirmed_for_s=known(table.unconfirmed_for_s[row]),
+        unconfirmed_w=known(table.unconfirmed_w[row]),
     )
+
+
+def _faults(report: Telemetry | None) -> list[str]:
+    if report is None:
+        return []
+    return [*report.faults, *["device_unreachable"] * (report.unavailable == "device unreachable")]
 
 
 @cache

@@ -18,12 +18,16 @@ from .fleet import group_ratings
 router = APIRouter(tags=["Grid"])
 
 
+_COUNTS = "units", "short_of_reserve", "taken_for_grid", "units_silent"
+
+
 class Backup(BaseModel):
     units: int
     least_backup_h: float | None = Field(description="How long the worst-off home's battery would carry it, up to 24")
     mean_backup_h: float | None
     short_of_reserve: int = Field(description="Units under the reserve that the controller has raised")
     taken_for_grid: int = Field(description="Units taken from their owners for a rating or a reserve, with no program")
+    units_silent: int = Field(default=0, description="Their homes count at their last load, so the flow is in doubt")
 
 
 class NodeOut(Backup):
@@ -64,9 +68,7 @@ def _added(parts: list[Backup]) -> Backup:
     ]
     least_h, mean_h, units = np.reshape(timed, (-1, 3)).T
     return Backup(
-        **{
-            name: sum(getattr(part, name) for part in parts) for name in ("units", "short_of_reserve", "taken_for_grid")
-        },
+        **{name: sum(getattr(part, name) for part in parts) for name in _COUNTS},
         least_backup_h=least_h.min() if timed else None,
         mean_backup_h=round(np.average(mean_h, weights=units), 2) if timed else None,
     )
@@ -85,8 +87,9 @@ def _grid(controller: Controller, query: float) -> GridOut:
         np.where(timed, backup_h, 0),
         table.short_of_reserve(snapshot.now),
         table.for_grid,
+        ~table.online(snapshot.now) & table.in_service,
     )
-    units, timed_units, hours, short, taken = (tree.add_up(table.node, values) for values in counted)
+    units, timed_units, hours, short, taken, silent = (tree.add_up(table.node, values) for values in counted)
     least_h = np.full(len(units), np.inf)
     for layer in (np.zeros(len(units), np.intp), *tree.layers):
         np.minimum.at(least_h, layer[table.node[timed]], backup_h[timed])
@@ -98,6 +101,7 @@ def _grid(controller: Controller, query: float) -> GridOut:
             mean_backup_h=round(hours[node] / timed_units[node], 2) if timed_units[node] else None,
             short_of_reserve=round(short[node]),
             taken_for_grid=round(taken[node]),
+            units_silent=round(silent[node]),
         )
 
     shown = np.flatnonzero(tree.add_up(np.arange(len(units)), np.abs(flow_w) / tree.rating_w >= above))

@@ -176,7 +176,7 @@ def _needs(program: Program, name: str, catalog: SeriesCatalog) -> bool:
 
 def _has_inputs(program: Program, catalog: SeriesCatalog) -> bool:
     try:
-        program.service.check_inputs(InputCheck(catalog, program.start, program.end))
+        program.service.check_inputs(InputCheck(catalog, program.start, program.over_at))
     except NotGrantedError:
         return False
     return True

@@ -79,8 +79,10 @@ class Status(BaseModel):
         description="The sum of the last reports of the units that hold a lease. On the `grid` basis, `grid_change_w`"
     )
     grid_change_w: float | None = Field(description="Power less baseline, over all online units that have a baseline")
-    unconfirmed_units: int = Field(description="Those that may still be running a command, though no report shows it")
-    unconfirmed_w: float = Field(description="The sum of those commands. It is not part of `delivered_w`")
+    unconfirmed_units: int = Field(description="Those that may still be running a withdrawn or an unseen command")
+    unconfirmed_w: float | None = Field(description="Those commands' sum, if known. It is not part of `delivered_w`")
+    unconfirmed_until: datetime | None = Field(description="When the last of their leases ends")
+    timezone: str = Field(description="The fleet's, in which the control room shows every time")
     batteries_w: float | None = Field(description="The power of all online units, with a lease or without")
     baseline_error_w: float | None = Field(description="The baselines' measured error, added over `units_checked`")
     units_checked: int = Field(description="The units whose baseline can be checked now, since the fleet has no effect")
@@ -98,7 +100,9 @@ class Status(BaseModel):
     above_reserve_wh: float
     soc_histogram: list[int] = Field(description="Online units in each tenth of SOC")
     units: dict[UnitState, int]
-    running: ProgramOut | None
+    units_online: int
+    running: ProgramOut | None = Field(description="Of the highest priority")
+    all_running: list[ProgramOut] = Field(description="With those that are displaced")
     next: ProgramOut | None
     emergency_stop_by: str | None
     alarms: list[AlarmOut] = Field(description="Those that have not both cleared and been acknowledged")
@@ -119,6 +123,8 @@ class Recent(BaseModel):
     load_w: list[float | None]
     grid_w: list[float | None]
     threshold_w: list[float | None]
+    unconfirmed_units: list[int]
+    units_online: list[int]
 
 
 @router.get("/status")
@@ -130,8 +136,11 @@ async def status(context: Context) -> Status:
     online = table.online(snapshot.now)
     controllable = table.continuous | table.stepped
     has_soc = online & ~np.isnan(table.soc)
-    running = operator_state.running(wall)
-    following = next((program for program in operator_state.programs() if program.state(wall) == "scheduled"), None)
+    in_force, ahead = operator_state.program_list.in_force(wall), operator_state.program_list.ahead(wall)
+    running = sorted((p for p in ahead if p.state(wall) == "running"), key=lambda program: -program.priority)
+    following = next((program for program in ahead if program.state(wall) == "scheduled"), None)
+    unconfirmed = ~np.isnan(table.unconfirmed_for_s)
+    longest_s = table.unconfirmed_for_s.max(where=unconfirmed, initial=0.0)
     return Status(
         time=moment(1000 * totals.time_s),
         age_s=round(time.monotonic() - snapshot.now, 2),
@@ -140,8 +149,10 @@ async def status(context: Context) -> Status:
         basis=snapshot.target.basis,
         delivered_w=totals.delivered_w,
         grid_change_w=totals.grid_change_w,
-        unconfirmed_units=int(table.units.sum(where=~np.isnan(table.unconfirmed_w))),
-        unconfirmed_w=float(np.nansum(table.unconfirmed_w)),
+        unconfirmed_units=totals.unconfirmed_units,
+        unconfirmed_w=known(table.unconfirmed_w.sum(where=unconfirmed)),
+        unconfirmed_until=moment(1000 * (totals.time_s + longest_s)) if longest_s else None,
+        timezone=operator_state.timezone,
         batteries_w=_sum_of_known(table.power_w, online),
         baseline_error_w=_sum_of_known(table.baseline_error_w, online),
         units_checked=table.units.sum(where=online & ~np.isnan(table.baseline_error_w)),
@@ -161,8 +172,10 @@ async def status(context: Context) -> Status:
             0
         ].tolist(),
         units=snapshot.count_states(),
-        running=ProgramOut.of(running) if running else None,
-        next=ProgramOut.of(following) if following else None,
+        units_online=totals.units_online,
+        running=ProgramOut.of(running[0], in_force) if running else None,
+        all_running=[ProgramOut.of(program, in_force) for program in running],
+        next=ProgramOut.of(following, in_force) if following else None,
         emergency_stop_by=operator_state.stopped_by,
         alarms=list(map(AlarmOut.of, operator_state.alarms())),
         signals=controller.runner.catalog.signals,
@@ -205,4 +218,6 @@ async def recent(context: Context, cycles: Annotated[int, Query(ge=1, le=900)] =
         load_w=[known(site.load_w) if site else None for site in sites],
         grid_w=[known(site.grid_w) if site else None for site in sites],
         threshold_w=[known(site.threshold_w) if site else None for site in sites],
+        unconfirmed_units=[row.unconfirmed_units for row in rows],
+        units_online=[row.units_online for row in rows],
     )

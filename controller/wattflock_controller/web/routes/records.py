@@ -12,6 +12,7 @@ from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.foundation.models import Moment
 from wattflock_controller.operations.alarms import Alarm
 from wattflock_controller.store import schema
+from wattflock_controller.store.program_reports import scores_in_steps
 from wattflock_controller.store.queries import averaged_history
 from wattflock_controller.web.context import Context, problem
 from wattflock_controller.web.csv_export import csv_chunks
@@ -49,6 +50,8 @@ class History(BaseModel):
     stored_wh: list[float | None]
     units_online: list[float | None]
     grid_change_w: list[float | None]
+    unconfirmed_units: list[float | None]
+    score: list[float | None] = Field(description="Of each step, if the fleet regulated and the step is not thinned")
 
 
 class MeteredInterval(BaseModel):
@@ -95,7 +98,10 @@ def history(
     """The fleet's stored history in a range of time, averaged into about `points` steps."""
     step_ms = max(-((span.start_ms - span.end_ms) // points), schema.to_ms(context.controller.settings.cycle_s))
     rows = context.rows(averaged_history(*span, step_ms))
-    columns = {name: [known(row[name]) for row in rows] for name in History.model_fields.keys() - {"step_s", "time_s"}}
+    names = History.model_fields.keys() - {"step_s", "time_s", "score"}
+    columns = {name: [known(row[name]) for row in rows] for name in names}
+    scores = {row["time_ms"]: max(row["score"], 0.0) for row in context.rows(scores_in_steps(*span, step_ms))}
+    columns["score"] = [known(scores.get(row["time_ms"]), 3) for row in rows]
     return History(step_s=step_ms / 1000, time_s=[row["time_ms"] / 1000 for row in rows], **columns)
 
 

@@ -1,7 +1,7 @@
 // A time chart that fits its container. Lines differ in dash as well as in shade.
 
 import { h } from "./dom.js";
-import { clock, when } from "./format.js";
+import { clock, onFleetClock, shortDay, when } from "./time.js";
 
 const colour = (name) => () => getComputedStyle(document.documentElement).getPropertyValue(name);
 const STYLES = {
@@ -13,9 +13,15 @@ const STYLES = {
 function timeLabels(_plot, splits, _axis, _space, stepS) {
   return splits.map((seconds) => {
     const date = new Date(1000 * seconds);
-    if (stepS >= 86400 || (stepS >= 3600 && date.getHours() === 0)) return date.toLocaleDateString("en-GB", { day: "numeric", month: "short" });
+    if (stepS >= 86400 || (stepS >= 3600 && onFleetClock(date).getUTCHours() === 0)) return shortDay(date);
     return clock(date).slice(0, stepS < 60 ? 8 : 5);
   });
+}
+
+// uPlot places its ticks by a date's local fields.
+function withFleetFields(ms) {
+  const shown = onFleetClock(ms);
+  return new Date(shown.getTime() + 60000 * shown.getTimezoneOffset());
 }
 
 function timeRange(times) {
@@ -30,6 +36,7 @@ export function chart(description, lines, format, { height = 220, span = [-1000,
   const plot = new uPlot(
     {
       width: 300,
+      tzDate: (seconds) => withFleetFields(1000 * seconds),
       height,
       cursor: { drag: { x: false }, y: false },
       legend: { markers: { dash: (_, index) => ({ main: "solid", wanted: "dashed", faint: "dotted" })[lines[index - 1]?.[1]] } },

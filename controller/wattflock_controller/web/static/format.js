@@ -25,23 +25,16 @@ export function duration(seconds) {
   return seconds < 7200 ? `${Math.round(seconds / 60)}\u00a0min` : `${Math.round(seconds / 3600)}\u00a0h`;
 }
 
-export const clock = (time) => new Date(time).toLocaleTimeString("en-GB");
-
-export const day = (time) => new Date(time).toLocaleDateString("en-GB", { day: "numeric", month: "short", year: "numeric" });
-
 export const money = (cents, currency) =>
   `${(cents / 100).toLocaleString("en", { minimumFractionDigits: 2 }).replace("-", "−")}\u00a0${currency}`.trim();
 
-export function when(time) {
-  if (time == null) return UNKNOWN;
-  const date = new Date(time);
-  const today = date.toDateString() === new Date().toDateString();
-  return today ? clock(date) : `${date.toLocaleDateString("en-GB", { day: "numeric", month: "short" })} ${clock(date)}`;
-}
+// What the units that no report accounts for may still be giving.
+export const unconfirmedPower = (watts) => (watts == null ? "an unknown power" : power(watts));
 
 export const STATES = {
   active: "Active",
   with_owner: "With its owner",
+  opted_out: "Opted out",
   monitor: "Monitor only",
   out_of_service: "Out of service",
   offline: "Offline",

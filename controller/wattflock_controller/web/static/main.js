@@ -1,7 +1,9 @@
 // The frame: signing in, the one poll that keeps everything live, and the emergency stop.
 
 import { act, call, caller, get, mayAct } from "./api.js";
-import { clock } from "./format.js";
+import { count, unconfirmedPower } from "./format.js";
+import { soundIfNeeded, soundIsBlocked, soundIsOn, switchSound } from "./sound.js";
+import { clock, setFleetZone, when } from "./time.js";
 import alarms from "./views/alarms.js";
 import fleet from "./views/fleet.js";
 import grid from "./views/grid.js";
@@ -9,17 +11,20 @@ import history from "./views/history.js";
 import money from "./views/money.js";
 import overview from "./views/overview.js";
 import programs from "./views/programs.js";
+import report from "./views/report.js";
 import unit from "./views/unit.js";
 
 const POLL_MS = 1000;
 const LOST_AFTER_MS = 4000;
-const VIEWS = { "": overview, fleet, unit, grid, programs, alarms, history, money };
+const UNCONFIRMED_AFTER_MS = 8000;
+const VIEWS = { "": overview, fleet, unit, grid, programs, report, alarms, history, money };
 
 const $ = (id) => document.getElementById(id);
 let view = null; // { parts, update(status) }
 let status = null;
 let heardAt = 0;
 let viewProblem = null;
+let unconfirmedSince = null;
 
 function setText(id, text) {
   if ($(id).textContent !== text) $(id).textContent = text; // or a screen reader would repeat each alert every second
@@ -44,7 +49,7 @@ function route() {
   viewProblem = null;
   $("view").replaceChildren(...(view?.parts ?? []));
   for (const link of document.querySelectorAll("nav a")) {
-    if (link.hash === `#/${known === "unit" ? "fleet" : known}`) link.setAttribute("aria-current", "page");
+    if (link.hash === `#/${{ unit: "fleet", report: "programs" }[known] ?? known}`) link.setAttribute("aria-current", "page");
     else link.removeAttribute("aria-current");
   }
   if (view) refresh();
@@ -55,6 +60,7 @@ async function refresh() {
   try {
     status = await get("status");
     heardAt = Date.now();
+    setFleetZone(status.timezone);
   } catch (error) {
     if (error.status === 401 && caller.name) {
       setCaller(null);
@@ -81,10 +87,26 @@ function showStatus() {
   const stoppedBy = status.emergency_stop_by;
   $("stopped").hidden = !stoppedBy;
   setText("stopped-text", stoppedBy ? `■ Emergency stop, by ${stoppedBy}. No unit is dispatched until it is reset.` : "");
+  setText("zone", status.timezone);
+  showUnconfirmed();
+
+  // An alarm that has been acknowledged keeps a mark for as long as it stands.
   const unseen = status.alarms.filter((alarm) => !alarm.acknowledged_at).length;
-  $("alarm-count").hidden = !unseen;
-  setText("alarm-count", `▲\u00a0${unseen}`);
-  document.title = `${stoppedBy ? "STOPPED · " : unseen ? `(${unseen}) ` : ""}wattflock`;
+  const marked = status.alarms.length;
+  $("alarm-count").hidden = !marked;
+  $("alarm-count").classList.toggle("acknowledged", !unseen);
+  $("alarm-count").title = `${unseen} not acknowledged, and ${marked - unseen} acknowledged and still standing`;
+  setText("alarm-count", `${unseen ? "▲" : "△"}\u00a0${marked}`);
+  document.title = `${stoppedBy ? "STOPPED · " : marked ? `(${marked}) ` : ""}wattflock`;
+}
+
+// Each release is unconfirmed for a poll. That is worth a banner only in an emergency stop.
+function showUnconfirmed() {
+  const { unconfirmed_units: units, unconfirmed_w: watts, unconfirmed_until: until } = status;
+  unconfirmedSince = units ? (unconfirmedSince ?? Date.now()) : null;
+  const shown = units > 0 && (status.emergency_stop_by || Date.now() > unconfirmedSince + UNCONFIRMED_AFTER_MS);
+  $("unconfirmed").hidden = !shown;
+  setText("unconfirmed", shown ? `▲ Not confirmed: ${count(units, "unit")}, which may still give ${unconfirmedPower(watts)} until ${when(until)}.` : "");
 }
 
 // On a timer of its own, so that it also speaks when no answer ever comes.
@@ -98,6 +120,8 @@ function showFreshness() {
   setText("lost", problem ?? "");
   setText("clock", problem ? "Not live" : status ? `Live, ${clock(status.time)}` : "");
   document.body.classList.toggle("stale", Boolean(problem));
+  setText("sound", soundIsBlocked() ? "Sound: press to allow" : `Sound: ${soundIsOn() ? "on" : "off"}`);
+  soundIfNeeded(Boolean(problem) || status?.alarms.some((alarm) => !alarm.acknowledged_at && !alarm.cleared_at));
 }
 
 async function signIn(form) {
@@ -143,7 +167,7 @@ addEventListener("hashchange", () => {
   $("view").focus({ preventScroll: true });
 });
 
-setText("zone", Intl.DateTimeFormat().resolvedOptions().timeZone);
+$("sound").addEventListener("click", switchSound);
 setInterval(showFreshness, 500);
 await arrive();
 for (;;) {

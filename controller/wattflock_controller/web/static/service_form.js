@@ -1,16 +1,22 @@
 // The part of the program form that belongs to one kind of program, built from what the API says of that kind.
 
 import { choice, field, h, show } from "./dom.js";
+import { fleetZone } from "./time.js";
 
-// For each control that a kind can declare: how to make its input, and how to turn what was typed into a value.
+// For each control that a kind can declare: how to make its input, and how to turn what is typed into a value and back.
 const CONTROLS = {
-  number: { make: numberInput, read: (text, { scale }) => rounded(Number(text) * scale) },
+  number: { make: numberInput, read: (text, { scale }) => rounded(Number(text) * scale), write: (value, { scale }) => rounded(value / scale) },
   text: { make: (declared) => h("input", { required: declared.required, value: declared.default }) },
   choice: { make: choiceInput, read: (text, { choices }) => choices.find(({ value }) => String(value) === text).value },
   signal: { make: () => h("select", { required: true }), names: (status) => status.signals },
   prices: { make: () => h("select", { required: true }), names: (status) => status.prices },
-  steps: { make: () => h("textarea", { rows: 4, required: true, placeholder: "0 -100\n15 50" }), read: stepsOf },
-  timezone: { make: () => h("input", { required: true, value: Intl.DateTimeFormat().resolvedOptions().timeZone }) },
+  steps: { make: () => h("textarea", { rows: 4, required: true, placeholder: "0 -100\n15 50" }), read: stepsOf, write: (steps) => linesOf(steps, kilowatts) },
+  group_steps: {
+    make: () => h("textarea", { rows: 4, required: true, placeholder: "0 street-1=-20 street-2=10\n15 street-1=5" }),
+    read: groupStepsOf,
+    write: (steps) => linesOf(steps, (byGroup) => Object.entries(byGroup).map(([group, watts]) => `${group}=${kilowatts(watts)}`).join(" ")),
+  },
+  timezone: { make: () => h("input", { required: true, value: fleetZone() }) },
 };
 
 export function serviceForm({ kind, fields }) {
@@ -22,10 +28,21 @@ export function serviceForm({ kind, fields }) {
     element: h("fieldset", { name: kind }, inputs.map(({ declared, element }) => field(declared.label, element))),
 
     // An empty input is left out, so the controller uses that field's default.
-    service() {
+    // An edit or a copy keeps the fields of `before` that the form does not show.
+    service(before = {}) {
+      const hidden = before.kind === kind ? Object.entries(before).filter(([name]) => !fields.some((shown) => shown.name === name)) : [];
+      const emptied = inputs.filter(({ declared, element }) => element.value === "" && before[declared.name] != null && before.kind === kind);
       const filled = inputs.filter(({ element }) => element.value !== "");
       const values = filled.map(({ declared, control, element }) => [declared.name, control.read?.(element.value, declared) ?? element.value]);
-      return { kind, ...Object.fromEntries(values) };
+      const defaults = emptied.map(({ declared }) => [declared.name, declared.default]);
+      return { kind, ...Object.fromEntries([...hidden, ...defaults, ...values]) };
+    },
+
+    fill(service) {
+      for (const { declared, control, element } of inputs) {
+        const value = service[declared.name];
+        element.value = value == null ? "" : (control.write?.(value, declared) ?? value);
+      }
     },
 
     update(status) {
@@ -54,15 +71,31 @@ function choiceInput(declared) {
   return select;
 }
 
-function stepsOf(text, { name }) {
+const kilowatts = (watts) => rounded(watts / 1000);
+const linesOf = (steps, powerText) => steps.map((step) => `${rounded(step.after_s / 60)} ${powerText(step.power_w)}`.trim()).join("\n");
+
+// `powerOf` takes the words of a line after its minutes, and gives null if they are wrong.
+function parsedSteps(text, name, example, powerOf) {
   const lines = text.replaceAll("−", "-").split("\n");
-  return lines.flatMap((line, index) => (line.trim() ? [stepOf(line, index + 1, name)] : []));
+  return lines.flatMap((line, index) => {
+    if (!line.trim()) return [];
+    const [minutes, ...words] = line.trim().split(/\s*[\s,;]\s*/);
+    const step = { after_s: 60 * numberOf(minutes), power_w: powerOf(words) };
+    if (Number.isFinite(step.after_s) && step.power_w != null) return [step];
+    throw Object.assign(new Error(`Line ${index + 1} should be ${example}`), { field: `service.${name}` });
+  });
 }
 
-function stepOf(line, number, name) {
-  const numbers = line.trim().split(/\s*[\s,;]\s*/).map((text) => (text ? Number(text) : NaN));
-  if (numbers.length !== 2 || !numbers.every(Number.isFinite)) {
-    throw Object.assign(new Error(`Line ${number} should be two numbers, as in: 15 -2.5`), { field: `service.${name}` });
-  }
-  return { after_s: 60 * numbers[0], power_w: 1000 * numbers[1] };
+const numberOf = (text) => (text ? Number(text) : NaN);
+const wattsOf = (text) => (Number.isFinite(numberOf(text)) ? 1000 * numberOf(text) : null);
+
+function stepsOf(text, { name }) {
+  return parsedSteps(text, name, "two numbers, as in: 15 -2.5", (words) => (words.length === 1 ? wattsOf(words[0]) : null));
+}
+
+function groupStepsOf(text, { name }) {
+  return parsedSteps(text, name, "the minutes, and then each group's power, as in: 15 street-1=-2.5", (words) => {
+    const pairs = words.map((word) => word.split("=")).map(([group, kw]) => [group, wattsOf(kw)]);
+    return pairs.some(([, watts]) => watts == null) ? null : Object.fromEntries(pairs);
+  });
 }

@@ -1,6 +1,6 @@
 import { act, get } from "../api.js";
 import { action, h, panel, show, table } from "../dom.js";
-import { when } from "../format.js";
+import { when } from "../time.js";
 
 export const KINDS = {
   registry: "Registry",
@@ -19,6 +19,8 @@ export const KINDS = {
   broker: "Broker",
   planner: "Planner",
   program_failed: "Program failed",
+  shortfall: "Shortfall",
+  notifications: "Notifications",
   meter: "Site meter",
   overload: "Overload",
   reserve: "Reserve",
@@ -26,10 +28,15 @@ export const KINDS = {
 
 const COLUMNS = [
   { title: "Alarm", kind: "tight", cell: (alarm) => h("span", { class: !alarm.cleared_at && "attention" }, KINDS[alarm.kind] ?? alarm.kind) },
-  { title: "Where", kind: "tight", cell: (alarm) => (alarm.group ? h("a", { href: `#/fleet?search=${alarm.group}/` }, alarm.group) : "whole fleet") },
+  { title: "Where", kind: "tight", cell: where },
   { title: "What", kind: "whole", cell: (alarm) => alarm.message },
   { title: "When", cell: (alarm) => (alarm.cleared_at ? `${when(alarm.raised_at)}, cleared ${when(alarm.cleared_at)}` : `since ${when(alarm.raised_at)}`) },
 ];
+
+function where({ group, program_id: program }) {
+  if (program) return h("a", { href: "#/programs" }, `program ${program}`);
+  return group ? h("a", { href: `#/fleet?search=${group}/` }, group) : "whole fleet";
+}
 
 function acknowledgement(alarm) {
   if (alarm.acknowledged_by) return h("span", { class: "soft" }, `acknowledged by ${alarm.acknowledged_by}`);

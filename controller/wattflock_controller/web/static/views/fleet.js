@@ -45,7 +45,7 @@ export default function fleet(parameters) {
       { title: "Device", kind: "wide-only", cell: (unit) => `${unit.profile} (${unit.device_class})` },
       sortable("State", "state", null, (unit) => state(unit.state)),
       sortable("SOC", "soc", "number", (unit) => percent(unit.soc)),
-      sortable("Setpoint", "setpoint_w", "number wide-only", (unit) => power(unit.setpoint_w)),
+      sortable("Setpoint", "setpoint_w", "number wide-only", setpoint),
       sortable("Power", "power_w", "number", (unit) => power(unit.power_w)),
       sortable("Last heard", "heard_s_ago", "number wide-only", (unit) => (unit.heard_s_ago == null ? "not yet" : `${duration(unit.heard_s_ago)} ago`)),
     ];
@@ -69,6 +69,10 @@ export default function fleet(parameters) {
   }
 
   return { update, parts: [panel("Units", "", filters, units), panel("Groups", "", groups)] };
+}
+
+function setpoint({ setpoint_w: watts, unconfirmed_for_s: doubtS, unconfirmed_w: doubtW }) {
+  return doubtS == null ? power(watts) : h("span", { class: "attention" }, doubtW == null ? "unknown" : `maybe ${power(doubtW)}`);
 }
 
 export function serviceSwitch(path, name, inService) {

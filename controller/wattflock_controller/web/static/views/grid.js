@@ -1,6 +1,7 @@
 import { act, call, get, mayAct } from "../api.js";
 import { action, choice, field, figure, h, panel, show, table } from "../dom.js";
-import { count, percent, power, rating, when } from "../format.js";
+import { count, percent, power, rating } from "../format.js";
+import { fromInput, when } from "../time.js";
 
 const hours = (backup) => (backup == null ? "–" : backup >= 24 ? "24+\u00a0h" : `${backup.toFixed(1)}\u00a0h`);
 
@@ -21,9 +22,9 @@ const OUTAGE_COLUMNS = [
   { title: "", kind: "number", cell: ([number, { name }]) => action("Cancel", number, () => confirm(`Cancel “${name}”?`) && act("DELETE", `outages/${number}`), { "aria-label": `Cancel ${name}` }) },
 ];
 
-function loading({ flow_w: flow, rating_w: most }) {
+function loading({ flow_w: flow, rating_w: most, units_silent: silent }) {
   const share = Math.abs(flow) / most;
-  return [h("progress", { value: share.toFixed(3), "aria-hidden": "true" }), " ", h("span", { class: share > 1 && "attention" }, percent(share), flow < 0 ? " export" : "")];
+  return [h("progress", { value: share.toFixed(3), "aria-hidden": "true" }), " ", h("span", { class: share > 1 && "attention" }, percent(share), flow < 0 ? " export" : ""), silent > 0 && h("span", { class: "attention" }, ` in doubt: ${silent} silent`)];
 }
 
 export default function grid() {
@@ -45,7 +46,7 @@ export default function grid() {
     event.preventDefault();
     const { name, group, start, hours } = Object.fromEntries(new FormData(form));
     try {
-      await call("POST", "outages", { name, group: group || null, start: new Date(start), end: new Date(Date.parse(start) + 3600000 * hours) });
+      await call("POST", "outages", { name, group: group || null, start: fromInput(start), end: new Date(fromInput(start).getTime() + 3600000 * hours) });
       problem.textContent = "";
       form.reset();
       dispatchEvent(new CustomEvent("acted"));
@@ -57,7 +58,7 @@ export default function grid() {
   async function update() {
     const { fleet, unplaced, total, nodes: rows } = await get("grid", { above: above.value });
     show(figures, [
-      figure("Least backup", hours(fleet.least_backup_h), "at the forecast load"),
+      figure("Least backup", hours(fleet.least_backup_h), fleet.units_silent ? `without ${count(fleet.units_silent, "silent unit")}` : "at the forecast load"),
       figure("Mean backup", hours(fleet.mean_backup_h), "of homes that report load"),
       figure("Under reserve", String(fleet.short_of_reserve), "as we have raised it"),
       figure("Taken", String(fleet.taken_for_grid), "for a rating or a reserve"),

@@ -1,22 +1,24 @@
-import { call, get, mayAct, query } from "../api.js";
-import { choice, field, h, panel, show, table } from "../dom.js";
-import { count, day, money, when } from "../format.js";
+import { act, call, get, mayAct, query } from "../api.js";
+import { action, choice, field, h, panel, show, table } from "../dom.js";
+import { count, money } from "../format.js";
+import { period, when } from "../time.js";
 
 const UPLOAD_TIMEOUT_MS = 120000;
 
 const UPLOAD_COLUMNS = [
   { title: "Name", kind: "tight", cell: ([name]) => h("strong", {}, name) },
   { title: "Holds", cell: ([, series]) => `${series.kind}: ${series.name} (${series.layout})` },
-  { title: "Covers", kind: "whole", cell: ([, series]) => `${count(series.rows, "row")}${series.start ? `, ${day(series.start)} to ${day(series.end)}` : ""}` },
+  { title: "Covers", kind: "whole", cell: ([, series]) => `${count(series.rows, "row")}${series.start ? `, ${period(series.start, series.end)}` : ""}` },
   { title: "Range", cell: ([, series]) => `${series.min.toFixed(2)} to ${series.max.toFixed(2)} ${series.unit ?? ""}` },
   { title: "Notes", kind: "whole", cell: ([, series]) => series.notes.join(" ") },
+  { title: "", kind: "number", cell: ([name]) => action("Delete", name, () => confirm(`Delete “${name}”?`) && act("DELETE", `series/${name}`), { "aria-label": `Delete ${name}` }) },
 ];
 
 function settlementColumns(rows) {
   const replaced = (row) => rows.some((other) => other.start === row.start && other.revision > row.revision);
   const link = (row, form, label) => h("a", { href: `api/v1/settlements/${row.id}/index.${form}`, target: "_blank" }, label);
   return [
-    { title: "Period", kind: "whole", cell: (row) => h("span", { class: replaced(row) && "soft" }, `${day(row.start)} to ${day(Date.parse(row.end) - 1)}`) },
+    { title: "Period", kind: "whole", cell: (row) => h("span", { class: replaced(row) && "soft" }, period(row.start, row.end)) },
     { title: "Revision", cell: (row) => `revision ${row.revision}${replaced(row) ? ", replaced" : row.revision > 1 ? ", a correction" : ""}` },
     { title: "Made", kind: "wide-only", cell: (row) => when(row.created) },
     { title: "Revenue", kind: "number", cell: (row) => money(row.revenue_cents, row.currency) },

@@ -1,11 +1,15 @@
 import { act, get } from "../api.js";
 import { chart } from "../chart.js";
 import { action, facts, figure, h, panel, show, table } from "../dom.js";
-import { STATES, TROUBLE, count, day, direction, duration, energy, money, power, rating, when } from "../format.js";
+import { STATES, TROUBLE, count, direction, duration, energy, money, power, rating, unconfirmedPower } from "../format.js";
+import { period, when } from "../time.js";
 import { KINDS, openAlarms } from "./alarms.js";
+import { STANDINGS } from "./programs.js";
 
 const FAULTS = { power_cut: "Cut power", dropped_agents: "Drop agents", stalled_devices: "Stall devices" };
 const MOST_ALARMS = 4;
+const SETTLEMENT_EVERY_MS = 15000;
+const WELCOMED = "wattflock-welcomed";
 const MOST_DRILL_GROUPS = 6;
 
 const CONTROLLER_COLUMNS = [
@@ -34,11 +38,17 @@ export default function overview() {
   const recoveryPanel = panel("Recovery", "", recovery);
   for (const part of [alarmPanel, recoveryPanel, drillPanel, clusterPanel, ...sitePanels]) part.hidden = true;
 
+  const welcome = demoWelcome();
   let settled = null;
-  get("settlements", { limit: 1 }).then(([latest]) => (settled = latest), () => {}); // the database's alarm says the rest
+  let settledAt = 0;
 
   async function update(status) {
-    const earned = settled && figure("Last settled", money(settled.revenue_cents, settled.currency), `${day(settled.start)} to ${day(Date.parse(settled.end) - 1)}`);
+    if (Date.now() > settledAt + SETTLEMENT_EVERY_MS) {
+      settledAt = Date.now();
+      get("settlements", { limit: 1 }).then(([latest]) => (settled = latest), () => {}); // the database's alarm says the rest
+    }
+    welcome.hidden = !status.demo || sessionStorage.getItem(WELCOMED) === "yes";
+    const earned = settled && figure("Last settled", money(settled.revenue_cents, settled.currency), period(settled.start, settled.end));
     show(figures, headline(status), earned);
     alarmPanel.hidden = !status.alarms.length;
     const more = status.alarms.length - MOST_ALARMS;
@@ -48,13 +58,14 @@ export default function overview() {
     if (status.recovery) show(recovery, recoveryText(status.recovery));
     show(soc, histogram(status.soc_histogram));
     show(states, facts(Object.entries(STATES).map(([name, label]) => stateRow(name, label, status.units[name]))));
-    show(plan, program("Now", status.running, status.emergency_stop_by), program("Next", status.next), fairness(status));
+    show(plan, (status.running ? status.all_running : [null]).map((running) => program("Now", running, status.emergency_stop_by)), program("Next", status.next), fairness(status));
     clusterPanel.hidden = !status.controllers.length;
     show(controllers, table(CONTROLLER_COLUMNS, status.controllers, "", "cards"));
     drillPanel.hidden = !status.demo;
     if (status.demo) show(drills, drillButtons(await get("demo/faults")));
     const recent = await get("recent");
-    tracking.draw([recent.time_s, recent.target_w, recent.delivered_w, recent.grid_change_w], 3 * status.cycle_s);
+    const deliveredW = recent.delivered_w.map((watts, row) => (isUnknown(watts, recent.units_online[row], recent.unconfirmed_units[row]) ? null : watts));
+    tracking.draw([recent.time_s, recent.target_w, deliveredW, recent.grid_change_w], 3 * status.cycle_s);
     for (const part of sitePanels) part.hidden = !status.site;
     if (!status.site) return;
     show(site, siteFacts(status));
@@ -64,6 +75,7 @@ export default function overview() {
   return {
     update,
     parts: [
+      welcome,
       figures,
       alarmPanel,
       recoveryPanel,
@@ -79,16 +91,49 @@ export default function overview() {
   };
 }
 
+function demoWelcome() {
+  const close = () => {
+    sessionStorage.setItem(WELCOMED, "yes");
+    welcome.hidden = true;
+  };
+  const link = (view, label) => h("a", { href: `#/${view}` }, label);
+  const welcome = h(
+    "section",
+    { class: "panel", hidden: true },
+    h("div", { class: "row apart" }, h("h2", {}, "This is a demo, and every home in it is simulated"), h("button", { type: "button", onclick: close }, "Got it")),
+    h(
+      "p",
+      {},
+      "Many household batteries act here as one. The grid asks for a power, which is the target, and the batteries together deliver it. In regulation, the target moves every two seconds, and the score says how closely they follow. Look at single homes under ",
+      link("fleet", "Fleet"),
+      ", give the fleet other work under ",
+      link("programs", "Programs"),
+      ", or see what the owners are paid under ",
+      link("money", "Money"),
+      ". Further down, you can break a street.",
+    ),
+  );
+  return welcome;
+}
+
+// A sum over no reports is not a measurement of 0.
+const isUnknown = (watts, online, unconfirmed) => watts === 0 && (online === 0 || unconfirmed > 0);
+
 function headline(status) {
-  const { target_w: target, score } = status;
-  const regulating = status.running?.regulates && target != null;
+  const { target_w: target, score, delivered_w: delivered, unconfirmed_units: unconfirmed } = status;
+  const regulating = status.all_running.some((running) => running.regulates) && target != null;
+  const silent = status.units.offline;
+  const online = status.units_online;
+  const measured = status.basis === "grid" ? "change at the grid" : `${direction(delivered)}, as measured`;
+  const doubt = `${count(unconfirmed, "unit")} may ${delivered ? "add" : "give"} ${unconfirmedPower(status.unconfirmed_w)}`;
+  const without = (note) => (silent ? `without ${count(silent, "silent unit")}` : note);
   return [
     figure("Target", target == null ? "Idle" : power(target), regulating ? `base point ${power(status.base_w)}` : target == null ? "no target" : status.basis === "grid" ? "change at the grid" : direction(target)),
-    figure("Delivered", power(status.delivered_w), status.basis === "grid" ? "change at the grid" : `${direction(status.delivered_w)}, as measured`),
+    figure("Delivered", isUnknown(delivered, online, unconfirmed) ? "Unknown" : power(delivered), unconfirmed ? doubt : online ? measured : "no unit is heard from", unconfirmed > 0),
     figure("Score", score?.toFixed(3) ?? "–", score == null ? (regulating ? "too early to say" : "not regulating") : "out of 1, pjm-2025", score != null && score < 0.75),
-    figure("Available up", rating(status.up_w), "to discharge"),
-    figure("Available down", rating(status.down_w), "to charge"),
-    figure("Stored", energy(status.stored_wh), `${energy(status.above_reserve_wh)} above reserves`),
+    figure("Available up", rating(status.up_w), without("to discharge")),
+    figure("Available down", rating(status.down_w), without("to charge")),
+    figure("Stored", online ? energy(status.stored_wh) : "Unknown", without(`${energy(status.above_reserve_wh)} above reserves`)),
   ];
 }
 
@@ -101,6 +146,7 @@ function gridFigures(status) {
       ["All batteries, with a lease or without", power(status.batteries_w)],
       ["The baseline's error, where the fleet has no effect", error],
     ]),
+    status.units.offline > 0 && h("p", { class: "attention" }, `These figures leave out ${count(status.units.offline, "silent unit")}.`),
     without > 0 && h("p", { class: "attention" }, `The change leaves out ${count(without, "unit")} with no baseline. Each unit's page says why.`),
   ];
 }
@@ -140,8 +186,8 @@ function program(label, shown, stopped = false) {
   return h(
     "div",
     {},
-    h("p", {}, h("span", { class: "soft" }, `${label}: `), h("a", { href: "#/programs" }, shown.name), stopped ? " (held by the emergency stop)" : ""),
-    h("p", { class: "soft" }, `${shown.summary}. From ${when(shown.start)} to ${when(shown.end)}.`),
+    h("p", {}, h("span", { class: "soft" }, `${label}: `), h("a", { href: "#/programs" }, shown.name), stopped ? " (held by the emergency stop)" : (STANDINGS[shown.standing] ?? "")),
+    h("p", { class: "soft" }, `${shown.summary}. From ${when(shown.next_start)} to ${when(shown.next_end)}.`),
   );
 }
 

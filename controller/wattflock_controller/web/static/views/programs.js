@@ -1,18 +1,19 @@
-import { act, call, get, mayAct } from "../api.js";
-import { action, field, h, panel, show, table } from "../dom.js";
-import { rating, when } from "../format.js";
-import { serviceForm } from "../service_form.js";
+import { act, get } from "../api.js";
+import { action, h, panel, show, table } from "../dom.js";
+import { programForm } from "../program_form.js";
+import { clock, day, fromInput, toInput, weekday, when } from "../time.js";
 
 const STATUS = { running: "● Running", scheduled: "Scheduled", finished: "Finished", stopped: "Stopped" };
+export const STANDINGS = { shares: " (shares its units)", "partly displaced": " (partly displaced)", displaced: " (displaced)" };
+const TIMELINE_DAYS = 7;
 
-const COLUMNS = [
-  { title: "Program", cell: (program) => h("strong", {}, `${program.id}. ${program.name}`) },
-  { title: "Status", kind: "tight", cell: (program) => STATUS[program.status] },
-  { title: "Service", kind: "whole", cell: (program) => program.summary },
-  { title: "Time", cell: (program) => `${when(program.start)} to ${when(program.end)}` },
-  { title: "By", kind: "wide-only", cell: (program) => program.created_by },
-  { title: "", kind: "number", cell: stopButton },
-];
+function timeText({ start, next_start: nextStart, next_end: nextEnd, ended_at: ended, repeat }) {
+  if (ended) return Date.parse(ended) < Date.parse(start) ? `Cancelled ${when(ended)}, before its start` : `${when(start)} to ${when(ended)}`;
+  const pattern = repeat ? `, and each ${repeat.days.join(", ")} until ${day(Date.parse(repeat.until) - 1)}` : "";
+  return `${when(nextStart)} to ${when(nextEnd)}${pattern}`;
+}
+
+const serviceText = ({ summary, groups, best_effort: bestEffort }) => `${summary}${groups ? `, on ${groups.join(", ")}` : ""}${bestEffort ? ", as much as it can" : ""}`;
 
 function stopButton({ id, name, status }) {
   const label = { running: "Stop", scheduled: "Cancel" }[status];
@@ -20,68 +21,56 @@ function stopButton({ id, name, status }) {
   return label && action(label, `${id}:${status}`, stop, { "aria-label": `${label} ${name}` });
 }
 
+// A row for each program, and a bar for each time in which it is due.
+function timeline(stretches, nowMs) {
+  if (!stretches.length) return h("p", { class: "soft" }, "Nothing is planned.");
+  const today = Date.parse(`${toInput(nowMs).slice(0, 10)}T00:00Z`);
+  const midnights = Array.from({ length: TIMELINE_DAYS + 1 }, (_, days) => fromInput(new Date(today + 86400000 * days).toISOString().slice(0, 16)).getTime());
+  const share = (time) => Math.min((Date.parse(time) - midnights[0]) / (midnights.at(-1) - midnights[0]), 1);
+  const bar = ({ start, end, standing }) => {
+    const element = h("i", { class: standing.replace(" ", "-"), title: `${weekday(start)} ${clock(start)} to ${when(end)}: ${standing}` });
+    element.style.left = `${100 * share(start)}%`;
+    element.style.width = `${100 * (share(end) - share(start))}%`;
+    return element;
+  };
+  const shown = stretches.filter(({ start }) => share(start) < 1);
+  const rows = [...Map.groupBy(shown, (stretch) => stretch.program_id).values()];
+  return [
+    h("div", { class: "timeline" }, h("span"), h("div", { class: "day-names" }, midnights.slice(0, -1).map((midnight) => h("span", {}, weekday(midnight)))), rows.flatMap((own) => [h("span", {}, own[0].name), h("div", { class: "bars" }, own.map(bar))])),
+    h("p", { class: "soft" }, "A solid bar runs. A hollow bar is displaced by a higher priority. A grey bar shares its units, or has only some of them."),
+  ];
+}
+
 export default function programs() {
-  const [list, offer, problem] = [h("div"), h("p", { class: "soft" }), h("p", { class: "problem whole", role: "alert" })];
-  const services = new Map(); // each kind's part of the form
-  const kindChoice = h("select", { name: "kind", required: true });
-  const startField = field("Start (leave empty to start now)", h("input", { name: "start", type: "datetime-local" }));
-  const form = h(
-    "form",
-    { class: "row", onsubmit: submit, onchange: showKind },
-    field("Name", h("input", { name: "name", maxlength: 64, required: true })),
-    field("Service", kindChoice),
-    startField,
-    field("Length (minutes)", h("input", { name: "minutes", type: "number", step: "any", required: true, value: 30, min: 0.1, max: 527040 })),
-    h("button", { class: "primary", disabled: !mayAct() }, "Add program"),
-    problem,
-  );
-  let clockAheadMs = 0; // the controller's, of this browser's
-
-  function addKinds(kinds) {
-    for (const declared of kinds.filter(({ kind, in_form }) => in_form && !services.has(kind))) {
-      const service = serviceForm(declared);
-      services.set(declared.kind, service);
-      kindChoice.append(h("option", { value: declared.kind }, declared.title));
-      startField.before(service.element);
-    }
-    showKind();
-  }
-
-  function showKind() {
-    for (const [kind, { element }] of services) element.hidden = element.disabled = kind !== kindChoice.value;
-  }
-
-  async function submit(event) {
-    event.preventDefault();
-    const values = Object.fromEntries(new FormData(form));
-    const service = services.get(values.kind);
-    const start = values.start ? new Date(values.start) : null;
-    try {
-      await call("POST", "programs", {
-        name: values.name,
-        service: service.service(),
-        start: start ?? undefined,
-        end: new Date((start?.getTime() ?? Date.now() + clockAheadMs) + 60000 * values.minutes),
-      });
-      problem.textContent = "";
-      form.reset();
-      showKind();
-      dispatchEvent(new CustomEvent("acted"));
-    } catch (error) {
-      problem.textContent = `${error.status === 0 ? "" : "Not added. "}${error.message}.`;
-      const path = error.field ?? "";
-      const own = { name: form.elements.name, start: form.elements.start, end: form.elements.minutes };
-      (own[path] ?? service.inputFor(path))?.focus();
-    }
-  }
+  const [list, coming] = [h("div"), h("div", { class: "stack" })];
+  const form = programForm();
+  const latest = new Map(); // a button outlives the row that it was made for
+  const button = (label, { id, name }, onclick) => action(label, `${label} ${id}`, () => onclick(latest.get(id)), { "aria-label": `${label} ${name}` });
+  const actions = (program) =>
+    h(
+      "div",
+      { class: "buttons" },
+      program.status !== "scheduled" || program.repeat ? h("a", { class: "button", href: `#/report/${program.id}`, "aria-label": `Report of ${program.name}` }, "Report") : null,
+      !program.ended_at && button("Edit", program, form.edit),
+      button("Copy", program, form.copy),
+      stopButton(program),
+    );
+  const columns = [
+    { title: "Program", cell: (program) => h("strong", {}, `${program.id}. ${program.name}`) },
+    { title: "Status", cell: (program) => `${STATUS[program.status]}${STANDINGS[program.standing] ?? ""}` },
+    { title: "Priority", kind: "wide-only", cell: (program) => String(program.priority) },
+    { title: "Service", kind: "whole", cell: serviceText },
+    { title: "Time", cell: timeText },
+    { title: "By", kind: "wide-only", cell: (program) => program.created_by },
+    { title: "", cell: actions },
+  ];
 
   async function update(status) {
-    clockAheadMs = Date.parse(status.time) + 1000 * status.age_s - Date.now();
-    if (!services.size) addKinds(await get("program-kinds"));
-    for (const service of services.values()) service.update(status);
-    show(offer, `The fleet offers ${rating(status.up_w)} of discharge and ${rating(status.down_w)} of charge now. Only continuous units can regulate.`);
-    show(list, table(COLUMNS, await get("programs"), "There is no program yet, so every unit is with its owner.", "cards"));
+    const [rows, stretches] = await Promise.all([get("programs"), get("timeline", { days: TIMELINE_DAYS }), form.update(status)]);
+    for (const program of rows) latest.set(program.id, program);
+    show(list, table(columns, rows, "There is no program yet.", "cards"));
+    show(coming, timeline(stretches, Date.parse(status.time)));
   }
 
-  return { update, parts: [panel("Programs", "", list), panel("New program", "", offer, form)] };
+  return { update, parts: [panel("The coming days", "", coming), panel("Programs", "", list), ...form.parts] };
 }

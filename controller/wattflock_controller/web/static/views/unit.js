@@ -1,7 +1,8 @@
 import { get } from "../api.js";
 import { chart } from "../chart.js";
 import { facts, figure, h, panel, show, table } from "../dom.js";
-import { STATES, TROUBLE, count, duration, energy, percent, power, rating, when } from "../format.js";
+import { STATES, TROUBLE, count, duration, energy, percent, power, rating } from "../format.js";
+import { when } from "../time.js";
 import { serviceSwitch } from "./fleet.js";
 
 const INTERVALS_EVERY_MS = 15000;
@@ -27,7 +28,7 @@ export default function unit(_parameters, group, id) {
     show(
       figures,
       figure("State", STATES[shown.state], shown.heard_s_ago == null ? "not heard yet" : `heard ${duration(shown.heard_s_ago)} ago`, TROUBLE.includes(shown.state)),
-      figure("Setpoint", shown.setpoint_w == null ? "None" : power(shown.setpoint_w), report?.setpoint ? `${duration(report.setpoint.remaining_s)} of lease left` : "no lease"),
+      setpointFigure(shown, report),
       figure("Power", power(shown.power_w), report?.load_w == null ? "house load unknown" : `house load ${rating(report.load_w)}`),
       figure("State of charge", percent(shown.soc), `reserve ${percent(shown.info.soc_min)}`),
       figure("Solar", rating(shown.solar_w), shown.solar_w == null ? "unknown" : "from its panels"),
@@ -38,9 +39,9 @@ export default function unit(_parameters, group, id) {
       h("p", {}, shown.why),
       shown.advice && h("p", {}, h("strong", {}, "Advice from its agent: "), shown.advice),
       !shown.group_in_service && h("p", { class: "soft" }, "Its whole group is out of service."),
-      shown.telemetry?.faults.length > 0 && h("p", { class: "attention" }, `Last reported faults: ${shown.telemetry.faults.join(", ")}`),
+      shown.faults.map(({ meaning, remedy }) => h("p", {}, h("span", { class: "attention" }, meaning), " ", remedy)),
     );
-    show(limits, facts(limitsOf(shown.info, report)));
+    show(limits, facts(limitsOf(shown, report)));
     powers.draw([shown.recent_time_s, shown.recent_setpoint_w, shown.recent_power_w], 3 * status.cycle_s);
     if (Date.now() > meteredAt + INTERVALS_EVERY_MS) {
       meteredAt = Date.now();
@@ -77,6 +78,11 @@ export default function unit(_parameters, group, id) {
   };
 }
 
+function setpointFigure({ setpoint_w: watts, unconfirmed_for_s: doubtS, unconfirmed_w: doubtW }, report) {
+  if (doubtS != null) return figure("Setpoint", doubtW == null ? "Unknown" : power(doubtW), `not confirmed, for up to ${duration(doubtS)}`, true);
+  return figure("Setpoint", watts == null ? "None" : power(watts), report?.setpoint ? `${duration(report.setpoint.remaining_s)} of lease left` : "no lease");
+}
+
 function gridFlow(watts) {
   if (watts == null) return "unknown";
   if (Math.abs(watts) < 0.5) return "no flow";
@@ -89,7 +95,7 @@ function wearOf({ over_hours: hours, cycles, mean_depth: depth, capacity_lost: l
   return h("p", {}, `${counted} cost an estimated ${(100 * lost).toPrecision(2)}% of its capacity. At that rate a new battery would last ${years.toFixed(1)} years.`);
 }
 
-function limitsOf(info, report) {
+function limitsOf({ info, dead_time_s: deadTime, lag_s: lag }, report) {
   return [
     ["Device", `${info.profile} (${info.device_class})`],
     ["Without the fleet", report?.baseline_w == null ? "unknown" : `${power(report.baseline_w)}, at ${percent(report.baseline_soc)}`],
@@ -99,6 +105,7 @@ function limitsOf(info, report) {
     ["Discharge, now of rated", `${rating(report?.available_discharge_w)} of ${rating(info.max_discharge_w)}`],
     ...(report?.levels_w.length ? [["Levels", report.levels_w.map(power).join(", ")]] : []),
     ["Time between changes", info.command_spacing_s ? `at least ${duration(info.command_spacing_s)}` : "any"],
+    ...(lag == null ? [] : [["Response, as learnt", `after ${deadTime}\u00a0s, with a lag of ${lag}\u00a0s`]]),
     ["If its Pi dies", info.failsafe === "watchdog" ? "its watchdog stops it" : "it keeps its last command"],
     ["Agent version", info.version],
   ];
