@@ -39,7 +39,7 @@ SERVICES: dict[str, dict[str, Any]] = {
 
 def run(data: Path, days: float, *kinds: str) -> dict[str, float | None]:
     """Each kind has a higher priority than those before it."""
-    prices = read_series(data / "pjm_prices" / LMP_FILE)
+    prices = read_series(data / "pjm_prices/rt_hrl_lmps_2022-07.xlsx")
     signal = read_signal(data / "pjm_signal" / "regd_2020-07-16_to_29_reconstructed.csv.gz")
     end = START + timedelta(days=days)
     programs = [
@@ -75,8 +75,13 @@ def run(data: Path, days: float, *kinds: str) -> dict[str, float | None]:
     # What is left in the batteries counts at the mean price, so that no run gains by ending empty.
     left_wh = physics.soc @ physics.fleet.capacity_wh - first_wh
     energy = (left_wh * per_mwh.mean() - delivered_w @ per_mwh * settings.cycle_s / 3600) / 1e6
+    capacity_prices = read_series(data / "pjm_prices/regulation_market_results_2022-07.xlsx")
     terms = Terms(
-        START, end, 0.5, regulation_prices=read_series(data / "pjm_prices" / REGULATION_FILE), mileage_ratio=1.0
+        START,
+        end,
+        0.5,
+        regulation_prices=capacity_prices,
+        mileage_ratio=1.0,
     )
     columns = time_s, np.full(len(time_s), settings.cycle_s), target_w - base_w, delivered_w - base_w, offered_w
     regulation = regulation_revenue_cents(terms, Cycles(*(column[offered_w > 0] for column in columns))) / 100

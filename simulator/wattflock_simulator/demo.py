@@ -33,7 +33,7 @@ from .fleet.live import METER_INTERVAL_S
 from .fleet.processes import FleetProcesses, fleet_processes, raise_descriptor_limit
 from .fleet.regulation_run import RegulationRun
 from .fleet.streets import street_addresses, street_grid
-from .samples.current_prices import energy_prices
+from .samples.current_prices import energy_prices, regulation_prices
 from .scenarios.live import LiveScenario
 from .scenarios.scenario import SIGNAL
 
@@ -102,6 +102,7 @@ class Demo:
                     )
                 if not self.live:
                     _upload(controller, energy_prices(started))
+                    _upload(controller, regulation_prices(started))
                 # In the fragment, which a browser never sends, so the key is in no log.
                 self.link = f"{application.url}#key={application.access.make_link_key('demo')}"
                 with (

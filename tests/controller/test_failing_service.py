@@ -28,8 +28,10 @@ def divide_by_zero(*_):
 def run():
     fleet, runner = Reporting(1), Runner(SignalSettings(), SeriesCatalog({}, {}), None, Sites())
 
+    asked = plan(fixed(-700), name="Evening")
+
     def run(now, program_id=1):
-        program = Program(**plan(fixed(-700), name="Evening"), id=program_id, created_by="me")
+        program = Program(**asked, id=program_id, created_by="me")
         fleet.report(0, now)
         return runner.target(program, fleet.table, now, program.start.timestamp()).power_w, runner.failure
 

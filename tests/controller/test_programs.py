@@ -26,7 +26,7 @@ from wattflock_controller.services.precedence import in_force, timeline
 from wattflock_controller.services.programs import Plan, Program
 from wattflock_controller.services.runner import Runner, SignalSettings
 from wattflock_controller.services.sites import Sites
-from wattflock_protocols.profile import builtin_profiles, load_profile
+from wattflock_protocols.profile import built_in_profiles, load_profile
 from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
 
@@ -106,7 +106,7 @@ def test_two_programs_do_not_take_the_same_room_under_one_transformer():
 
 
 @pytest.mark.parametrize(
-    ("soc", "prices", "base_w"), [(0.5, [900, 10], -3600), (0.5, [10, 900], 0), (0.2, [10, 900], 3600)]
+    ("soc", "prices", "base_w"), [(0.5, [900, 10], -3600), (0.85, [10, 900], 0), (0.14, [900, 10], 400)]
 )
 def test_arbitrage_gets_the_power_and_the_energy_that_regulation_leaves(soc, prices, base_w):
     """By hand: 90% of the 4 kW that is not on offer, between the SOCs 0.15 and 0.85."""
@@ -124,7 +124,7 @@ def test_arbitrage_gets_the_power_and_the_energy_that_regulation_leaves(soc, pri
 
 
 def test_every_fault_of_a_built_in_profile_has_its_own_sentence():
-    names = {name for profile in builtin_profiles() for name in load_profile(profile).faults}
+    names = {name for profile in built_in_profiles() for name in load_profile(profile).faults}
     assert names
     assert [name for name in names if name in describe_fault(name).meaning.partition("“")[2]] == []
 

@@ -55,6 +55,7 @@ _FAULTS = {
     ),
     "battery_fault": Fault("The battery's management system reports a fault.", _SEE_THE_DISPLAY),
     "battery_disconnected": Fault("The device finds no battery.", "Check the battery's breaker and cables."),
+    "replace_battery": Fault("The UPS says that its battery is worn out.", "Ask the owner to replace the battery."),
     "overload": Fault("The house draws more than the device can supply.", "Ask the owner to switch some load off."),
     "over_temperature": Fault("The device is too hot.", "Check its fans, and that air can flow around it."),
     "ground_fault": Fault("The inverter has found a current to earth.", "Have an electrician look at it soon."),

@@ -155,7 +155,7 @@ def program_report(
     return ReportOut(
         first=moment(1000 * span_s[0]) if ran else None,
         last=moment(1000 * span_s[1]) if ran else None,
-        hours=round(rows.span_s.sum() / 3600, 4),
+        hours=round(rows.span_s.sum() / 3600, 6),
         asked_wh=known(rows.asked_wh.sum(), 3) if ran else None,
         delivered_wh=known(rows.delivered_wh.sum(), 3) if ran else None,
         missed_wh=known(rows.missed_wh.sum(), 3) if ran else None,
