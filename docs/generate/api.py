@@ -91,6 +91,8 @@ def _single_type(schema: Json) -> str:
     if schema["type"] == "array":
         longest = f" (up to {schema['maxItems']:,} items)" if "maxItems" in schema else ""
         return f"list{longest} of {_bracketed(schema['items'])}"
+    if schema.get("additionalProperties") is True:
+        return "object"
     if schema["type"] == "object":
         keys = _bracketed(schema["propertyNames"]) if "propertyNames" in schema else "text"
         return f"map from {keys} to {_bracketed(schema['additionalProperties'])}"

@@ -36,7 +36,7 @@ export function previewPanel() {
       found.refusal && h("p", { class: "attention" }, `It would be refused. ${found.refusal}.`),
       short && h("p", { class: "attention" }, "The fleet could not give all of it."),
       !found.planned_w && h("p", {}, "This kind's power depends on what happens, so it cannot be planned here."),
-      facts([["Rebound afterwards", rebound], ...earningsFacts(found.earnings, found.regulates), ...rivals("It gives way to", found.gives_way_to), ...rivals("It goes before", found.goes_before)]),
+      facts([["Rebound afterwards", rebound], ...earningsFacts(found.earnings, found.regulates), ...rivals("Higher priorities at that time", found.gives_way_to), ...rivals("Lower priorities at that time", found.goes_before)]),
       h("p", { class: "soft" }, "This is an estimate, for the units as one battery at their present SOC, and with no other program."),
     );
     powers.draw([found.time_s, found.planned_w ?? unknown, found.power_w ?? unknown], Infinity);

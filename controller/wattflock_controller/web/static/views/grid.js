@@ -6,7 +6,7 @@ import { fromInput, when } from "../time.js";
 const hours = (backup) => (backup == null ? "–" : backup >= 24 ? "24+\u00a0h" : `${backup.toFixed(1)}\u00a0h`);
 
 const NODE_COLUMNS = [
-  { title: "Feeder or transformer", cell: (node) => h(node.depth === 1 ? "strong" : "span", {}, "\u2003".repeat(node.depth - 1), node.name) },
+  { title: "Name", cell: (node) => h(node.depth === 1 ? "strong" : "span", {}, "\u2003".repeat(node.depth - 1), node.name) },
   { title: "Loading", cell: loading },
   { title: "Flow", kind: "number wide-only", cell: (node) => `${rating(node.flow_w)} of ${rating(node.rating_w)}` },
   { title: "Batteries", kind: "number wide-only", cell: (node) => power(node.flow_w - node.load_w) },

@@ -106,7 +106,7 @@ function demoWelcome() {
       {},
       "Many household batteries act here as one. The grid asks for a power, which is the target, and the batteries together deliver it. In regulation, the target moves every two seconds, and the score says how closely they follow. Look at single homes under ",
       link("fleet", "Fleet"),
-      ", give the fleet other work under ",
+      ", give the fleet other work with a higher priority under ",
       link("programs", "Programs"),
       ", or see what the owners are paid under ",
       link("money", "Money"),
