@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
-from tests.support.application import opened
+from tests.support.application import opened, plan
 from tests.support.fleet import Reporting, info, telemetry
 from wattflock_controller.accounts.alignment import Alignment
 from wattflock_controller.dispatch.target import Target
+from wattflock_controller.services.precedence import InForce as InForceProgram
+from wattflock_controller.services.programs import Program
 from wattflock_controller.store import schema
 from wattflock_protocols import InForce
 from wattflock_protocols.topics import Address
@@ -54,7 +56,9 @@ async def test_the_history_that_is_settled_holds_the_aligned_power(tmp_path, mon
     async with opened(tmp_path) as application:
         controller = application.controller
         controller.inbox.take_info(home, info(poll_s=5.0))
-        monkeypatch.setattr(controller.runner, "target", lambda *_: Target(0.0, assigned_w=1000))
+        regulation = Program(**plan({"kind": "regulation", "up_w": 1000, "down_w": 1000}), id=1, created_by="me")
+        monkeypatch.setattr(controller.operator_state.program_list, "in_force", lambda _: [InForceProgram(regulation)])
+        monkeypatch.setattr(controller.runner, "target_of", lambda *_: Target(0.0, assigned_w=1000))
         monkeypatch.setattr(controller.writer, "add_history", (rows := []).append)
         with monkeypatch.context() as patch:
             patch.setattr("time.monotonic", lambda: clock[0])

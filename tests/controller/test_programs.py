@@ -20,9 +20,12 @@ from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.foundation.embedded_broker import embedded_broker
 from wattflock_controller.operations.faults import describe_fault
+from wattflock_controller.operations.program_history import ProgramHistory
 from wattflock_controller.operations.program_list import ProgramList
+from wattflock_controller.operations.shortfall import ShortfallWatch
+from wattflock_controller.operations.snapshot import ProgramCycle
 from wattflock_controller.services.checks import NotGrantedError
-from wattflock_controller.services.precedence import in_force, timeline
+from wattflock_controller.services.precedence import InForce, in_force, timeline
 from wattflock_controller.services.programs import Plan, Program
 from wattflock_controller.services.runner import Runner, SignalSettings
 from wattflock_controller.services.sites import Sites
@@ -104,9 +107,49 @@ def test_two_programs_do_not_take_the_same_room_under_one_transformer():
     setpoints = Dispatcher(Dispatch()).setpoints_by_scope(fleet.table, targets, 0, rated)
     assert dict(zip(setpoints.rows, setpoints.power_w, strict=True)) == pytest.approx({1: 4000, 0: 2000})
 
+    fleet.table.commit(setpoints, 0)
+    fleet.report(0, 1)
+    fleet.report(1, 1)
+    setpoints = Dispatcher(Dispatch()).setpoints_by_scope(fleet.table, targets[::-1], 2, rated)
+    assert dict(zip(setpoints.rows, setpoints.power_w, strict=True)) == pytest.approx({0: 4000, 1: 2000})
+
+
+def test_a_program_is_displaced_when_a_higher_one_has_every_group():
+    running = in_force([program(1), program(2, priority=1, groups=["a"])], NOON, frozenset("a"))
+    assert [held.program.id for held in running] == [2]
+
+
+def test_an_edit_does_not_release_the_units_while_the_new_plan_is_made():
+    fleet, catalog = Reporting(1), SeriesCatalog({}, {})
+    catalog.prices = {"p": prices_from(NOON, 3600, [900, 10, 10])}
+    runner, targets_w = Runner(SignalSettings(), catalog, AtOnce(), Sites()), []
+    for now, hours in enumerate([2, 2, 3, 3]):
+        fleet.report(0, now)
+        targets_w.append(runner.target(program(1, ARBITRAGE, hours=hours), fleet.table, now, NOON.timestamp()).power_w)
+    assert targets_w == [None, *[pytest.approx(-4750)] * 3]
+
+
+def test_a_shortfall_is_seen_in_a_large_fleet_and_a_shared_program_is_credited_only_what_was_measured():
+    fleet, watch, rows = Reporting(100), ShortfallWatch(), []
+    for unit in range(100):
+        fleet.report(unit, 0)
+    cycle = ProgramCycle(InForce(program(1), earning=program(2)), Target(-9000, base_w=-9000), fleet.table, -5000)
+    assert [len(watch.running([cycle], 0, grid_limits=False)) for _ in range(15)][-2:] == [0, 1]
+    history = ProgramHistory(3600, rows.append)
+    history.add([cycle], 0)
+    history.add([], 1)
+    assert {row["program_id"]: (row["asked_wh"], row["delivered_wh"]) for row in rows} == {1: (0, 0), 2: (-9000, -5000)}
+
+
+def test_a_program_that_uses_nothing_new_is_stored_as_the_released_version_stored_it():
+    stored = program(service=REGULATION).as_stored()
+    assert stored.keys() == {"name", "service", "start", "end", "id", "created_by", "stopped_at"}
+    assert stored["service"] == REGULATION
+    assert Program.model_validate(program(priority=3, groups=["a"]).as_stored()) == program(priority=3, groups=["a"])
+
 
 @pytest.mark.parametrize(
-    ("soc", "prices", "base_w"), [(0.5, [900, 10], -3600), (0.85, [10, 900], 0), (0.14, [900, 10], 400)]
+    ("soc", "prices", "base_w"), [(0.5, [900, 10], -3600), (0.85, [10, 900], 0), (0.15, [900, 10], 0)]
 )
 def test_arbitrage_gets_the_power_and_the_energy_that_regulation_leaves(soc, prices, base_w):
     """By hand: 90% of the 4 kW that is not on offer, between the SOCs 0.15 and 0.85."""
@@ -154,7 +197,7 @@ async def test_an_emergency_displaces_a_daily_program_which_resumes_across_a_res
             await gives(-4000, 5000)
 
         async with cycling(tmp_path, **config) as application, client(application.url, token) as api:
-            await until(lambda: application.controller.snapshot.totals.target_w == 3000)
+            await until(lambda: application.controller.snapshot.totals.delivered_w == pytest.approx(1000, abs=100))
             await gives(-4000, 5000)
             daily = (await api.get("programs/1")).json()
             assert (daily["standing"], daily["repeat"]["timezone"]) == ("partly displaced", "Asia/Karachi")

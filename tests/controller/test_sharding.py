@@ -17,6 +17,7 @@ from wattflock_controller.dispatch.cycle import allowing_for_awaited, curve, dec
 from wattflock_controller.dispatch.leases import worth_sending
 from wattflock_controller.dispatch.limits import GridConstraints
 from wattflock_controller.dispatch.pools import pool, with_pools
+from wattflock_controller.dispatch.scope import Scope
 from wattflock_controller.dispatch.settings import Dispatch
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
@@ -167,3 +168,12 @@ async def test_the_power_of_a_seat_is_remembered_while_its_controller_steps_down
     hear(seat_named, None, 2.0)
     remote = RemoteSeats.of(peers, 2, ClusterSettings(name="a"), SETTINGS, 2.1)
     assert (remote.heard, remote.silent_w) == ({}, -5900)
+
+
+@pytest.mark.parametrize(("still_running", "silent_w"), [({1: "all"}, -4000), ({1: "stepped"}, -1500), ({}, 0)])
+def test_a_silent_seat_still_counts_for_its_program_when_an_emergency_takes_some_groups(still_running, silent_w):
+    summary = over_the_wire(OfflineFleet(random_homes(2, 1), SETTINGS).table)
+    changes = {"holding_w": -4000.0, "curve": summary.curve._replace(stepped_w=-1500.0), "by_scope": {}}
+    remote = RemoteSeats(silent={1: summary.model_copy(update=changes)}, still_running=still_running)
+    assert remote.within(Scope(None, frozenset("a"))).silent_w == silent_w
+    assert remote.within(Scope(frozenset("a"))).silent_w == 0

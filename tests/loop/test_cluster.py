@@ -254,6 +254,8 @@ async def test_an_emergency_displaces_a_daily_program_in_its_groups_which_resume
     await until(lambda: standby.controller.assignment.seat == 0 and standby.controller.cycles > 12)  # a whole lease
     await gives(cluster, -4000, -4000, 1500, 1500)
     (await cluster.api().post("programs/2/stop")).raise_for_status()
+    assert (await cluster.api().get("programs/2/report")).json()["delivered_wh"] is not None
+    assert (await cluster.api().get("history")).status_code == 200
     await until(
         lambda: cluster.physics.delivered_w() == pytest.approx(-8000, abs=100) and max(cluster.physics.power_w) < 0
     )

@@ -25,7 +25,7 @@ from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.grid.reserve import Outage
 from wattflock_controller.operations.conditions import AlarmKind
 from wattflock_controller.operations.emergency_stop import EmergencyStop
-from wattflock_controller.services.programs import Program
+from wattflock_controller.services.programs import NEWER_DEFAULTS, Program
 
 ROOT = "wattflock/cluster/v1/"
 
@@ -76,19 +76,14 @@ class PooledUnits(BaseModel):
     newer: dict[str, _Column]
 
 
-class SeatSummary(BaseModel):
-    """A seat's units, for the coordinator."""
+class ScopeSummary(BaseModel):
+    """Some of a seat's units, for the coordinator."""
 
     curve: _Curve
     pools: _Pools
     holding_w: float  # what they would go on giving if their controller died now
     own_target_w: float  # of a program that each seat runs by itself
-    use: Use
     newer_pools: dict[str, _Column] = {}  # empty from a controller that knows no baselines
-    recovery: RecoveryStatus | None = None
-    corrections: list[Correction] = []  # to the power in earlier summaries
-    # For each part of the fleet that a program has, by the scope's key. None from a controller that knows no scopes.
-    by_scope: dict[str, "SeatSummary"] | None = None
 
     @model_validator(mode="after")
     def _one_value_for_each_pool(self) -> Self:
@@ -99,6 +94,16 @@ class SeatSummary(BaseModel):
     @property
     def all_pools(self) -> Pools:
         return Pools(self.pools, self.newer_pools)
+
+
+class SeatSummary(ScopeSummary):
+    """All of a seat's units."""
+
+    use: Use
+    recovery: RecoveryStatus | None = None
+    corrections: list[Correction] = []  # to the power in earlier summaries
+    # For each part of the fleet that a program has, by the scope's key. None from a controller that knows no scopes.
+    by_scope: dict[str, ScopeSummary] | None = None
 
 
 class Report(Message):
@@ -168,16 +173,12 @@ class SharedSettings(Message):
     outages: tuple[Outage, ...]
     program: Program | None  # only one that each seat runs by itself
     prices: tuple[tuple[float, float, float], ...]  # for it: each one's start, end, and price a MWh
+    scoped_program: Program | None = None  # in place of `program`, where an older controller must not run it
 
     @field_serializer("program", mode="wrap")
     def _without_newer_fields(self, program: Program | None, usual: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]  # so that the schema stays Program's
-        """Version 0.1.0 refuses a program that has a field which it does not know."""
-        fields = usual(program)
-        for name in ("priority", "groups", "repeat", "best_effort") if fields else ():
-            del fields[name]  # the coordinator has seen to these
-        if fields and fields["service"].get("basis") == "battery":
-            del fields["service"]["basis"]
-        return fields
+        """The coordinator has seen to its priority and its groups."""
+        return program.model_copy(update=NEWER_DEFAULTS).as_stored() if program else usual(program)
 
 
 class Question(Message):

@@ -1,6 +1,7 @@
 """The decisions of one controller, with what it learns of its units from cycle to cycle."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,9 +57,16 @@ class Dispatcher:
         table = table.copy()
         others = ~np.logical_or.reduce([units for units, _ in targets])
         decided = []
+        # The quick units of a lower priority give way, so a higher one sees them as at rest.
+        at_work = [units for units, target in targets if target and target.power_w is not None]
+        giving_way = np.logical_or.reduce([np.zeros(len(table), bool), *at_work])
+        giving_way &= table.usable(now) & table.continuous & (table.command_spacing_s == 0)
         for units, target in (*targets, ScopedTarget(others, IDLE)):
+            giving_way &= ~units
             if target is not None:
-                setpoints = decide(table.within(units), target, now, self._settings, constraints)
+                sent_w, power_w = np.where(giving_way, 0.0, (table.sent_w, table.power_w))
+                seen = replace(table.within(units), sent_w=sent_w, power_w=power_w)
+                setpoints = decide(seen, target, now, self._settings, constraints)
                 assert setpoints.reasons is not None
                 setpoints = setpoints._replace(reasons=np.where(units, setpoints.reasons, table.reason))
                 decided.append(setpoints := setpoints.of(units[setpoints.rows]))

@@ -128,9 +128,7 @@ class OperatorState:
 
     def _store(self, program: Program) -> None:
         over_ms = schema.to_ms(program.over_at.timestamp())
-        self._writer.put(
-            schema.programs, {"id": program.id, "over_ms": over_ms, "program": program.model_dump(mode="json")}
-        )
+        self._writer.put(schema.programs, {"id": program.id, "over_ms": over_ms, "program": program.as_stored()})
 
     # Outages to prepare for.
 

@@ -46,8 +46,11 @@ def _powers_w(programs: Sequence[ProgramCycle]) -> dict[int, tuple[float, float,
     for held, target, _, delivered_w in programs:
         if target.power_w is None:
             continue
-        shared_w = target.base_w if held.earning else 0.0
-        powers_w[held.program.id] = target.power_w - shared_w, delivered_w - shared_w, target.assigned_w
+        base_w = target.base_w if held.earning else 0.0
+        signal_w = target.power_w - base_w
+        missed_w = target.power_w - delivered_w  # which the two share by the size of their powers
+        base_delivered_w = base_w - missed_w * abs(base_w) / max(abs(base_w) + abs(signal_w), 1e-9)
+        powers_w[held.program.id] = signal_w, delivered_w - base_delivered_w, target.assigned_w
         if held.earning:
-            powers_w[held.earning.id] = shared_w, shared_w, 0.0
+            powers_w[held.earning.id] = base_w, base_delivered_w, 0.0
     return powers_w

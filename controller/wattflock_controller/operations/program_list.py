@@ -18,6 +18,7 @@ class ProgramList:
     def __init__(self, programs: Iterable[Program], changed: Callable[[Program], None]) -> None:
         self._programs = {program.id: program for program in programs}
         self.last_id = max(self._programs, default=0)
+        self.known_groups: Callable[[], frozenset[str]] = frozenset
         self._changed = changed
         self._lock = threading.Lock()
 
@@ -36,7 +37,7 @@ class ProgramList:
         return [program for *_, program in sorted(entry for entry in spans if entry[0])]
 
     def in_force(self, wall: datetime) -> list[InForce]:
-        return in_force(self._programs.values(), wall)
+        return in_force(self._programs.values(), wall, self.known_groups())
 
     def check_room(self, plan: Plan, wall: datetime, replacing: int | None = None) -> None:
         """Raises NotGrantedError if another program of the same priority wants the same units at the same time."""
@@ -72,8 +73,8 @@ class ProgramList:
 
     def _put(self, program: Program, wall: datetime) -> Program:
         programs = self._programs | {program.id: program}
-        past = sorted(number for number, other in programs.items() if other.next_span(wall) is None)
-        for number in past[:-PAST_PROGRAMS_KEPT]:
+        past = sorted((other.over_at, number) for number, other in programs.items() if other.next_span(wall) is None)
+        for _, number in past[:-PAST_PROGRAMS_KEPT]:
             del programs[number]
         self._programs = programs
         self._changed(program)

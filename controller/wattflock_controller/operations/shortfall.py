@@ -17,7 +17,7 @@ from .snapshot import UNIT_STATES, ProgramCycle, UnitState, unit_states
 _LASTING_CYCLES = 15
 _TOLERATED = 0.05  # of the target
 _TOLERATED_IN_REGULATION = 0.2  # of the capacity
-_NOISE = 0.01  # of the units' ratings
+_NOISE = 0.02  # of one unit's rating. The noise of many units partly cancels
 _LOOK_AHEAD = timedelta(hours=24)
 _LOOK_EVERY_CYCLES = 15
 _MOST_LOOKED_AT = 10
@@ -78,10 +78,11 @@ def _is_short(cycle: ProgramCycle, now: float) -> bool:
     if target.power_w is None:
         return False
     usable = table.usable(now) & (table.continuous | table.stepped)
+    rating_w = np.maximum(table.max_charge_w, table.max_discharge_w)
     tolerated_w = max(
         _TOLERATED * abs(target.power_w),
         _TOLERATED_IN_REGULATION * target.assigned_w,
-        _NOISE * np.maximum(table.max_charge_w, table.max_discharge_w).sum(where=usable & table.continuous),
+        _NOISE * math.sqrt((rating_w**2 / table.units).sum(where=usable & table.continuous)),
         # With no continuous unit, the stepped ones come only within a step of the target.
         0.0 if (usable & table.continuous).any() else table.step_w.max(where=usable, initial=0.0),
     )

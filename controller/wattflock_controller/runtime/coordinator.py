@@ -52,6 +52,7 @@ class Coordinator(Controller):
         self._announced: Declaration | None = None
         self._settings_sent: tuple[SharedSettings | None, float] = None, -math.inf  # as last sent, and when
         self._shortfall = ShortfallWatch()
+        self.operator_state.program_list.known_groups = self._known_groups
         self._program_history = ProgramHistory(self.settings.cycle_s, partial(self.writer.put, schema.program_history))
 
     async def run(self, after_s: float | None = None) -> None:
@@ -97,7 +98,7 @@ class Coordinator(Controller):
         self._announce(wall_s - now)
 
         first = running[0].program if running else None
-        seats_recoveries = [summary.recovery for summary in remote.heard.values()]
+        seats_recoveries = [summary.recovery for summary in remote.seats]
         regulating = next((each for each in asked if each.cycle.held.program.service.regulates), None)
         counted = regulating.cycle.held.program if regulating else first
         self._recorder.count_for(counted.id if counted else None)
@@ -111,7 +112,7 @@ class Coordinator(Controller):
             self.runner.status.site,
             loading,
             remote.whole,
-            remote.use,
+            [summary.use for summary in remote.seats],
             RecoveryStatus.added([self.runner.grid.recovery.status, *seats_recoveries]),
             programs,
             [ScopedTarget(each.own.in_scope, each.cycle.target) for each in asked],
@@ -161,7 +162,7 @@ class Coordinator(Controller):
         corrections += self.cluster.peers.take_corrections(now) if self.cluster else []
         for totals in (*self._recorder.correct(corrections, now, self.settings.cycle_s), self.snapshot.totals):
             self._store(totals)
-        self._program_history.add(self.snapshot.programs, wall_s)
+        self._program_history.add([each for each in self.snapshot.programs if not each.table.awaited.any()], wall_s)
 
     def _shortfalls(self, wall: datetime, *, grid_limits: bool) -> Conditions:
         snapshot, state = self.snapshot, self.operator_state
@@ -186,6 +187,16 @@ class Coordinator(Controller):
         del row["time_s"]
         self.writer.add_history(row)
 
+    def _release_all(self) -> None:
+        self._program_history.add([], time.time())
+        super()._release_all()
+
+    def _known_groups(self) -> frozenset[str]:
+        """Empty while a new coordinator may not yet have heard of the other seats' groups."""
+        if self.cluster and self.cycles <= _SETTLING_CYCLES:
+            return frozenset()
+        return self.router.known_groups.union(list(self.runner.grid.groups))
+
     def _stop_at_once(self) -> None:
         if self.cluster:
             self._order(self.cluster, [], [], time.monotonic())
@@ -198,7 +209,8 @@ class Coordinator(Controller):
             epoch=epoch,
             out_of_service=operator_state.out_of_service,
             outages=operator_state.outages,
-            program=in_parts,
+            program=in_parts if len(running) == 1 else None,
+            scoped_program=in_parts if len(running) > 1 else None,
             prices=self._prices_for(in_parts),
         )
         last_sent, sent_at = self._settings_sent

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from wattflock_controller.accounts.alignment import Correction
-from wattflock_controller.cluster.messages import SeatSummary, SharedSettings
+from wattflock_controller.cluster.messages import ScopeSummary, SeatSummary, SharedSettings
 from wattflock_controller.cluster.remote_seats import patience_s
 from wattflock_controller.cluster.seats import SeatAssignment
 from wattflock_controller.dispatch.cycle import curve
@@ -85,7 +85,7 @@ class GroupController(Controller):
             return {}
         if peers.orders is None or peers.shared_settings is None or now > peers.ordered_at + self._patience_s:
             return None
-        own_program = peers.shared_settings.program
+        own_program = peers.shared_settings.program or peers.shared_settings.scoped_program
         self.runner.keep([InForce(own_program)] if own_program else [])
         targets: dict[Scope, Target | None] = {}
         for scope, parts, basis, regulating, runs_in_parts in peers.orders.by_scope():
@@ -99,7 +99,8 @@ class GroupController(Controller):
         return targets
 
     def _take_prices(self, shared_settings: SharedSettings) -> None:
-        name = shared_settings.program.service.prices_for_seats if shared_settings.program else None
+        program = shared_settings.program or shared_settings.scoped_program
+        name = program.service.prices_for_seats if program else None
         if name and shared_settings is not self._priced:
             start_s, end_s, per_mwh = np.reshape(shared_settings.prices, (-1, 3)).T
             prices = Series(name, "", "price", "price", None, start_s, end_s - start_s, per_mwh)
@@ -116,30 +117,29 @@ class GroupController(Controller):
                 for scope, target in self._commanded.items()
                 if scope != WHOLE_FLEET
             }
-            summary = self._summary(self.table, snapshot.target, now, constraints).model_copy(
-                update={
-                    "recovery": self.runner.grid.recovery.status,
-                    "corrections": self._corrections(now),
-                    "by_scope": by_scope,
-                }
+            summary = SeatSummary(
+                **dict(self._summary(self.table, snapshot.target, now, constraints)),
+                use=snapshot.use,
+                recovery=self.runner.grid.recovery.status,
+                corrections=self._corrections(now),
+                by_scope=by_scope,
             )
         self._report(self._peers, self._conditions(now), summary)
 
     def _summary(
         self, table: FleetTable, target: Target, now: float, constraints: GridConstraints | None
-    ) -> SeatSummary:
+    ) -> ScopeSummary:
         pools = pool(table, now)
         if self._seq and target.basis == "battery":
             holding_w = float(np.sum(table.sent_w, where=table.leased(now) & table.in_scope))
         else:
             holding_w = table.delivered_w(now, target.basis)
-        return SeatSummary(
+        return ScopeSummary(
             curve=curve(table, target, now, self.settings, constraints),
             pools=pools.rows,
             newer_pools=dict(pools.newer),
             holding_w=holding_w,
             own_target_w=(target.power_w or 0.0) if target.parts else 0.0,
-            use=self.snapshot.use,
         )
 
     def _corrections(self, now: float) -> list[Correction]:

@@ -28,8 +28,11 @@ class Stretch(NamedTuple):
     standing: Standing
 
 
-def in_force(programs: Iterable[Program], now: datetime) -> list[InForce]:
-    """Highest priority first. Each program gets those of its groups that no higher one has."""
+def in_force(programs: Iterable[Program], now: datetime, all_groups: frozenset[str] = frozenset()) -> list[InForce]:
+    """Highest priority first. Each program gets those of its groups that no higher one has.
+
+    With `all_groups`, a program for the whole fleet is displaced once the others have every group.
+    """
     spans = [(program, program.next_span(now)) for program in programs]
     running = [program.during(span) for program, span in spans if span and span[0] <= now]
     found: list[InForce] = []
@@ -38,7 +41,8 @@ def in_force(programs: Iterable[Program], now: datetime) -> list[InForce]:
         groups = None if program.groups is None else frozenset(program.groups)
         if not all_taken and (groups is None or groups - taken):
             found.append(InForce(program, Scope(groups, taken if groups is None else taken & groups)))
-            taken, all_taken = taken | (groups or frozenset()), groups is None
+            taken |= groups or frozenset()
+            all_taken = groups is None or (bool(all_groups) and all_groups <= taken)
         elif (host := next((held for held in found if _may_share(held, program)), None)) is not None:
             found[found.index(host)] = host._replace(earning=program)
     return found
@@ -75,7 +79,9 @@ def overlap(first: Plan, second: Plan, since: datetime) -> Span | None:
     return None
 
 
-def timeline(programs: Iterable[Program], start: datetime, end: datetime) -> list[Stretch]:
+def timeline(
+    programs: Iterable[Program], start: datetime, end: datetime, all_groups: frozenset[str] = frozenset()
+) -> list[Stretch]:
     """What each program will do between those times, in order of time."""
     coming = sorted(_occurrences(programs, start, end), key=lambda program: program.start, reverse=True)
     edges = sorted({min(max(edge, start), end) for program in coming for edge in (program.start, program.end)})
@@ -86,7 +92,7 @@ def timeline(programs: Iterable[Program], start: datetime, end: datetime) -> lis
         while coming and coming[-1].start <= since:
             begun.append(coming.pop())
         begun = [program for program in begun if program.end > since]
-        running = in_force(begun, since)
+        running = in_force(begun, since, all_groups)
         for program in begun:
             now_is = standing(program, running)
             before = stretches[latest[program.id]] if program.id in latest else None

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from functools import reduce
 from operator import or_
-from typing import TYPE_CHECKING, Annotated, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import Field, ValidationInfo, field_validator
 
@@ -18,6 +18,8 @@ from .base import ServiceKind
 from .repeat import Repeat, Span
 
 _LONGEST = timedelta(days=366)
+NEWER_DEFAULTS = {"priority": 0, "groups": None, "repeat": None, "best_effort": False}
+_NEWER_IN_SERVICES = (("basis", "battery"), ("resting_soc", None))
 
 KINDS: list[type[ServiceKind]] = [
     kind for kind in vars(kinds).values() if isinstance(kind, type) and issubclass(kind, ServiceKind)
@@ -106,6 +108,13 @@ class Program(Plan):
             return "stopped"
         span = self.next_span(now)
         return "finished" if span is None else "scheduled" if now < span[0] else "running"
+
+    def as_stored(self) -> dict[str, Any]:
+        """Version 0.1.0 refuses a field that it does not know, so a newer field at its default is left out."""
+        fields = self.model_dump(mode="json")
+        service = {name: value for name, value in fields["service"].items() if (name, value) not in _NEWER_IN_SERVICES}
+        fields["service"] = service
+        return {name: value for name, value in fields.items() if (name, value) not in list(NEWER_DEFAULTS.items())}
 
     def stopped(self, now: datetime) -> Self:
         return self.model_copy(update={"stopped_at": now})

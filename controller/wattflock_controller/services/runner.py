@@ -29,6 +29,7 @@ _log = logging.getLogger(__name__)
 # A service that failed is started again, ever more rarely, because each take and release can wear a unit's flash.
 _FIRST_RETRY_S = 60.0
 _LONGEST_RETRY_S = 3600.0
+_LONGEST_BRIDGE_S = 10.0
 
 
 class SignalSettings(Section):
@@ -82,7 +83,7 @@ class Runner:
         runs = {}
         for program in programs:
             run = self._runs.get(program.id)
-            runs[program.id] = run if run and run.is_for(program) else _Run(program)
+            runs[program.id] = run if run and run.is_for(program) else _Run(program, run.last_target if run else IDLE)
         self._runs = runs
 
     def target(self, program: Program | None, table: FleetTable, now: float, wall_s: float) -> Target:
@@ -125,7 +126,7 @@ class Runner:
             run.fail(error, now)
             return IDLE
         run.failure = None
-        return target
+        return run.bridged(target, table, now)
 
     def _context(self, program: Program, clock_offset_s: float) -> ServiceContext:
         return ServiceContext(
@@ -146,7 +147,10 @@ class Runner:
 class _Run:
     """One program's service, from its start."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, before: Target = IDLE) -> None:
+        """`before` is the last target of the program before it was edited."""
+        self.last_target = before
+        self._bridge_until: float | None = None
         self.service: RunningService | None = None
         self.status = ServiceStatus()
         self.failure: str | None = None
@@ -161,6 +165,16 @@ class _Run:
         same_end = program.end == before.end or program.service.energy_prices is None
         return same_service and program.start == before.start and same_end
 
+    def bridged(self, target: Target, table: FleetTable, now: float) -> Target:
+        """After an edit, the last target stands while the first new plan is made, since a release wears flash."""
+        if self._bridge_until is None:
+            self._bridge_until = now + _LONGEST_BRIDGE_S
+        parts = self.last_target.parts
+        still_fits = parts is None or len(parts.of_unit) == len(table)
+        if target.power_w is not None or now >= self._bridge_until or not still_fits:
+            self.last_target, self._bridge_until = target, -math.inf
+        return self.last_target
+
     def fail(self, error: Exception, now: float) -> None:
         program = self._program
         _log.error("program %d failed, and is tried again in %.0f s", program.id, self._retry_s, exc_info=error)
@@ -168,6 +182,7 @@ class _Run:
         self.failure = f"Program {program.id}, “{program.name}”, failed, so its units are released. {cause}"
         self.status = ServiceStatus()
         self.service = None
+        self.last_target = IDLE
         self.retry_at = now + self._retry_s
         self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S)
 

@@ -138,7 +138,7 @@ class Demand:
             self._keep(now)
         fleet_w = table.delivered_w(now, self._basis)
         if self._site != AGENTS:  # a meter also sees the units that run on unseen, and dispatch counts them too
-            fleet_w += float(np.nansum(table.unconfirmed_w))
+            fleet_w += float(np.nansum(table.unconfirmed_w[table.in_scope]))
         self._read(self._sites.reading(self._site, table, now), fleet_w)
         if first and self.load_w is not None and self._counted_s:  # after a restart, during which nothing shaved
             self._count(max(wall_s - start_s - self._counted_s, 0.0), measured=False)

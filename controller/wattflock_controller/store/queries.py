@@ -36,7 +36,9 @@ def load(engine: Engine, now_s: float, groups: Container[str] | None = None) -> 
     programs, alarms = schema.programs, schema.alarms
     with engine.connect() as connection:
         last_program_id = connection.scalar(select(func.max(programs.c.id))) or 0
-        wanted = or_(programs.c.over_ms > schema.to_ms(now_s), programs.c.id > last_program_id - PAST_PROGRAMS_KEPT)
+        ahead = programs.c.over_ms > schema.to_ms(now_s)
+        recent = select(programs.c.id).where(~ahead).order_by(programs.c.over_ms.desc()).limit(PAST_PROGRAMS_KEPT)
+        wanted = or_(ahead, programs.c.id.in_(recent), programs.c.id == last_program_id)  # no id is used twice
         still_open = or_(alarms.c.cleared_ms.is_(None), alarms.c.acknowledged_ms.is_(None))
         since_ms = schema.to_ms(now_s - KEPT_DAYS * 86_400)
         lately = select(schema.windows).where(schema.windows.c.start_ms >= since_ms).order_by(schema.windows.c.start_ms)

@@ -27,10 +27,13 @@ class ForEverySeat(Generic[_Query, _Result]):
         self._query, self._result = TypeAdapter[_Query](hints["query"]), TypeAdapter[_Result](hints["return"])
         _by_name[name] = self
 
-    async def ask(self, context: WebContext, query: _Query) -> list[_Result]:
-        """Our own answer comes first. A seat that is known to be silent is passed over, and has its alarm."""
+    async def ask(self, context: WebContext, query: _Query, *, with_scopes: bool = False) -> list[_Result]:
+        """Our own answer comes first. A seat that is known to be silent is passed over, and has its alarm.
+
+        `with_scopes` passes over the seats whose controllers are too old to run a program on some groups.
+        """
         results = [self._function(context.controller, query)]
-        if seats := other_seats(context):
+        if seats := other_seats(context, with_scopes=with_scopes):
             assert context.controller.cluster
             peers = context.controller.cluster.peers
             answers = await peers.ask(self._name, self._query.dump_json(query).decode(), seats)
@@ -48,11 +51,14 @@ def for_every_seat(name: str) -> Callable[[Callable[[Controller, _Query], _Resul
     return lambda function: ForEverySeat(name, function)
 
 
-def other_seats(context: WebContext) -> set[int]:
+def other_seats(context: WebContext, *, with_scopes: bool = False) -> set[int]:
     if (cluster := context.controller.cluster) is None:
         return set()
     peers, now = cluster.peers, time.monotonic()
-    return {seat for seat, heard in peers.holders.items() if peers.fresh(heard, now)} - {COORDINATOR}
+    summaries = {seat: heard.report.summary for seat, heard in peers.holders.items() if peers.fresh(heard, now)}
+    if with_scopes:
+        return {seat for seat, summary in summaries.items() if summary and summary.by_scope is not None}
+    return summaries.keys() - {COORDINATOR}
 
 
 def answer(context: WebContext, question: Question) -> Answer | None:

@@ -111,7 +111,7 @@ async def preview_program(
         async with context.one_upload:
             found = await asyncio.wrap_future(controller.runner.workers.submit(job))
     except (InputError, BrokenExecutor) as error:
-        raise problem(409, None, f"There is no preview: {error}") from None
+        raise problem(409, None, refusal or f"There is no preview: {error}") from None
     rivals = [
         other
         for other in state.program_list.ahead(wall)

@@ -115,8 +115,8 @@ async def stop_program(operator: Operator, program: TheProgram, context: Context
 @router.get("/timeline")
 async def get_timeline(context: Context, days: Annotated[float, Query(gt=0, le=31)] = 7) -> list[StretchOut]:
     """Each occurrence of the coming days, cut where a higher priority begins or ends."""
-    wall = utc_now()
-    stretches = timeline(context.controller.operator_state.program_list.ahead(wall), wall, wall + timedelta(days=days))
+    programs, wall = context.controller.operator_state.program_list, utc_now()
+    stretches = timeline(programs.ahead(wall), wall, wall + timedelta(days=days), programs.known_groups())
     return [
         StretchOut(program_id=program.id, name=program.name, start=start, end=end, standing=standing)
         for program, start, end, standing in stretches
@@ -127,7 +127,7 @@ async def fleet_facts(context: WebContext, plan: Plan) -> FleetFacts:
     groups = await group_ratings(context) if plan.groups or plan.service.checks_groups else {}
     if not plan.groups:
         return FleetFacts(groups)
-    seats = [Pools(seat.rows, seat.newer) for seat in await _pooled.ask(context, plan.groups)]
+    seats = [Pools(seat.rows, seat.newer) for seat in await _pooled.ask(context, plan.groups, with_scopes=True)]
     return FleetFacts(groups, with_pools(FleetTable(), seats, [], context.controller.snapshot.now))
 
 

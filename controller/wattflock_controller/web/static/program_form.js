@@ -12,6 +12,9 @@ const PREVIEW_TIMEOUT_MS = 60000;
 
 const checkbox = (label, attributes) => h("label", { class: "check" }, h("input", { type: "checkbox", ...attributes }), label);
 
+const minutesOf = ({ start, end }) => Number(((Date.parse(end) - Date.parse(start)) / 60000).toFixed(2));
+const lastDayOf = (repeat) => (repeat ? toInput(Date.parse(repeat.until) - 1).slice(0, 10) : "");
+
 export function programForm() {
   const [offer, problem] = [h("p", { class: "soft" }), h("p", { class: "problem whole", role: "alert" })];
   const services = new Map(); // each kind's part of the form
@@ -73,11 +76,11 @@ export function programForm() {
     inputs.kind.value = service.kind;
     services.get(service.kind)?.fill(service);
     inputs.start.value = editing || repeat ? toInput(start) : "";
-    inputs.minutes.value = Number(((Date.parse(end) - Date.parse(start)) / 60000).toFixed(2));
+    inputs.minutes.value = minutesOf({ start, end });
     inputs.priority.value = priority;
     inputs.groups.value = groups?.join(", ") ?? "";
     for (const box of inputs.days) box.checked = repeat?.days.includes(box.value);
-    inputs.until.value = repeat ? toInput(Date.parse(repeat.until) - 1).slice(0, 10) : "";
+    inputs.until.value = lastDayOf(repeat);
     inputs.best_effort.checked = bestEffort;
     inputs.name.focus();
   }
@@ -85,7 +88,7 @@ export function programForm() {
   function plan() {
     const data = new FormData(form);
     const values = Object.fromEntries(data);
-    // The input has no seconds, so a start that has not been touched keeps them.
+    // The inputs are rounded, so a time that has not been touched is sent back as it came.
     const untouched = editing && values.start === toInput(source.start);
     const start = untouched ? new Date(source.start) : values.start ? fromInput(values.start) : editing ? new Date(Date.now() + clockAheadMs) : null;
     const days = data.getAll("days");
@@ -94,10 +97,10 @@ export function programForm() {
       name: values.name,
       service: services.get(values.kind).service(source?.service),
       start: untouched ? source.start : (start ?? undefined),
-      end: new Date((start?.getTime() ?? Date.now() + clockAheadMs) + 60000 * values.minutes),
+      end: untouched && Number(values.minutes) === minutesOf(source) ? source.end : new Date((start?.getTime() ?? Date.now() + clockAheadMs) + 60000 * values.minutes),
       priority: Number(values.priority),
       groups: groups.length ? groups : null,
-      repeat: days.length ? { days, until: fromInput(`${values.until}T24:00`), timezone: source?.repeat?.timezone } : null,
+      repeat: days.length ? { days, until: values.until === lastDayOf(source?.repeat) ? source.repeat.until : fromInput(`${values.until}T24:00`), timezone: source?.repeat?.timezone } : null,
       best_effort: "best_effort" in values,
     };
   }

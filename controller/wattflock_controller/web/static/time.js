@@ -49,7 +49,9 @@ export function when(time) {
 // To and from the value of an input of the type datetime-local.
 export const toInput = (time) => onFleetClock(time).toISOString().slice(0, 16);
 
+// A time that the clock repeats is the first of the two, and one that it skips comes an hour later.
 export function fromInput(text) {
   const onClockMs = Date.parse(`${text}Z`);
-  return new Date(onClockMs - offsetOf(onClockMs - offsetOf(onClockMs)));
+  const moments = [-24, 24].map((hours) => onClockMs - offsetOf(onClockMs + hours * HOUR_MS));
+  return new Date(moments.find((ms) => ms + offsetOf(ms) === onClockMs) ?? moments[0]);
 }
