@@ -6,10 +6,12 @@ from itertools import count, pairwise
 import numpy as np
 import pytest
 
+from tests.support.fleet import info, telemetry
 from tests.support.household import Household, now
 from tests.support.street import Street
 from tests.support.waiting import virtual_time
 from wattflock_agent.devices.driver import DeviceError
+from wattflock_agent.report_pace import ReportPace
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_protocols import Setpoint, Telemetry
 from wattflock_protocols.messages import REPORT_NOW
@@ -171,3 +173,10 @@ async def test_a_slow_unit_answers_a_new_controller_and_speeds_up_by_itself_with
     assert (len(home.reports), home.wire.writes) == (2, [])
     await asyncio.sleep(3600)
     assert home.reports[-1].clock_s - home.reports[-2].clock_s == pytest.approx(5, abs=0.5)
+
+
+@pytest.mark.parametrize("news", [{"grid_present": False}, {"unavailable": "opted out"}, {"faults": ("overload",)}])
+def test_news_that_changes_no_power_is_still_reported_at_once_and_repeated(news):
+    pace = ReportPace(info(poll_s=5.0), settle_s=5)
+    reports = [telemetry(report_s=60)] * 2 + [telemetry(report_s=60, **news)] * 4
+    assert [pace.is_due(report, 5 * poll) for poll, report in enumerate(reports)] == [True, False, *[True] * 3, False]
