@@ -6,6 +6,7 @@ import os
 import re
 import socket
 import subprocess
+from unittest.mock import Mock
 
 import aiomqtt
 import pytest
@@ -173,9 +174,10 @@ async def test_the_agent_feeds_systemd_s_watchdog_and_restores_on_sigterm(nats, 
 async def test_a_real_unit_joins_the_demo_and_is_given_back(tmp_path):
     device, config = simulated("sunspec:percent"), tmp_path / "agent.toml"
     before = dict(device.owner_settings())
+    device.force = Mock(wraps=device.force)  # in so short a run, levelling may give it a setpoint of 0
     async with serve(device) as address:
         config.write_text(CONFIG.format(broker="mqtt://127.0.0.1:1", profile="sunspec", address=address))
-        flags = ["--units", 2, "--stepped", 0, "--cycle", 0.5, "--duration", 2, "--join", config]
+        flags = ["--units", 2, "--stepped", 0, "--cycle", 0.5, "--duration", 3, "--join", config]
         result = await asyncio.to_thread(command.result, "demo", *flags)
     assert (result["units_online"], device.owner_settings()) == (3, before)
-    assert device.physics.throughput_wh[0] > 0
+    assert device.force.called

@@ -152,6 +152,7 @@ async def test_an_operator_previews_repeats_edits_and_copies_a_program_and_reads
         await page.get_by_label("Power (").fill("-6")
         await page.get_by_role("button", name="Save changes").click()
         await until(lambda: simulated.physics.delivered_w() == pytest.approx(-6000, abs=100))
+        await until(lambda: sum(cycle.delivered_w for cycle in application.controller.snapshot.recent) < -40_000)
 
         await page.get_by_role("button", name="Copy Daily").click()
         await page.locator("main").get_by_label("Name").fill("Emergency")

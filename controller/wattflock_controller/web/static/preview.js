@@ -18,7 +18,7 @@ export function earningsFacts(earnings, regulates) {
 export function previewPanel() {
   const notes = h("div", { class: "stack" });
   const small = { height: 170 };
-  const powers = chart("Planned power", [["Planned", "wanted"], ["Possible", "main"]], power, small);
+  const powers = chart("What is planned, against what is possible", [["Planned", "wanted"], ["Possible", "main"]], power, small);
   const socs = chart("Planned state of charge", [["SOC", "main"]], percent, { ...small, span: [0, 1] });
   const prices = chart("Prices", [["Price per MWh", "main"]], (price) => price?.toFixed(0) ?? "–", { ...small, span: [0, 1] });
   const element = panel("Preview", "", notes, h("div", { class: "side-by-side" }, powers.element, socs.element, prices.element));

@@ -96,7 +96,6 @@ function demoWelcome() {
     sessionStorage.setItem(WELCOMED, "yes");
     welcome.hidden = true;
   };
-  const link = (view, label) => h("a", { href: `#/${view}` }, label);
   const welcome = h(
     "section",
     { class: "panel", hidden: true },
@@ -105,11 +104,11 @@ function demoWelcome() {
       "p",
       {},
       "Many household batteries act here as one. The grid asks for a power, which is the target, and the batteries together deliver it. In regulation, the target moves every two seconds, and the score says how closely they follow. Look at single homes under ",
-      link("fleet", "Fleet"),
+      h("strong", {}, "Fleet"),
       ", give the fleet other work with a higher priority under ",
-      link("programs", "Programs"),
+      h("strong", {}, "Programs"),
       ", or see what the owners are paid under ",
-      link("money", "Money"),
+      h("strong", {}, "Money"),
       ". Further down, you can break a street.",
     ),
   );
