@@ -1,6 +1,7 @@
 """The page at the worst moments, against what the simulated devices really do."""
 
 import re
+import time
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime, timedelta
 
@@ -12,6 +13,7 @@ from tests.support.browser import browser_page, figure
 from tests.support.prices import prices_from
 from tests.support.waiting import until
 from wattflock_controller.feeds.summary import summarise
+from wattflock_controller.operations import operator_state
 from wattflock_controller.services.programs import Plan
 from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
@@ -38,7 +40,7 @@ def start(application, service, **fields):
     return application.controller.operator_state.add_program(asked, "test", application.controller.snapshot)
 
 
-async def test_a_shortfall_a_standing_alarm_and_units_that_run_on_after_the_stop_are_all_shown(tmp_path):
+async def test_a_shortfall_a_standing_alarm_and_units_that_run_on_after_the_stop_are_all_shown(tmp_path, monkeypatch):
     simulated = SimulatedFleet([Home(lag_s=0.05)] * 3)
     async with room(tmp_path, simulated) as (page, application):
         start(application, fixed(-9000), name="Evening")
@@ -60,6 +62,8 @@ async def test_a_shortfall_a_standing_alarm_and_units_that_run_on_after_the_stop
 
         simulated.devices[0].set_grid(True)
         await expect(page.get_by_role("row", name="1 unit without grid power")).to_be_visible()
+        # A time server sets the wall clock back by an hour, and the alarm must still clear.
+        monkeypatch.setattr(operator_state, "_now_ms", lambda: round(1000 * (time.time() - 3600)))
         simulated.devices[1].set_grid(True)
         await until(lambda: simulated.physics.power_w == pytest.approx([-3000] * 3, abs=300))
         await page.get_by_role("link", name="Alarms").click()
@@ -116,6 +120,10 @@ async def test_each_unit_s_reason_is_true_and_every_time_is_the_fleet_s(tmp_path
         await page.goto(f"{application.url}#/unit/feeder-1/home-2")
         await expect(page.locator("main")).to_contain_text(re.compile("told to carry its house.* But it measures"))
         assert (simulated.devices[0].forced, abs(simulated.physics.power_w[1]) < 1) == (False, True)
+        simulated.devices[3].faults.silent = True
+        await page.goto(f"{application.url}#/unit/feeder-1/home-4")
+        await expect(page.locator("main")).to_contain_text("gets no answer from the device. Check that")
+        simulated.devices[3].faults.silent = False
 
         await page.get_by_role("link", name="Programs").click()
         await page.get_by_role("button", name="Stop Evening").click()
