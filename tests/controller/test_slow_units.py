@@ -99,6 +99,11 @@ def test_a_slow_unit_is_told_to_go_further_and_a_quick_one_covers_for_it():
     assert setpoints_w == pytest.approx([1000, 500 / 0.2212], rel=1e-3)
 
 
+def test_a_unit_whose_panels_are_producing_gets_its_share_and_no_more():
+    setpoints_w = steered_w(1000, (400.0,) * 3, dead_time_s=3, lag_s=8, solar_w=[2000, 0])
+    assert setpoints_w == pytest.approx([500, (500 + 400) / 0.2212], rel=1e-3)
+
+
 @pytest.mark.parametrize("way", [1, -1])
 def test_steering_passes_neither_a_unit_s_rating_nor_a_transformer_s(way):
     outlook_w = (way * 9000.0,) * 3

@@ -9,6 +9,7 @@ from .target import Regulating
 from .tree import PowerRange
 
 _QUICK = 0.6  # the part of a change that a unit must make within one cycle, to cover for the others
+_SUNLIT_W = 50.0
 
 
 def steer(
@@ -24,6 +25,9 @@ def steer(
 
     `counted` are all the units whose shares add up to the target.
     """
+    # Where a command fixes the inverter's AC power, the panels give way until a slow battery has caught up. A setpoint
+    # that goes further than the share would throw more solar power away.
+    able = able & ~(table.solar_w > _SUNLIT_W)
     low_w = np.where(able, np.minimum(units.low_w, share_w), share_w)
     high_w = np.where(able, np.maximum(units.high_w, share_w), share_w)
 

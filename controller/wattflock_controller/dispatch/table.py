@@ -117,6 +117,7 @@ class FleetTable:
     offered: Flags = _column(False)
     in_force_w: Floats = _column()
     load_w: Floats = _column()
+    solar_w: Floats = _column()
     net_load_w: Floats = _column()  # what the home would draw with its battery at rest: its load less its solar
     baseline_w: Floats = _column()  # what its battery would be doing if the fleet had never touched it
     baseline_soc: Floats = _column()

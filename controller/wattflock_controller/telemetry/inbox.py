@@ -16,7 +16,7 @@ from .link_timing import LinkTiming
 _STATE = ("load_w", "power_cut", "not_following", "faulty", "lease_epoch", "writes_left", "opted_out")
 _TIMING = ("report_delay_s", "link_late_s", "report_s", "confirmed_until", "unreleased_w", "unreleased_until")
 # A poll that failed says nothing of these, so the last values stand until the unit counts as silent or unreachable.
-_HOME = ("net_load_w", "baseline_w", "baseline_soc", "baseline_error_w", "released_w", "change_w")
+_HOME = ("net_load_w", "baseline_w", "baseline_soc", "baseline_error_w", "released_w", "change_w", "solar_w")
 
 
 @dataclass(slots=True)
@@ -166,6 +166,7 @@ def _home(report: Telemetry) -> tuple[float, ...]:
         nan if report.baseline_error_w is None else report.baseline_error_w,
         nan if report.released_w is None else report.released_w,
         power_w - baseline_w,
+        nan if report.solar_w is None else report.solar_w,
     )
 
 
