@@ -56,16 +56,38 @@ class BatteryConfig(Section):
     discharge_efficiency: Efficiency = 0.95
 
 
-class AgentConfig(Section):
+class PageConfig(Section):
+    host: str = "0.0.0.0"
+    port: Annotated[int, Field(ge=1, le=65_535)] = 8080
+    names: tuple[str, ...] = ()  # by which a browser may reach it, beside its addresses and the Pi's own name
+
+
+class HomeAssistantConfig(Section):
+    url: Annotated[Broker, PlainValidator(Broker.from_url)]  # of the home's own broker
+    discovery_prefix: Id = "homeassistant"
+
+
+class LocalConfig(Section):
+    """What the agent needs before it has a device: where its files are, and where its page is."""
+
     journal: ConfigPath = Field(default=Path("journal.db"), validate_default=True)
-    meter_interval_s: Annotated[float, Field(ge=1, le=3600)] = 300.0
     identity: ConfigPath = Field(default=Path("identity.pem"), validate_default=True)
+    page: PageConfig | None = None
+
+    def beside_journal(self, suffix: str) -> Path:
+        """The agent's other files are named after its journal, so that two agents can share a folder."""
+        return self.journal.with_name(f"{self.journal.stem}.{suffix}")
+
+
+class AgentConfig(LocalConfig):
+    meter_interval_s: Annotated[float, Field(ge=1, le=3600)] = 300.0
     unit: UnitConfig | None = None  # these two stand in for an identity
     broker: BrokerSettings | None = None
     device: DeviceConfig
     battery: BatteryConfig = BatteryConfig()
     solar: SolarConfig = SolarConfig()
     owner: Owner = Owner()
+    home_assistant: HomeAssistantConfig | None = None
 
     @model_validator(mode="after")
     def _both_or_neither(self) -> Self:

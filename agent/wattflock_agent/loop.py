@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from typing import NamedTuple
 
 from wattflock_protocols import BadMessageError, Info, InputError, Setpoint, Telemetry
 from wattflock_protocols.messages import REPORT_NOW
@@ -17,7 +18,7 @@ from .devices.contact import Contact
 from .devices.driver import DeviceError, Driver, ImplausibleError, Nameplate, Reading, check_plausible
 from .devices.identification import Identification
 from .safety.guard import LEASE_EXPIRED, STALE_AFTER_POLLS, Release
-from .safety.owner import trusted_local_time
+from .safety.owner import Choices, trusted_local_time
 from .safety.settings_backup import check_owed, owed_to_another
 from .safety.stand_down import StandDown
 from .storage.journal import Journal, JournalError
@@ -28,6 +29,16 @@ _log = logging.getLogger(__name__)
 # A silent device cannot be given back anyway. If it answers within this time of its reading going stale, it keeps
 # its lease, which spares its flash a release and a new start.
 _SILENCE_FORGIVEN_S = 20.0
+
+
+class UnitState(NamedTuple):
+    """For the household to see."""
+
+    info: Info
+    report: Telemetry | None  # of the last poll
+    unavailable: str | None  # why the fleet may not use the unit now
+    commanded: bool  # by the fleet, or to fill it for its owner
+    energy_wh: dict[str, float]  # each counter that is known, since the unit began
 
 
 class Agent:
@@ -47,6 +58,9 @@ class Agent:
         self.leases_lapsed = 0  # that ran out while the device was under control
         self.metered = asyncio.Event()  # set when the journal has a new interval
         self.journal = journal
+        self.notice_id: str | None = None  # of the household's notice, which each report names
+        self._report: Telemetry | None = None
+        self._choices = Choices(config.owner)
         self._config = config
         self._driver = driver
         self._local_time = local_time
@@ -64,8 +78,22 @@ class Agent:
 
     @property
     def info(self) -> Info:
-        """It changes when the device's nameplate does."""
+        """It changes when the device's nameplate or the owner's reserve does."""
         return self._unit.info
+
+    def state(self) -> UnitState:
+        unit = self._unit
+        unavailable = unit.guard.offer(self._now()).unavailable
+        return UnitState(unit.info, self._report, unavailable, unit.backup.holding, dict(unit.meter.total_wh))
+
+    def follow_owner(self, choices: Choices) -> None:
+        """The guard hears of them at once, and the controller with the next poll."""
+        if choices != self._choices:
+            self._choices = choices
+            self._unit.follow_owner(choices)
+            self._unit.restrict()
+            self.report_next_poll()
+            self._wake.set()
 
     def receive(self, payload: bytes) -> None:
         unit = self._unit
@@ -101,7 +129,8 @@ class Agent:
                 next_poll = max(next_poll + poll_s, self._now() + poll_s / 2)
                 reading = await self._poll()
                 polled()
-                report = self._unit.telemetry(reading, troubled=self._trouble is not None)
+                report = self._unit.telemetry(reading, self.notice_id, troubled=self._trouble is not None)
+                self._report = report
                 if self._unit.pace.is_due(report, self._now()):
                     publish(report)
             act_at = await self._act()
@@ -240,6 +269,7 @@ class Agent:
             self._driver,
             nameplate,
             self.journal,
+            choices=self._choices,
             identification=self._identification,
             contact=self._contact,
             stand_down=self._stand_down,

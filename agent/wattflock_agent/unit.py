@@ -20,6 +20,7 @@ from .report_pace import ReportPace
 from .safety.advice import ADVICE, NO_CONSENT
 from .safety.guard import CHARGE_REFUSED, SOLAR_PAUSE_S, Guard, Offer
 from .safety.home import HomeMonitor
+from .safety.owner import Choices
 from .safety.settings_backup import SettingsBackup
 from .safety.stand_down import StandDown
 from .storage.journal import Journal
@@ -40,6 +41,7 @@ class Unit:
         nameplate: Nameplate,
         journal: Journal,
         *,
+        choices: Choices,
         identification: Identification,
         contact: Contact,
         stand_down: StandDown,
@@ -67,10 +69,10 @@ class Unit:
         learnt = journal.learnt(self._device)
         crashed = self.backup.needs_restore
         self._home = HomeMonitor(self.info, nameplate, config.owner, config.solar, learnt, crashed=crashed)
+        # With the config's reserve, so that a change on the household's page does not move the baseline.
         self._shadow = ShadowBattery(self.info, config.owner.mode, config.owner.mode_soc, learnt.get("shadow"))
         self._baseline: Baseline | None = None
         self._name = config.name
-        self._owner = config.owner
         self._driver = driver
         self._journal = journal
         self._stand_down = stand_down
@@ -79,6 +81,17 @@ class Unit:
         self._why_monitor = nameplate.uncontrollable
         self._advice: str | None = None
         self._built_at = self._read_at = _now()
+        self.follow_owner(choices)
+
+    def follow_owner(self, choices: Choices) -> None:
+        self._choices = choices
+        if choices.owner.reserve_soc != self.info.soc_min:
+            self.info = self.info.model_copy(update={"soc_min": choices.owner.reserve_soc})
+        self._home.follow_owner(choices.owner)
+
+    @property
+    def filling(self) -> bool:
+        return _now() < self._choices.fill_until
 
     def observe(self, reading: Reading) -> Reading:
         """Takes in a poll, and returns it without whatever in it cannot be believed."""
@@ -89,8 +102,11 @@ class Unit:
         self._read_at = now
         self.guard.observe(self.reading, now, self._home.limits)
         if self.info.device_class != "monitor":
-            self._baseline = self._shadow.observe(self.reading, self.backup.needs_restore, now)
-        self.meter.add(self.reading, self.backup.holding, now, self._baseline)
+            leased = self.backup.needs_restore and not self.filling
+            filling = self.filling and self.backup.holding
+            self._baseline = self._shadow.observe(self.reading, leased, now, filling=filling)
+        # The fleet neither pays nor is paid for what the owner asked for.
+        self.meter.add(self.reading, self.backup.holding and not self.filling, now, self._baseline)
         return self.reading
 
     def save_urgent_facts(self) -> None:
@@ -111,7 +127,9 @@ class Unit:
     def restrict(self) -> None:
         """Tells the guard of every reason to stay with the owner that it cannot see in a reading."""
         now, affordable_at = _now(), self.backup.affordable_at()
-        veto = self._owner.veto(self._local_time() if self._owner.quiet_hours else None)
+        choices, filling = self._choices, self.filling
+        needs_the_clock = choices.owner.quiet_hours or choices.skipped
+        veto = None if filling else choices.veto(self._local_time() if needs_the_clock else None, self._wall_clock())
         if not veto and (fault := self._stand_down.fault(now)):
             veto = fault.replace("_", " ")
         if not veto and self.backup.restoring:
@@ -119,12 +137,13 @@ class Unit:
         if not veto and not self.backup.holding:
             veto = "write budget" if now < affordable_at and not self.backup.needs_restore else None
             # Able only to charge, it would be taken and given back at each turn of the signal, and wear its flash.
-            if self.info.device_class == "continuous" and self._driver.persistent:
+            if self.info.device_class == "continuous" and self._driver.persistent and not filling:
                 veto = veto or self.guard.must_recharge()
         frozen_until = affordable_at if self.info.device_class == "stepped" else -math.inf
+        self.guard.follow_owner(self.info, filling=filling)
         self.guard.restrict(veto, frozen_until, may_charge=self._stand_down.may_charge(self.reading.soc, now))
 
-    def telemetry(self, reading: Reading, *, troubled: bool) -> Telemetry:
+    def telemetry(self, reading: Reading, notice_id: str | None, *, troubled: bool) -> Telemetry:
         """With `troubled`, the last attempt to command or release the device has failed."""
         self.restrict()
         now = _now()
@@ -164,6 +183,7 @@ class Unit:
             writes_left=self.backup.writes_left() if self.info.device_class == "stepped" else None,
             charge_steps_w=tuple(round(step_w) for step_w in self.reading.charge_steps_w[:32]),
             unreleased=self._unreleased(now) if offer.unavailable == "device unreachable" else None,
+            notice=notice_id,
         )
 
     def _unreleased(self, now: float) -> Unreleased | None:

@@ -20,14 +20,15 @@ _LINE_EVERY_S = 10
 @contextmanager
 def demo_view(demo: Demo) -> Iterator[Callable[[], None]]:
     """Yields a function that shows the present state: in a panel on a terminal, and else a line now and then."""
-    console, linked, shown_at = Console(stderr=True), False, 0.0
+    console, printed, shown_at = Console(stderr=True), set[str](), 0.0
     with Live(console=console, auto_refresh=False) if console.is_terminal else nullcontext() as live:
 
         def show() -> None:
-            nonlocal linked, shown_at
-            if demo.link and not linked:
-                linked = True
-                console.print(f"The control room: {demo.link}", soft_wrap=True, markup=False)
+            nonlocal shown_at
+            for name, link in (("The control room", demo.link), ("One home's page", demo.home_link)):
+                if link and name not in printed:
+                    printed.add(name)
+                    console.print(f"{name}: {link}", soft_wrap=True, markup=False)
             if live:
                 live.update(_panel(demo, console.width), refresh=True)
             elif demo.cycles and time.monotonic() >= shown_at + _LINE_EVERY_S:

@@ -33,6 +33,8 @@ _COMMANDS = {
     "restore": ("wattflock_controller", "Load a backup into an empty database."),
     "join": ("wattflock_agent", "Join a fleet, with a token from its operator."),
     "agent": ("wattflock_agent", "Run the agent beside one device."),
+    "status": ("wattflock_agent", "Show what this home's battery is doing, and change the owner's settings."),
+    "pair": ("wattflock_agent", "Make a one-time link that lets a phone into this home's page."),
     "probe": ("wattflock_agent", "Show what a device is and what it is doing. It only reads."),
     "bench": ("wattflock_simulator", "Test one device, real or simulated, and write a report."),
     "device": ("wattflock_simulator", "Serve one simulated device."),

@@ -35,6 +35,7 @@ from .runtime.config import ControllerConfig, WebConfig
 from .runtime.controller import Cluster, Controller, SharedResources
 from .runtime.coordinator import Coordinator
 from .runtime.group_controller import GroupController
+from .runtime.notices import NoticeSender
 from .store import schema
 from .store.database import open_database
 from .store.queries import load
@@ -114,6 +115,7 @@ async def open_application(
         stack.enter_context(in_background(access.keep_fresh))
         stack.enter_context(notifier.running(lambda: _alarm_source(context.controller)))
         await stack.enter_async_context(in_task(mqtt.run()))
+        await stack.enter_async_context(in_task(NoticeSender(resources, engine).run(lambda: context.controller)))
         if cluster:
             _join_cluster(cluster, context, url)
         else:

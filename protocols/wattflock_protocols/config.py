@@ -39,16 +39,19 @@ ConfigPath: TypeAlias = Annotated[Path, AfterValidator(beside_config)]
 
 
 def load_toml(path: Path, model: type[_S]) -> _S:
+    return checked(read_toml(path), model, str(path), path.parent)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         data = path.read_bytes()
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
     text = decode_text(data, path)
     try:
-        content = tomllib.loads(text)
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
-    return checked(content, model, str(path), path.parent)
 
 
 def checked(content: object, model: type[_S], source: str, folder: Path) -> _S:

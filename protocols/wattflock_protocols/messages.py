@@ -1,13 +1,18 @@
 """The JSON messages. Positive power charges the battery, and None means unknown."""
 
+from datetime import datetime
 from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from .errors import BadMessageError
 
 MAX_MESSAGE_BYTES = 16_384
 MAX_INTERVALS = 48
+MAX_EVENTS = 32
+MAX_STATEMENTS = 36
+NO_NOTICE = "-"  # as a report's `notice`, it says that the agent takes notices and has none yet
+OUTAGE = "outage"  # an event's kind
 REPORT_NOW = "?"  # as a setpoint's `boot_id`, it asks for a report and commands nothing
 
 DeviceClass: TypeAlias = Literal["continuous", "stepped", "monitor"]
@@ -125,6 +130,7 @@ class Telemetry(_Wire):
     writes_left: Count | None = None
     charge_steps_w: Annotated[tuple[Rating, ...], Field(max_length=32)] = ()
     unreleased: Unreleased | None = None
+    notice: Label | None = None  # the id of the notice that the agent holds. None: it takes none
 
 
 class Setpoint(_Wire):
@@ -180,6 +186,47 @@ class Ack(_Wire):
 
     journal_id: Label
     counter: Count
+
+
+def _believable(moment: datetime) -> datetime:
+    if not 1969 <= moment.year < 3000:
+        raise ValueError("is not a believable date")
+    return moment
+
+
+Moment: TypeAlias = Annotated[AwareDatetime, AfterValidator(_believable)]
+Cents: TypeAlias = Annotated[int, Field(gt=-(2**53), lt=2**53)]
+
+
+class Event(_Wire):
+    """A time in which a program may use the unit, or in which the grid is expected to be off."""
+
+    id: Label  # it stays the same when the event is moved
+    kind: Label  # the program's kind, or OUTAGE
+    name: Label
+    start: Moment
+    end: Moment
+
+
+class UnitStatement(_Wire):
+    """One unit's part of its owner's statement."""
+
+    start: Moment
+    end: Moment
+    revision: Count
+    currency: Annotated[str, Field(max_length=16)]
+    repayment_cents: Cents
+    wear_cents: Cents
+    share_cents: Cents
+    net_gain_cents: Cents | None
+
+
+class Notice(_Wire):
+    """What a household is told. It replaces the notice before it, and commands nothing."""
+
+    id: Label
+    events: Annotated[tuple[Event, ...], Field(max_length=4 * MAX_EVENTS)] = ()  # soonest first
+    statements: Annotated[tuple[UnitStatement, ...], Field(max_length=4 * MAX_STATEMENTS)] = ()  # newest first
 
 
 class Signal(_Wire):

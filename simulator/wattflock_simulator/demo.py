@@ -10,11 +10,13 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from wattflock_agent.config import AgentConfig
+from wattflock_agent.installation import Installation
+from wattflock_agent.page.pairing import random_code
 from wattflock_controller.accounts.trace import Trace
 from wattflock_controller.app import open_application
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.summary import summarise
+from wattflock_controller.foundation.embedded_broker import free_port
 from wattflock_controller.foundation.processes import in_task, start_child, stop_child
 from wattflock_controller.operations.fault_injection import FaultInjection
 from wattflock_controller.runtime.config import BrokerConfig, ControllerConfig, WebConfig
@@ -25,11 +27,10 @@ from wattflock_controller.store import schema
 from wattflock_controller.store.uploads import to_row
 from wattflock_protocols import InputError
 from wattflock_protocols.broker import Broker
-from wattflock_protocols.config import load_toml
 from wattflock_protocols.topics import Address
 
 from .demo_settlement import settle_first_period
-from .fleet.live import METER_INTERVAL_S
+from .fleet.live import METER_INTERVAL_S, HomePage
 from .fleet.processes import FleetProcesses, fleet_processes, raise_descriptor_limit
 from .fleet.regulation_run import RegulationRun
 from .fleet.streets import street_addresses, street_grid
@@ -56,6 +57,7 @@ class Demo:
     live: LiveScenario | None = None  # its programs then run in place of regulation
 
     link: str | None = None  # to the control room, signed in
+    home_link: str | None = None  # to one home's page, once its agent runs
     units_online: int = 0
     cycles: int = 0
     cycles_late: int = 0
@@ -72,7 +74,7 @@ class Demo:
     async def run(self, changed: Callable[[], None]) -> None:
         fleet_run = self.fleet_run
         started = datetime.now(UTC)
-        joining = load_toml(self.join, AgentConfig) if self.join else None
+        joining = Installation(self.join).config() if self.join else None
         raise_descriptor_limit(len(fleet_run.homes))
         poll_s = fleet_run.settings.cycle_s if fleet_run.settings.cycle_s < 2 else None
         addresses = self.live.addresses if self.live else street_addresses(len(fleet_run.homes))
@@ -105,6 +107,7 @@ class Demo:
                     _upload(controller, regulation_prices(started))
                 # In the fragment, which a browser never sends, so the key is in no log.
                 self.link = f"{application.url}#key={application.access.make_link_key('demo')}"
+                page = HomePage(free_port(), random_code())
                 with (
                     fleet_processes(
                         fleet_run.homes,
@@ -114,14 +117,22 @@ class Demo:
                         fleet_run.seed,
                         meter_interval_s,
                         self.live,
+                        {self._home_to_show(): page},
                     ) as fleet,
                     _agent(self.join, application.broker),
                 ):
                     drills.inject = fleet.inject
                     await self._gather(controller, fleet, changed)
+                    self.home_link = page.link
                     real = joining and joining.on_broker(application.broker).unit
                     async with self._settling(controller, data_dir, started):
                         await self._regulate(controller, fleet, Address(real.group, real.id) if real else None, changed)
+
+    def _home_to_show(self) -> int:
+        """The most interesting to watch follows each change at once, and measures its load and its sun."""
+        profiles = [home.profile for home in self.fleet_run.homes]
+        merits = [(p.device_class == "continuous", bool(p.read.load_w), bool(p.read.solar_w)) for p in profiles]
+        return merits.index(max(merits))
 
     def _settling(
         self, controller: Coordinator, data_dir: Path, started: datetime

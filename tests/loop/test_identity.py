@@ -101,6 +101,7 @@ async def test_a_unit_can_neither_write_a_setpoint_nor_read_or_forge_another_s_m
     forgeries = {
         HONEST.topic("setpoint"): b'{"forged": 1, "answers": 0}',
         ROGUE.topic("setpoint"): b'{"forged": 1, "answers": 0}',
+        HONEST.topic("notice"): b'{"forged": 1, "answers": 0}',
         HONEST.topic("telemetry"): telemetry(boot_id="forged").encode(),
         HONEST.topic("info"): info(capacity_wh=1).encode(),
         "wattflock/v1/signal": b'{"value": 1}',
@@ -120,10 +121,11 @@ async def test_a_unit_can_neither_write_a_setpoint_nor_read_or_forge_another_s_m
             fleet.connected(rogue.tls(), identifier="street:honest") as theirs,
             in_background((spy := Unit(theirs, ROGUE)).run()),
         ):
-            for topic in ("#", "wattflock/v1/+/+/+", *map(HONEST.topic, ("setpoint", "telemetry", "info"))):
+            for topic in ("#", "wattflock/v1/+/+/+", *map(HONEST.topic, ("setpoint", "telemetry", "info", "notice"))):
                 await theirs.subscribe(topic)
             for topic, payload in forgeries.items():
                 await theirs.publish(topic, payload, retain=topic.endswith("info"))
+            fleet.controller.mqtt.publish(HONEST.topic("notice"), b'{"id": "private", "answers": 0}')
             for unit in (spy, victim, spy):  # each link keeps its order, so nothing is still on its way
                 await unit.exchange()
     assert {topic for topic, _ in spy.heard} == {ROGUE.topic("setpoint")}

@@ -90,11 +90,13 @@ class Household:
         self.reports = []
         self.wanted_w = ...
         self.on_report = self._answer
+        self.started = lambda agent: None
 
     async def start(self):
         self.journal = Journal(self.journal_path, now())
         nameplate = await self.driver.identify()
         self.agent = Agent(self.config, self.driver, nameplate, self.journal, lambda: self.local_time, wall_clock)
+        self.started(self.agent)
         self.task = asyncio.create_task(self.agent.run(self._hear))
         return self
 

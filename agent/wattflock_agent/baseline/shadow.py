@@ -69,23 +69,26 @@ class ShadowBattery:
         state = self._following, self._soc, self._real_soc, self._mean_error_w
         return None if math.isnan(self._soc) else {"habits": asdict(self._model.habits), "state": state}
 
-    def observe(self, reading: Reading, leased: bool, now: float) -> Baseline | None:
+    def observe(self, reading: Reading, leased: bool, now: float, *, filling: bool = False) -> Baseline | None:
+        """With `filling`, the owner is charging the battery, and would have done so without the fleet too."""
         if reading.soc is None or reading.power_w is None or reading.grid_present is None:
             return None
         soc, real_w, demand_w = reading.soc, reading.power_w, reading.demand_w
         elapsed_s = now - self._read_at
         self._read_at = now
-        if math.isnan(self._soc) and self._model.is_configured and reading.grid_present and not leased:
+        if math.isnan(self._soc) and self._model.is_configured and reading.grid_present and not (leased or filling):
             self._model.learn(soc, demand_w, real_w)  # a lease may come before there is a steady minute to learn from
         if elapsed_s > _LONGEST_GAP_S:
             self._resume(soc, real_w, demand_w or 0.0, now)
             elapsed_s = 0.0
-        if leased or not reading.grid_present:
+        if leased or filling or not reading.grid_present:
             self._steady_at = now + _STEADY_AFTER_S
         self._following = self._following and not leased
         self._with_owner_s = 0.0 if leased else self._with_owner_s + elapsed_s
 
         predicted_w = self._predict_w(reading, max(elapsed_s, self._info.poll_s) / 3600)
+        if filling and reading.grid_present:
+            predicted_w = self._filling_w(real_w)
         weight = 1 - math.exp(-elapsed_s / _SMOOTHING_S)
         self._power_w += weight * (real_w - self._power_w)
         self._demand_w += weight * ((demand_w or 0.0) - self._demand_w)
@@ -122,6 +125,15 @@ class ShadowBattery:
         if not reading.grid_present:  # it carries the house in any mode, even after the real battery has run out
             return reading.power_w if reading.demand_w is None or (reading.soc or 0) > 0 else -reading.demand_w
         return self._model.power_w(self._soc, reading.demand_w or 0.0, hours) or self._model.habits.rest_w
+
+    def _filling_w(self, real_w: float) -> float:
+        """The shadow charges as the real battery does, but it may be full sooner or later."""
+        rest_w = self._model.habits.rest_w
+        if self._following:
+            return real_w
+        if real_w > self._model.noise_w:
+            return real_w if self._soc < self._info.soc_max - _HALF_STEP else rest_w
+        return self._info.max_charge_w if self._soc < self._real_soc - _HALF_STEP else real_w
 
     def _at_the_meter_w(self, reading: Reading, shadow_w: float) -> float:
         """Only what would have passed the meter counts: nothing in a power cut, and no export beyond a limit."""

@@ -4,9 +4,8 @@ import asyncio
 import logging
 import random
 from collections import deque
-from collections.abc import Awaitable
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Self, TypeVar
 
 import aiomqtt
 
@@ -16,10 +15,9 @@ from wattflock_protocols import Ack, BadMessageError, Info, Telemetry
 from wattflock_protocols.broker import KEEPALIVE_S, NO_DELAY, Backoff, Broker
 
 from .broker_access import BrokerAccess
+from .mqtt_client import MqttClient
 
 _log = logging.getLogger(__name__)
-
-_T = TypeVar("_T")
 
 # A broker may lose its retained messages, or let a new unit in before it has its permissions. Without `info`, no lease
 # would ever come. So it is repeated while the controller shows no sign of knowing the unit, ever more rarely.
@@ -27,33 +25,15 @@ _REPEAT_INFO_S = (2.0, 60.0)
 # Pings would be a third of a UPS's traffic. Its long lease rides out the minutes that it takes to notice a dead broker.
 _SLOW_KEEPALIVE_S = 60
 _RESEND_ENERGY_S = (8, 16)
+_ASK_FOR_NOTICES_S = (10.0, 3600.0)
 _PAUSE_S = 0.5  # at most, between one broker and the next
 _PATIENCE_S = 3.0  # for the broker's answer. A NATS cluster gives none while it elects a leader
 
 
-class _Client(aiomqtt.Client):
-    async def __aenter__(self) -> Self:
-        try:
-            await super().__aenter__()
-        except (aiomqtt.MqttError, asyncio.CancelledError):
-            # aiomqtt leaves it open. If the broker let it in after all, it would throw off our next connection.
-            self._client.on_connect = self._client.on_disconnect = None
-            self._client.disconnect()
-            raise
-        self._disconnected.add_done_callback(lambda lost: lost.cancelled() or lost.exception())  # or asyncio logs it
-        return self
-
-    async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
-        """Before Python 3.12, aiomqtt's own can swallow a cancellation, and a session would then never end."""
-        try:
-            async with asyncio.timeout(timeout or self.timeout):
-                return await fut
-        except TimeoutError:
-            raise aiomqtt.MqttError("it does not answer") from None
-
-
 class Uplink:
     def __init__(self, access: BrokerAccess, agent: Agent) -> None:
+        self.connected = False
+        self.hear_notice: Callable[[bytes], None] = lambda _: None
         self._access = access
         self._address = access.address
         self._agent = agent
@@ -72,6 +52,9 @@ class Uplink:
     def receive(self, kind: str, payload: bytes) -> None:
         if kind == "setpoint":
             self._agent.receive(payload)
+            return
+        if kind == "notice":
+            self.hear_notice(payload)
             return
         with suppress(BadMessageError):
             # Only an answer to what was sent, or a stray ack could throw away intervals that nobody has.
@@ -100,9 +83,11 @@ class Uplink:
             if (problem := f"{broker}: {errors.exceptions[0]}") not in self._problems:
                 _log.warning("%s: %s; trying again", self._address.unit, problem)
             self._problems.append(problem)
+        finally:
+            self.connected = False
 
     async def _session(self, broker: Broker) -> None:
-        client = _Client(
+        client = MqttClient(
             broker.host,
             broker.port,
             username=broker.username,
@@ -116,12 +101,20 @@ class Uplink:
         async with client, asyncio.TaskGroup() as tasks:
             await client.subscribe([(self._address.topic(kind), 0) for kind in ("setpoint", "ack")])
             _log.info("%s: connected to %s", self._address.unit, broker)
+            self.connected = True
             await self._send_info(client)
             self._agent.report_next_poll()
+            tasks.create_task(self._subscribe_to_notices(client))
             tasks.create_task(self._send_telemetry(client))
             tasks.create_task(self._send_energy(client))
             async for message in client.messages:
                 self.receive(message.topic.value.rpartition("/")[2], message.payload)
+
+    async def _subscribe_to_notices(self, client: aiomqtt.Client) -> None:
+        """An older fleet's broker refuses this. It is asked again, since the fleet may be upgraded while we stay."""
+        backoff = Backoff(*_ASK_FOR_NOTICES_S)
+        while (await client.subscribe(self._address.topic("notice")))[0] != 0:
+            await asyncio.sleep(backoff.next_delay_s())
 
     async def _send_info(self, client: aiomqtt.Client) -> None:
         self._info_sent = self._agent.info

@@ -20,6 +20,10 @@ SOLAR_PAUSE_S = 600.0
 LEASE_EXPIRED = "lease expired"
 NOT_CONTROLLABLE = "not controllable"
 CHARGE_REFUSED = "charge refused"
+FILLING = "filling"
+
+# A device that was filled and given back is taken again only after this fall in SOC, to spare its flash.
+_REFILL_AFTER_SOC = 0.1
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,8 @@ class Guard:
         self._veto: str | None = None
         self._frozen_until = -math.inf
         self._may_charge = True
+        self._filling = False
+        self._filled_soc = math.inf
         self._newest: _Lease | None = None  # kept after it ends, to tell what is older
         self._revoked: str | None = "no setpoint"
         self._power_w: float | None = None
@@ -103,6 +109,14 @@ class Guard:
         """`veto` is a reason to stay with the owner. Until `frozen_until`, only giving back is affordable."""
         self._veto, self._frozen_until = veto, frozen_until
         self._may_charge = may_charge
+
+    def follow_owner(self, info: Info, *, filling: bool) -> None:
+        """`info` has the owner's present limits. With `filling`, the battery charges for its owner, with no lease."""
+        self._info = info
+        if filling != self._filling:
+            self._filled_soc = math.inf
+            self._revoked = self._revoked or FILLING
+        self._filling = filling
 
     def never_applied(self) -> None:
         """The device refused the last decision, so the next one need not wait for the command spacing."""
@@ -137,7 +151,7 @@ class Guard:
     # What goes out.
 
     def decide(self, now: float) -> Drive | Release:
-        decision = self._decision(now)
+        decision = self._fill(now) if self._filling else self._decision(now)
         power_w = decision.power_w if isinstance(decision, Drive) else None
         if self._power_w is not None and decision == Release(SOLAR_NEEDS_BATTERY):
             self._paused_until = now + self._solar_pause_s
@@ -153,7 +167,7 @@ class Guard:
         return min((at for at in (self._newest.until, self._held_until(), stale_at) if at > now), default=now)
 
     def in_force(self, now: float) -> InForce | None:
-        if self._power_w is None or self._newest is None:
+        if self._power_w is None or self._newest is None or self._filling:
             return None
         setpoint, until = self._newest
         if setpoint.power_w is None:
@@ -162,7 +176,7 @@ class Guard:
         return InForce(power_w=setpoint.power_w, epoch=setpoint.epoch, seq=setpoint.seq, remaining_s=remaining_s)
 
     def offer(self, now: float) -> Offer:
-        if reason := self._unavailable(now):
+        if reason := self._unavailable(now) or (FILLING if self._filling else None):
             return Offer(unavailable=reason)
         charge_w, discharge_w = self._range_w(self._horizon_h)
         if self._info.device_class == "continuous":
@@ -181,15 +195,34 @@ class Guard:
         assert self._newest is not None
         setpoint, until = self._newest
         assert setpoint.power_w is not None
+        return self._towards(setpoint.power_w, until, now)
 
+    def _fill(self, now: float) -> Drive | Release:
+        """A full continuous unit is held still. A stepped one is given back, since its own settings may top it up."""
+        self._revoked = FILLING
+        if reason := self._unavailable(now):
+            return Release(reason)
+        info, soc = self._info, self._reading.soc or 0.0
+        if soc > self._filled_soc - _REFILL_AFTER_SOC:
+            return Release("full")
+        decision = self._towards(info.max_charge_w, self._read_at + info.max_lease_s, now)
+        if isinstance(decision, Drive):
+            holds_still = decision.power_w == 0 and info.device_class == "continuous"
+            if decision.power_w > 0 or holds_still:
+                return decision
+        if (self._power_w or 0.0) > 0 and decision != Release(SOLAR_NEEDS_BATTERY):
+            self._filled_soc = soc
+        return decision if isinstance(decision, Release) else Release(FILLING)
+
+    def _towards(self, wanted_w: float, until: float, now: float) -> Drive | Release:
         if self._info.device_class == "continuous":
-            power_w = self._continuous_w(setpoint.power_w, now)
-        elif setpoint.power_w > 0 and self._power_w is None and not self._may_charge:
+            power_w = self._continuous_w(wanted_w, now)
+        elif wanted_w > 0 and self._power_w is None and not self._may_charge:
             return Release(CHARGE_REFUSED)  # holding still in its place would rule out a discharge for a long time
-        elif (level_w := self._stepped_w(setpoint.power_w, now)) is not None:
+        elif (level_w := self._stepped_w(wanted_w, now)) is not None:
             power_w = level_w
         else:
-            sun_forbids = max(self._power_w or setpoint.power_w, 0.0) > self._home.most_w and setpoint.power_w >= 0
+            sun_forbids = max(self._power_w or wanted_w, 0.0) > self._home.most_w and wanted_w >= 0
             self._revoked = SOLAR_NEEDS_BATTERY if sun_forbids else "no level is safe to hold"
             return Release(self._revoked)
         if power_w <= self._home.counted_solar_w and (reason := self.must_recharge()):

@@ -32,9 +32,13 @@ class HomeMonitor:
         self._fixes_ac_port = nameplate.fixes_ac_port
         self._soc = SocCheck(info)
         self._soc.recall(learnt.get("soc"), crashed=crashed)
-        max_export_w = None if owner.max_export_kw is None else 1000 * owner.max_export_kw
-        self._solar = SolarCheck(solar, info, nameplate, max_export_w, learnt.get("panels", False))
+        self._solar = SolarCheck(solar, info, nameplate, learnt.get("panels", False))
         self._saved_panels = self._solar.panels_seen
+        self.follow_owner(owner)
+
+    def follow_owner(self, owner: Owner) -> None:
+        """A new limit on export counts from the next reading."""
+        self._solar.owners_max_export_w = math.inf if owner.max_export_kw is None else 1000 * owner.max_export_kw
 
     @property
     def learnt(self) -> dict[str, Any]:

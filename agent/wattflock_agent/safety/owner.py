@@ -1,6 +1,7 @@
-"""The owner's rules. They live in the agent's own config, where no controller can reach them."""
+"""The owner's rules. They live on the Pi, where no controller can reach them."""
 
 import ctypes
+import math
 import re
 import sys
 from datetime import datetime, time
@@ -10,6 +11,8 @@ from pydantic import Field, PlainValidator, model_validator
 
 from wattflock_protocols.config import Section
 from wattflock_protocols.messages import Fraction, OwnerMode
+
+SKIPPED = "event skipped"
 
 _TIME_ERROR = 5  # adjtimex(2): the clock is not synchronised
 
@@ -23,8 +26,13 @@ class _Hours(NamedTuple):
             return self.start <= moment < self.end
         return moment >= self.start or moment < self.end
 
+    def __str__(self) -> str:
+        return f"{self.start:%H:%M}-{self.end:%H:%M}"
+
 
 def _hours(text: object) -> _Hours:
+    if isinstance(text, _Hours):
+        return text
     clock = r"([01]?\d|2[0-4]):([0-5]\d)"
     match = re.fullmatch(rf"\s*{clock}\s*[-\N{{EN DASH}}]\s*{clock}\s*", str(text))
     if not match:
@@ -61,6 +69,19 @@ class Owner(Section):
         if local_time and any(hours.cover(local_time.time()) for hours in self.quiet_hours):
             return "quiet hours"
         return None
+
+
+class Choices(NamedTuple):
+    """The owner's rules as they stand now, with what the household has asked for on its page."""
+
+    owner: Owner
+    skipped: tuple[tuple[float, float], ...] = ()  # the start and end of each skipped event, in seconds since 1970
+    fill_until: float = -math.inf  # on the monotonic clock
+
+    def veto(self, local_time: datetime | None, wall_s: float) -> str | None:
+        """A clock that NTP has not set may be behind, so a skipped event may then have begun already."""
+        began = [end_s for start_s, end_s in self.skipped if local_time is None or start_s <= wall_s]
+        return self.owner.veto(local_time) or (SKIPPED if any(wall_s < end_s for end_s in began) else None)
 
 
 def trusted_local_time() -> datetime | None:

@@ -52,14 +52,12 @@ class SolarRoom(NamedTuple):
 
 
 class SolarCheck:
-    def __init__(
-        self, config: SolarConfig, info: Info, nameplate: Nameplate, max_export_w: float | None, panels_seen: bool
-    ) -> None:
+    def __init__(self, config: SolarConfig, info: Info, nameplate: Nameplate, panels_seen: bool) -> None:
         self.panels_seen = panels_seen
+        self.owners_max_export_w = math.inf
         self._config = config
         self._info = info
         self._nameplate = nameplate
-        self._owners_max_export_w = math.inf if max_export_w is None else max_export_w
         self._headroom_w = max(0.04 * info.max_discharge_w, 100.0)
         self._extra_headroom_w = 0.0
         self._recent_solar: deque[tuple[float, float]] = deque()  # times and powers
@@ -145,7 +143,7 @@ class SolarCheck:
             least_w = max(least_w, solar_w - reading.port_limit_w + self._headroom_w * daylight)
         limited_by = None
         devices_max_export_w = math.inf if reading.max_export_w is None else reading.max_export_w
-        max_export_w = min(self._owners_max_export_w, devices_max_export_w)
+        max_export_w = min(self.owners_max_export_w, devices_max_export_w)
         if math.isfinite(max_export_w):
             demand_w = reading.demand_w
             if demand_w is None and daylight:

@@ -9,6 +9,7 @@ from wattflock_agent.devices.driver import Reading
 from wattflock_agent.safety.guard import STALE_AFTER_POLLS
 from wattflock_protocols import Interval
 
+SOLAR = "solar_wh"  # for the household alone, so no interval has it
 _ALWAYS_KNOWN = ("charged_wh", "discharged_wh", "leased_charged_wh", "leased_discharged_wh")
 
 
@@ -52,6 +53,7 @@ class Meter:
         energy_wh = {
             name: round(round(self.total_wh[name], 3) - round(self._before_wh.get(name, 0.0), 3), 3)
             for name in self._known or _ALWAYS_KNOWN
+            if name != SOLAR
         }
         interval = Interval(
             counter=self._counter,
@@ -83,6 +85,8 @@ def _powers_w(reading: Reading, power_w: float, leased: bool, baseline: Baseline
 
     split("charged_wh", "discharged_wh", power_w)
     split("leased_charged_wh", "leased_discharged_wh", power_w * leased)
+    if reading.solar_w is not None:
+        powers_w[SOLAR] = max(reading.solar_w, 0.0)
     demand_w = reading.demand_w
     on_grid = reading.grid_present is not False
     if demand_w is not None:

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 from wattflock.running import run_until_stopped
 from wattflock_agent import service
-from wattflock_agent.config import AgentConfig
 from wattflock_agent.devices.driver import DeviceError
+from wattflock_agent.installation import Installation
 from wattflock_agent.storage.journal import JournalError
 from wattflock_agent.systemd import notify_alive
 from wattflock_protocols.broker import Broker
-from wattflock_protocols.config import load_toml
 
 _M_ARENA_MAX = -8  # mallopt(3)
 
@@ -28,15 +27,18 @@ class _Flags(NamedTuple):
 
 def agent() -> None:
     flags = _parse(sys.argv[2:])
-    config = load_toml(flags.config, AgentConfig)
-    if flags.broker:
-        config = config.on_broker(Broker.from_url(flags.broker))
+    installation = Installation(flags.config)
+    step = installation.next_step()
+    config = None if step == "device" and not flags.broker else installation.config()
     _spare_memory()
     try:
-        if not flags.restore:
-            run_until_stopped(service.run_agent(config, alive=notify_alive))
-        elif asyncio.run(service.restore(config)):
-            logging.info("the owner's settings are back")
+        if flags.restore:
+            if config and asyncio.run(service.restore(config)):
+                logging.info("the owner's settings are back")
+        elif config and flags.broker:
+            run_until_stopped(service.run_agent(config.on_broker(Broker.from_url(flags.broker)), alive=notify_alive))
+        else:
+            run_until_stopped(service.install_and_run(installation, notify_alive))
     except (DeviceError, JournalError) as error:
         sys.exit(f"wattflock: the owner's settings may not be back yet: {error}. The next start tries again")
 

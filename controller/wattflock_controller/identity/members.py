@@ -49,7 +49,7 @@ class Enrolment(NamedTuple):
         if self.name.startswith(METER):
             return [METER_TOPICS.replace("+", self.name.removeprefix(METER))], []
         topic = Address(*self.name.split("/")).topic
-        return [*map(topic, ("info", "telemetry", "energy"))], [*map(topic, ("setpoint", "ack"))]
+        return [*map(topic, ("info", "telemetry", "energy"))], [*map(topic, ("setpoint", "ack", "notice"))]
 
 
 @dataclass(frozen=True, eq=False)

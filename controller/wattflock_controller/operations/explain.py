@@ -24,6 +24,8 @@ _HELD_BACK_BECAUSE = {
     "export cannot be measured": "it has an export limit, and the device does not report what the home exports",
     "soc stuck": "its SOC does not move with the metered energy, so its reserve cannot be protected",
     "opted out": "the owner has opted out",
+    "event skipped": "the owner has chosen to skip this event",
+    "filling": "the owner has asked for a full battery",
     "quiet hours": "these are the owner's quiet hours",
     "clock not set": "the Pi's clock is not set, so any hour may be one of the owner's quiet hours",
     "write budget": "it has used the day's writes to its flash memory",

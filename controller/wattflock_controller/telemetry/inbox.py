@@ -34,6 +34,7 @@ class Unit:
     boot_id: str = ""
     previous_boot_id: str = ""
     seq: int = -1
+    notice_id: str | None = None
     link: LinkTiming = field(default_factory=LinkTiming)
     payload: bytes | None = None  # a parsed report for each unit would not fit the processor's cache
 
@@ -75,6 +76,7 @@ class Inbox:
             unit.link.restart()
         delay_s = unit.link.hear(report, now, unit.info.poll_s)
         unit.seq, unit.payload, unit.heard_at = report.seq, payload, now
+        unit.notice_id = report.notice
         in_force, not_following = report.setpoint, "not_following" in report.faults
         self._reports[unit.row] = (
             now,

@@ -7,10 +7,11 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import aiomqtt
 
-from wattflock_agent.config import AgentConfig
+from wattflock_agent.config import AgentConfig, PageConfig
 from wattflock_agent.loop import Agent
 from wattflock_agent.network.broker_access import BrokerAccess
 from wattflock_agent.network.uplink import Uplink
@@ -28,9 +29,21 @@ from .household import agent_config
 from .link import Link, LinkQuality
 
 METER_INTERVAL_S = 60.0  # short, so that there is soon some history to look at
+LOOPBACK = "127.0.0.1"
 _HOMES_PER_GROUP = 50
 _STEP_S = 0.04  # a command acts from the next step on, so this only ever makes the fleet slower
 _STARTS_PER_S = 100
+
+
+class HomePage(NamedTuple):
+    """A simulated home's page, on loopback."""
+
+    port: int
+    code: str  # that pairs the first browser
+
+    @property
+    def link(self) -> str:
+        return f"http://{LOOPBACK}:{self.port}/#code={self.code}"
 
 
 def group_of(number: int) -> str:
@@ -48,6 +61,7 @@ class SimulatedFleet:
         self.silenced: set[int] = set()  # rows whose agents neither hear nor are heard
         self.link = LinkQuality()
         self.owners: dict[int, dict[str, object]] = {}  # by row: changes to the usual owner's settings
+        self.pages: dict[int, HomePage] = {}  # by the home's number
         self.meter_interval_s = METER_INTERVAL_S
         self.address_of: Callable[[int], Address] = address_of
         self.change_conditions: Callable[[Physics], None] = lambda _: None  # called before each step
@@ -71,7 +85,9 @@ class SimulatedFleet:
                 access = broker if isinstance(broker, Broker) else broker[len(configs)]
                 config = agent_config(device.home, *self.address_of(number), access, address, poll_s)
                 owner = config.owner.model_copy(update=self.owners.get(len(configs), {}))
-                configs.append(config.model_copy(update={"meter_interval_s": self.meter_interval_s, "owner": owner}))
+                page = PageConfig(host=LOOPBACK, port=self.pages[number].port) if number in self.pages else None
+                changes = {"meter_interval_s": self.meter_interval_s, "owner": owner, "page": page}
+                configs.append(config.model_copy(update=changes))
             clockwork = asyncio.create_task(self._keep_time(stepped))
             # Over at least one poll, so that the agents' polls are spread as real ones would be.
             spread_s = max(poll_s or 2.0, len(configs) / _STARTS_PER_S)
@@ -98,7 +114,9 @@ class SimulatedFleet:
 
     async def _agent(self, row: int, config: AgentConfig, delay_s: float) -> None:
         await asyncio.sleep(delay_s)
-        await run_agent(config, durable=False, network=partial(_FaultyUplink, lambda: row in self.silenced, self.link))
+        code = next((page.code for page in self.pages.values() if config.page and page.port == config.page.port), None)
+        network = partial(_FaultyUplink, lambda: row in self.silenced, self.link)
+        await run_agent(config, durable=False, network=network, pairing_code=code)
 
     async def _keep_time(self, stepped: Callable[[], None]) -> None:
         while True:

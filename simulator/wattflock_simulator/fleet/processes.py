@@ -19,7 +19,7 @@ from wattflock_protocols.broker import Broker
 from wattflock_protocols.topics import Address
 from wattflock_simulator.physics.homes import Home
 
-from .live import SimulatedFleet
+from .live import HomePage, SimulatedFleet
 
 if TYPE_CHECKING:
     from wattflock_simulator.scenarios.live import LiveScenario
@@ -64,12 +64,14 @@ class FleetProcesses:
         seed: int,
         meter_interval_s: float,
         live: "LiveScenario | None",
+        pages: dict[int, HomePage],
     ) -> None:
         context = multiprocessing.get_context("spawn")
         truth = context.RawArray("d", 2)
         theirs, ours = context.Pipe(duplex=False)
         process = context.Process(
-            target=_work, args=(homes, numbers, addresses, broker, poll_s, seed, meter_interval_s, live, truth, theirs)
+            target=_work,
+            args=(homes, numbers, addresses, broker, poll_s, seed, meter_interval_s, live, pages, truth, theirs),
         )
         # Ctrl-C goes to the whole terminal. A worker inherits this, and waits for us to stop it in order.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -98,6 +100,7 @@ def fleet_processes(
     seed: int,
     meter_interval_s: float,
     live: "LiveScenario | None" = None,
+    pages: dict[int, HomePage] | None = None,
 ) -> Iterator[FleetProcesses]:
     workers = min(math.ceil(len(homes) / _HOMES_PER_WORKER), os.cpu_count() or 1)
     running = FleetProcesses()
@@ -105,7 +108,15 @@ def fleet_processes(
         for index in range(workers):
             numbers = range(index, len(homes), workers)
             running._start(
-                homes[index::workers], numbers, addresses, broker, poll_s, seed + index, meter_interval_s, live
+                homes[index::workers],
+                numbers,
+                addresses,
+                broker,
+                poll_s,
+                seed + index,
+                meter_interval_s,
+                live,
+                pages or {},
             )
         yield running
     finally:
@@ -135,6 +146,7 @@ def _work(
     seed: int,
     meter_interval_s: float,
     live: "LiveScenario | None",
+    pages: dict[int, HomePage],
     truth: MutableSequence[float],
     lifeline: Connection,
 ) -> None:
@@ -143,6 +155,7 @@ def _work(
     async def run() -> None:
         simulated = SimulatedFleet(homes, seed)
         simulated.meter_interval_s = meter_interval_s
+        simulated.pages = pages
         simulated.address_of = addresses.__getitem__
         if live:
             simulated.link = live.scenario.file.link

@@ -1,0 +1,1 @@
+"""The household's page: a small web server on the Pi, for paired browsers."""
