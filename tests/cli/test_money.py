@@ -53,7 +53,12 @@ def test_an_area_control_error_becomes_a_signal_that_other_commands_read(tmp_pat
     assert command.result("inspect", signal).items() >= {"kind": "signal", "step_s": 6, "min": -1, "max": 0.5}.items()
     assert 0 < command.result("plan", "bid", signal, "--kwh", 100, "--kw", 1000)["capacity_kw"] < 1000
     (fleet := tmp_path / "fleet.csv").write_text(HEADER + "a,1,2,2,0.5")
-    assert command.result("owners", fleet, "--revenue", 100, "--share", 1, "--life-from", signal)["years"] < 1
+    owners = "owners", fleet, "--revenue", 100, "--share", 1, "--life-from", signal
+    assert "less than 22 hours of signal" in command.refusal(*owners)
+    study = command.result("study", "npv", "--signal", signal, "--out", tmp_path / "s.html")["npv"]
+    assert list(study["The share at which owners break even"][0]) == ["Case", "With five years (%)"]
+    signal.write_text("time_s,value\n" + "".join(f"{6 * i},{(0.5, -1)[i // 150 % 2]}\n" for i in range(14_400)))
+    assert command.result(*owners)["years"] < 1
 
 
 def test_credits_from_nyiso_s_day_ahead_prices(data):

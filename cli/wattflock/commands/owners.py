@@ -10,7 +10,7 @@ from wattflock_controller.accounts.tariff import load_tariff
 from wattflock_controller.feeds.fleet_file import read_fleet
 from wattflock_controller.feeds.signal_file import read_signal
 from wattflock_controller.planning import Battery
-from wattflock_controller.planning.bid import life_years
+from wattflock_controller.planning.bid import LEAST_SIGNAL_HOURS, life_years
 from wattflock_protocols import InputError
 
 
@@ -54,7 +54,7 @@ def owners(
     by
         What the owners' part is shared by.
     life_from
-        A regulation signal. The life that following it would leave is used in place of --years.
+        A day or more of a regulation signal. The life that following it would leave is used in place of --years.
     assigned
         With --life-from, the share of the fleet's power that a full signal asks for.
     tariff
@@ -71,6 +71,11 @@ def owners(
     ids, units = read_fleet(fleet)
     repaid = float(yearly_bill_rise(units, load_tariff(tariff), cycles or 0.0, covers_load).sum()) if tariff else 0.0
     years = life_years(Battery.of_fleet(units), read_signal(life_from), assigned) if life_from else years or 5.0
+    if years is None:
+        raise InputError(
+            f"{life_from} has less than {LEAST_SIGNAL_HOURS} hours of signal, which is too little to give a life. "
+            "Give a longer signal, or --years"
+        )
     weights = (units.charge_w + units.discharge_w) / 2 if by == "power" else units.capacity_wh
     returns = owners_returns(weights, cost_per_kwh * units.capacity_wh / 1000, revenue, share, years, discount, repaid)
     totals = {

@@ -96,7 +96,7 @@ def settle(
         if event_price is not None:
             terms = replace(terms, events=find_events(engine, start, end, event or ()))
         revision, is_new = settle_stored(engine, terms, actor())
-    folder = _write(revision, out / f"{flags.first}_{flags.last}_revision-{revision.number}")
+    folder = _write(revision, out / f"{flags.first}_{flags.last}_revision-{revision.number}", settings.timezone)
     settlement = revision.settlement
     result = {
         "revision": revision.number,
@@ -115,11 +115,11 @@ def settle(
     print_result(result, as_json=as_json)
 
 
-def _write(revision: Revision, folder: Path) -> Path:
+def _write(revision: Revision, folder: Path, timezone: str) -> Path:
     documents = {"index": None} | {f"statement-{number}": shown for number, shown in enumerate(revision.statements, 1)}
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         for name, statement in documents.items():
-            (folder / f"{name}.html").write_text(revision.html(statement), encoding="utf-8")
+            (folder / f"{name}.html").write_text(revision.html(statement, timezone), encoding="utf-8")
             (folder / f"{name}.csv").write_text(revision.csv(statement), encoding="utf-8", newline="")
     return folder

@@ -4,17 +4,17 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, model_validator
 
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.foundation.arrays import Flags, Floats
 from wattflock_protocols import InputError
 
-from .ageing import age
+from .ageing import age, hours_with_soc, metered_life_years, rests_on_too_little
 from .agreements import Agreements
 from .fairness import entropy_index, jain_index
 from .intervals import Intervals
@@ -70,7 +70,7 @@ class UnitLine(BaseModel):
     weight: float
     cycles: float
     capacity_lost: float
-    life_years: float
+    life_years: float | None  # None if too little time was metered
     baseline_share: float = 0.0  # of its metered time. The rest is settled on the energy under a lease
     grid_change_kwh: float | None = None  # in that time
     event_kw: float | None = None  # its mean reduction over the events
@@ -122,6 +122,15 @@ class Settlement(BaseModel):
     event_cents: int = 0
     hours_disqualified: float = 0.0  # of regulation, unpaid because of the rolling score
     regulation_scores: list[PeriodScore] = []  # for later periods' rolling score, once these cycles are thinned
+
+    @model_validator(mode="after")
+    def _without_unfounded_lives(self) -> Self:
+        """Release 0.1.0 stored a life however little time had been metered."""
+        period_hours = (self.end - self.start).total_seconds() / 3600
+        for line in (line for statement in self.statements for line in statement.units):
+            if line.life_years is not None and rests_on_too_little(line.life_years, line.capacity_lost, period_hours):
+                line.life_years = None
+        return self
 
     @property
     def revenue_cents(self) -> int:
@@ -248,6 +257,7 @@ def _unit_line(terms: Terms, name: str, intervals: Intervals) -> UnitLine:
         "capacity": intervals.mean(intervals.capacity_wh),
     }[terms.basis]
     ageing = age(intervals.soc)
+    life_years = metered_life_years(ageing, hours_with_soc(intervals))
     with_baseline = payable & intervals.has_baseline
     event_kw, event_share = _in_events(terms, intervals, payable, change_wh) if terms.events else (None, None)
     return UnitLine(
@@ -259,7 +269,7 @@ def _unit_line(terms: Terms, name: str, intervals: Intervals) -> UnitLine:
         weight=round(weight, 3) if counted.any() else 0.0,
         cycles=ageing.cycles,
         capacity_lost=round(ageing.capacity_lost, 10),
-        life_years=round(ageing.life_years(intervals.duration_s.sum() / 3600), 1),
+        life_years=None if life_years is None else round(life_years, 1),
         baseline_share=round(intervals.mean(intervals.has_baseline.astype(np.float64)), 4),
         grid_change_kwh=round(change_wh.sum(where=with_baseline) / 1000, 6) if with_baseline.any() else None,
         event_kw=event_kw,

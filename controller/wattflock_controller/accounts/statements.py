@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 
+from wattflock_controller.feeds.stamps import find_zone
 from wattflock_controller.foundation.reports import csv_text, render
 
+from .ageing import LEAST_DAYS_FOR_A_YEAR
 from .settlement import Settlement, Statement
 
 _UNIT_COLUMNS = (
@@ -50,10 +52,19 @@ class Revision:
     def correction_cents(self, statement: Statement) -> int:
         return statement.pay_cents - self._before_cents.get(statement.owner, 0) if self.previous else 0
 
-    def html(self, statement: Statement | None = None) -> str:
-        template = "statement.html" if statement else "settlement.html"
+    def html(self, statement: Statement | None = None, timezone: str = "UTC") -> str:
+        """The page gives every time in `timezone`, and names that zone."""
+        zone = find_zone(timezone)
         return render(
-            "wattflock_controller", template, revision=self, s=self.settlement, statement=statement, money=money
+            "wattflock_controller",
+            "statement.html" if statement else "settlement.html",
+            revision=self,
+            s=self.settlement,
+            statement=statement,
+            money=money,
+            timezone=timezone,
+            when=lambda moment: moment.astimezone(zone).strftime("%Y-%m-%d\N{NO-BREAK SPACE}%H:%M"),
+            least_days=LEAST_DAYS_FOR_A_YEAR,
         )
 
     def csv(self, statement: Statement | None = None) -> str:

@@ -16,6 +16,7 @@ from .repayments import Homes
 
 STEP_S = 10.0
 _PERIOD_STEPS = 180  # PJM scores each half hour
+LEAST_SIGNAL_HOURS = 22  # for a life: a whole day, even one with a short gap or a change of the clocks
 _OFFER_STEP_KW = 100
 
 
@@ -79,10 +80,14 @@ def _rows_at(signal: Recording, times_s: Floats) -> Rows:
     return np.maximum(signal.time_s.searchsorted(times_s + 1e-6) - 1, 0)
 
 
-def life_years(battery: Battery, signal: Recording, assigned_share: float) -> float:
-    """How long a battery would last, following such a signal all the time with that share of its power."""
+def life_years(battery: Battery, signal: Recording, assigned_share: float) -> float | None:
+    """How long a battery would last, following such a signal all the time with that share of its power.
+
+    None if the signal is too short to stand for years.
+    """
     soc = follow(battery, signal, np.array([assigned_share * min(battery.charge_w, battery.discharge_w)])).soc[:, 0]
-    return age(soc).life_years(len(soc) * STEP_S / 3600)
+    hours = len(soc) * STEP_S / 3600
+    return age(soc).life_years(hours) if hours >= LEAST_SIGNAL_HOURS else None
 
 
 def advise_bid(

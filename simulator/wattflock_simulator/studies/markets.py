@@ -12,7 +12,7 @@ from wattflock_controller.accounts.score import mileage
 from wattflock_controller.feeds import Series, read_series
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.arbitrage_planner import plan_price_series
-from wattflock_controller.planning.bid import STEP_S, follow, life_years
+from wattflock_controller.planning.bid import LEAST_SIGNAL_HOURS, STEP_S, follow, life_years
 
 from .finding import Finding, Inputs
 
@@ -149,11 +149,17 @@ def _by_zone(finding: Finding, path: Path) -> None:
 def npv(inputs: Inputs) -> Finding:
     signal = inputs.recording()
     life = life_years(_battery(0.5, 1, 0.5), signal, 1.0)
+    lives = {"With five years (%)": 5.0}
+    if life is None:
+        wear = f"the signal ({signal.name}) is too short to give one, which takes {LEAST_SIGNAL_HOURS} hours"
+    else:
+        wear = f"by their ageing table, following the signal ({signal.name}) at full power wears it to 80% in "
+        wear += f"{life:.2f} years"
+        lives[f"With {life:.2f} years (%)"] = life
     finding = Finding(
         "The owners' net present value",
         "A 0.5 kWh, 1 kW battery at 400 USD/kWh, five year-end payments and a discount rate of 10%, on the papers' own "
-        f"revenue. They leave its life open: by their ageing table, following the signal ({signal.name}) at full power "
-        f"wears it to 80% in {life:.2f} years.",
+        f"revenue. They leave its life open: {wear}.",
     )
     shares, rows, break_even = np.arange(1, 11) / 10, list[dict[str, object]](), []
     rows += [{"Share (%)": round(100 * share)} for share in shares]
@@ -169,10 +175,10 @@ def npv(inputs: Inputs) -> Finding:
         axes.plot(100 * shares, paper, "o", color=line.get_color())
         needed = [
             owners_returns(capacity_kwh, 400 * capacity_kwh, revenue, 1, years, 0.1).break_even_share
-            for years in (5, life)
+            for years in lives.values()
         ]
         percent = [round(100 * (share or 0), 2) for share in needed]
-        break_even.append({"Case": name, "With five years (%)": percent[0], f"With {life:.2f} years (%)": percent[1]})
+        break_even.append({"Case": name, **dict(zip(lives, percent, strict=True))})
     axes.legend()
     finding.tables = {"NPV (USD)": rows, "The share at which owners break even": break_even}
     return finding

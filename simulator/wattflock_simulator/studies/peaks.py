@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from wattflock_controller.accounts.ageing import LEAST_DAYS_FOR_A_YEAR
 from wattflock_controller.feeds import read_series
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.planning import Battery
@@ -159,12 +160,18 @@ def saving_and_life(inputs: Inputs) -> Finding:
     loads = Forecaster(replace(load, values=load.values / load.values.max(), unit="MW"), 900)
     candidates = loads.dates[28 : loads.dates.index(loads.next_day())]
     dates = candidates[:: max(len(candidates) // inputs.runs, 1)][: inputs.runs]
-    rows = finding.tables["In a year"] = []
+    rows: list[dict[str, object]] = []
     for minutes, (paper_saving, paper_life) in _PAPER_TABLE_III.items():
         site = _site(minutes)
         result = plan_joint(site, loads, dates, signals)
         if not result.days:
             raise InputError(f"{inputs.load} has too little history: this study needs whole days after four weeks")
+        if len(result.days) < LEAST_DAYS_FOR_A_YEAR:
+            finding.not_reproduced.append(
+                f"A year's saving and a life need {LEAST_DAYS_FOR_A_YEAR} days, and only {len(result.days)} could be "
+                "run. Give more --runs, or a longer --load."
+            )
+            return finding
         mean = result.bills
         cells_cost = 0.5 * site.battery.capacity_wh
         rows.append(
@@ -176,4 +183,5 @@ def saving_and_life(inputs: Inputs) -> Finding:
                 "The paper's life": paper_life,
             }
         )
+    finding.tables["In a year"] = rows
     return finding

@@ -16,6 +16,7 @@ from pydantic import BaseModel
 from sqlalchemy import select
 
 from wattflock_controller.accounts import age
+from wattflock_controller.accounts.ageing import LEAST_DAYS_FOR_A_YEAR, hours_with_soc, metered_life_years
 from wattflock_controller.accounts.statements import Revision
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.catalog import LIVE, SeriesCatalog
@@ -136,7 +137,8 @@ def list_settlements(context: Context, limit: Limit = 100, offset: Offset = 0) -
 def settlement(settlement_id: _Number, form: _Format, context: Context) -> Response:
     """The index of a settlement, which lists every owner's pay."""
     revision = _revision(context, settlement_id)
-    return _document(revision.html() if form == "html" else revision.csv(), form)
+    timezone = context.controller.operator_state.timezone
+    return _document(revision.html(None, timezone) if form == "html" else revision.csv(), form)
 
 
 @router.get("/settlements/{settlement_id}/statement-{number}.{form}", response_class=Response)
@@ -146,19 +148,29 @@ def statement(settlement_id: _Number, number: _Number, form: _Format, context: C
     if number > len(revision.statements):
         raise problem(404, "number", "There is no such statement")
     shown = revision.statements[number - 1]
-    return _document(revision.html(shown) if form == "html" else revision.csv(shown), form)
+    timezone = context.controller.operator_state.timezone
+    return _document(revision.html(shown, timezone) if form == "html" else revision.csv(shown), form)
 
 
 @router.get("/units/{group}/{unit}/ageing")
 def unit_ageing(found: TheUnit, context: Context) -> UnitAgeing:
-    """The wear of a unit's battery, estimated from the SOC in its metered intervals of the last 30 days."""
+    """The wear of a unit's battery, estimated from the SOC in its metered intervals of the last 30 days.
+
+    With less than 6 days of SOC there is no life to give. The status is then 409, and the error's `numbers` has the
+    other fields.
+    """
     now_ms = schema.to_ms(time.time())
     with context.engine.connect() as connection:
         intervals = unit_intervals(
             connection, f"{found.group}/{found.id}", found.info, now_ms - _AGEING_DAYS * 86_400_000, now_ms
         )
-    ageing, hours = age(intervals.soc), intervals.duration_s.sum() / 3600
-    return UnitAgeing(**vars(ageing), over_hours=hours, life_years=ageing.life_years(hours))
+    ageing = age(intervals.soc)
+    hours = hours_with_soc(intervals)
+    life_years = metered_life_years(ageing, hours)
+    if life_years is None:  # programs were promised a number in every answer with status 200
+        reason = f"A life is given once {LEAST_DAYS_FOR_A_YEAR} days have been metered"
+        raise NotGrantedError("life_years", reason, **vars(ageing), over_hours=hours)
+    return UnitAgeing(**vars(ageing), over_hours=hours, life_years=life_years)
 
 
 def _use(kind: str) -> str:

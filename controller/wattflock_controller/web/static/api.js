@@ -10,6 +10,7 @@ export class ApiError extends Error {
     super(errors.map((error) => error.message).join(". "));
     this.status = status;
     this.field = errors[0].field;
+    this.numbers = errors[0].numbers;
   }
 }
 

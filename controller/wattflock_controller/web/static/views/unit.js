@@ -46,7 +46,7 @@ export default function unit(_parameters, group, id) {
     if (Date.now() > meteredAt + INTERVALS_EVERY_MS) {
       meteredAt = Date.now();
       // With the database down, all else on this page is still live.
-      get(`${path}/ageing`).then((ageing) => show(wear, wearOf(ageing)), (error) => show(wear, h("p", { class: "attention" }, error.message)));
+      get(`${path}/ageing`).then((ageing) => show(wear, wearOf(ageing)), (error) => show(wear, error.numbers ? wearOf(error.numbers, error.message) : h("p", { class: "attention" }, error.message)));
       get(`${path}/intervals`).then((rows) => showMetered(rows, shown.info), (error) => show(metered, h("p", { class: "attention" }, error.message)));
     }
   }
@@ -89,10 +89,11 @@ function gridFlow(watts) {
   return watts > 0 ? "the home imports" : "the home exports";
 }
 
-function wearOf({ over_hours: hours, cycles, mean_depth: depth, capacity_lost: lost, life_years: years }) {
+function wearOf({ over_hours: hours, cycles, mean_depth: depth, capacity_lost: lost, life_years: years }, whyNoLife) {
   if (!cycles) return h("p", { class: "soft" }, "No cycle has been metered yet.");
   const counted = `${count(cycles, "cycle")} of ${percent(depth)} mean depth in ${duration(3600 * hours)}`;
-  return h("p", {}, `${counted} cost an estimated ${(100 * lost).toPrecision(2)}% of its capacity. At that rate a new battery would last ${years.toFixed(1)} years.`);
+  const life = whyNoLife ?? `At that rate a new battery would last ${years.toFixed(1)} years`;
+  return h("p", {}, `${counted} cost an estimated ${(100 * lost).toPrecision(2)}% of its capacity. ${life}.`);
 }
 
 function limitsOf({ info, dead_time_s: deadTime, lag_s: lag }, report) {
