@@ -90,6 +90,8 @@ def test_the_peak_studies(data, tmp_path):
     result = command.result("study", *names, *files, "--runs", 1)
     (shapes,) = result["peak-shape"].values()
     assert all(row["Both"] <= min(row["Regulation"], row["Peak shaving"]) <= 1 for row in shapes)
-    savings = [row["Saving (USD)"] for row in result["battery-life"]["In a year"]]
+    ((caption, rows),) = result["battery-life"].items()
+    assert caption.startswith("In a day")  # one run cannot stand for a year
+    savings = [row["Saving (USD)"] for row in rows]
     assert savings == sorted(savings)
     assert (tmp_path / "s.html").read_text().count("<svg") == 2

@@ -79,7 +79,7 @@ async def shows_wear(page, application, unit):
     await asyncio.wrap_future(application.controller.writer.flushed())
     await asyncio.wrap_future(application.controller.writer.flushed())  # energy is written after the first is done
     await page.goto(f"{application.url}#/unit/{unit}")
-    await expect(page.get_by_text("1 cycle of 50% mean depth")).to_be_visible()
+    await expect(page.get_by_text("1 cycle of 50% mean depth")).to_contain_text("A life is given once 6 days")
 
 
 async def test_an_operator_starts_a_program_sees_it_followed_and_stops_everything(page, application, simulated):

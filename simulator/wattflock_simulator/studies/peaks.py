@@ -160,21 +160,19 @@ def saving_and_life(inputs: Inputs) -> Finding:
     loads = Forecaster(replace(load, values=load.values / load.values.max(), unit="MW"), 900)
     candidates = loads.dates[28 : loads.dates.index(loads.next_day())]
     dates = candidates[:: max(len(candidates) // inputs.runs, 1)][: inputs.runs]
-    rows: list[dict[str, object]] = []
     for minutes, (paper_saving, paper_life) in _PAPER_TABLE_III.items():
         site = _site(minutes)
         result = plan_joint(site, loads, dates, signals)
         if not result.days:
             raise InputError(f"{inputs.load} has too little history: this study needs whole days after four weeks")
-        if len(result.days) < LEAST_DAYS_FOR_A_YEAR:
-            finding.not_reproduced.append(
-                f"A year's saving and a life need {LEAST_DAYS_FOR_A_YEAR} days, and only {len(result.days)} could be "
-                "run. Give more --runs, or a longer --load."
-            )
-            return finding
         mean = result.bills
+        if len(result.days) < LEAST_DAYS_FOR_A_YEAR:
+            caption = f"In a day, because a year's saving and a life need {LEAST_DAYS_FOR_A_YEAR} days or more"
+            row = {"Storage (minutes)": minutes, "Saving (USD)": round(mean.original.total - mean.joint.total, 2)}
+            finding.tables.setdefault(caption, []).append({**row, "Days run": len(result.days)})
+            continue
         cells_cost = 0.5 * site.battery.capacity_wh
-        rows.append(
+        finding.tables.setdefault("In a year", []).append(
             {
                 "Storage (minutes)": minutes,
                 "Saving (USD)": round(365 * (mean.original.total - mean.joint.total)),
@@ -183,5 +181,4 @@ def saving_and_life(inputs: Inputs) -> Finding:
                 "The paper's life": paper_life,
             }
         )
-    finding.tables["In a year"] = rows
     return finding
