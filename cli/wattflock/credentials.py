@@ -13,7 +13,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.runtime.config import ControllerConfig
-from wattflock_controller.store.credentials import Kind, load_credentials, remove
+from wattflock_controller.store.credentials import Kind, Role, load_credentials, remove, set_role
 from wattflock_controller.store.database import open_database, reason, shown
 from wattflock_protocols import InputError
 from wattflock_protocols.config import load_toml
@@ -58,7 +58,7 @@ def actor() -> str:
     return f"{os.environ.get('SUDO_USER') or getpass.getuser()} (command line)"
 
 
-def add_listing_and_removal(app: App, kind: Kind) -> None:
+def add_shared_commands(app: App, kind: Kind) -> None:
     @app.command(
         name="list", help=f"Show each {kind}'s role.\n\nExample: `wattflock {kind} list --config controller.toml`"
     )
@@ -68,6 +68,15 @@ def add_listing_and_removal(app: App, kind: Kind) -> None:
                 credential.name: credential.role for credential in load_credentials(engine) if credential.kind == kind
             }
         print_result({f"{kind}s": roles}, as_json=as_json)
+
+    @app.command(
+        name="set",
+        help=f"Change a {kind}'s role, and nothing else. A fleet-viewer cannot see households' pay and loads.\n\n"
+        f"Example: `wattflock {kind} set NAME --role fleet-viewer --config controller.toml`",
+    )
+    def _set(name: str, /, *, role: Role, config: ConfigFile) -> None:
+        with database(config) as engine:
+            set_role(engine, kind, name, role, actor())
 
     @app.command(
         name="remove",

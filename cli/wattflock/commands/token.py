@@ -2,7 +2,7 @@ import json
 
 from cyclopts import App
 
-from wattflock.credentials import actor, add_listing_and_removal, database
+from wattflock.credentials import actor, add_shared_commands, database
 from wattflock.flags.options import ConfigFile, Json
 from wattflock_controller.store.credentials import Role, add_token
 
@@ -11,7 +11,7 @@ token = App(
     help="Say which programs may call the API.\n\n"
     "Example: `wattflock token add market-feed --role operator --config controller.toml`",
 )
-add_listing_and_removal(token, "token")
+add_shared_commands(token, "token")
 
 
 @token.command

@@ -1,6 +1,6 @@
 from cyclopts import App
 
-from wattflock.credentials import actor, add_listing_and_removal, ask_password, database
+from wattflock.credentials import actor, add_shared_commands, ask_password, database
 from wattflock.flags.options import ConfigFile
 from wattflock_controller.store.credentials import Role, add_user
 
@@ -9,7 +9,7 @@ user = App(
     help="Say who may sign in to the control room.\n\n"
     "Example: `wattflock user add night-shift --role operator --config controller.toml`",
 )
-add_listing_and_removal(user, "user")
+add_shared_commands(user, "user")
 
 
 @user.command

@@ -6,14 +6,14 @@ import secrets
 from typing import Literal, NamedTuple, TypeAlias
 
 from argon2 import PasswordHasher
-from sqlalchemy import Engine, delete, select
+from sqlalchemy import Engine, delete, select, update
 
 from wattflock_protocols import InputError
 
 from . import schema
 from .database import audit, upsert
 
-Role: TypeAlias = Literal["viewer", "operator"]
+Role: TypeAlias = Literal["viewer", "operator", "fleet-viewer"]
 Kind: TypeAlias = Literal["user", "token"]
 
 _SHORTEST_PASSWORD = 10
@@ -25,6 +25,11 @@ class Credential(NamedTuple):
     name: str
     role: Role
     secret_hash: str
+
+    @property
+    def sees_households(self) -> bool:
+        """Whether it may read a single household's pay, load and energy."""
+        return self.role in ("viewer", "operator")
 
 
 def token_hash(token: str) -> str:
@@ -43,6 +48,16 @@ def add_token(engine: Engine, name: str, role: Role, actor: str) -> str:
     token = f"wf_{secrets.token_urlsafe(32)}"
     _add(engine, Credential("token", name, role, token_hash(token)), actor)
     return token
+
+
+def set_role(engine: Engine, kind: Kind, name: str, role: Role, actor: str) -> None:
+    """The password or the token stays as it is. A user whose role changes is signed out."""
+    table = schema.credentials
+    with engine.begin() as connection:
+        change = update(table).where(table.c.kind == kind, table.c.name == name).values(role=role)
+        if not connection.execute(change).rowcount:
+            raise InputError(f"there is no {kind} {name!r}")
+        audit(connection, actor, f"set a {kind}", f"{name}, as {role}")
 
 
 def remove(engine: Engine, kind: Kind, name: str, actor: str) -> None:

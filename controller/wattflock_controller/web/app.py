@@ -7,9 +7,10 @@ from fastapi.staticfiles import StaticFiles
 
 from wattflock_protocols import __version__
 
-from .context import WebContext, viewer
+from .context import WebContext
 from .errors import Problems, explain_errors
 from .middleware import RequestChecks
+from .privacy import FilterAnswers, apply_rule
 from .routes import (
     actions,
     fleet,
@@ -29,13 +30,14 @@ def create_app(context: WebContext) -> FastAPI:
     app = FastAPI(
         title="wattflock",
         version=__version__,
-        description="Positive power charges the batteries. A viewer may read, and an operator may also act.",
+        description="Positive power charges the batteries. A viewer may read, and an operator may also act. "
+        'A fleet-viewer gets the text "withheld" in place of any value that can show a single household.',
         docs_url=None,  # its page would load scripts from the internet
         redoc_url=None,
         responses={"4XX": {"model": Problems}},
     )
     app.state.context = context
-    signed_in = APIRouter(dependencies=[Depends(viewer)])
+    signed_in = APIRouter(dependencies=[Depends(apply_rule)])
     for module in (overview, fleet, grid, program_kinds, program_estimates, programs, actions, records, money):
         signed_in.include_router(module.router)
     app.include_router(sessions.router, prefix="/api/v1")
@@ -43,5 +45,6 @@ def create_app(context: WebContext) -> FastAPI:
     app.include_router(monitoring.router)
     app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))
     explain_errors(app)
+    app.add_middleware(FilterAnswers)
     app.add_middleware(RequestChecks, context=context)
     return app

@@ -18,7 +18,7 @@ from .fleet import group_ratings
 router = APIRouter(tags=["Grid"])
 
 
-_COUNTS = "units", "short_of_reserve", "taken_for_grid", "units_silent"
+_COUNTS = "units", "short_of_reserve", "taken_for_grid", "units_silent", "units_with_load"
 
 
 class Backup(BaseModel):
@@ -28,6 +28,7 @@ class Backup(BaseModel):
     short_of_reserve: int = Field(description="Units under the reserve that the controller has raised")
     taken_for_grid: int = Field(description="Units taken from their owners for a rating or a reserve, with no program")
     units_silent: int = Field(default=0, description="Their homes count at their last load, so the flow is in doubt")
+    units_with_load: int = Field(default=0, description="Online units whose load is known, which the hours are of")
 
 
 class NodeOut(Backup):
@@ -102,6 +103,7 @@ def _grid(controller: Controller, query: float) -> GridOut:
             short_of_reserve=round(short[node]),
             taken_for_grid=round(taken[node]),
             units_silent=round(silent[node]),
+            units_with_load=round(timed_units[node]),
         )
 
     shown = np.flatnonzero(tree.add_up(np.arange(len(units)), np.abs(flow_w) / tree.rating_w >= above))

@@ -35,7 +35,7 @@ class StretchOut(BaseModel):
     standing: Standing
 
 
-async def _program(program_id: Annotated[int, Path()], context: Context) -> Program:
+async def find_program(program_id: Annotated[int, Path()], context: Context) -> Program:
     def from_database() -> Program | None:
         with context.engine.connect() as connection:
             return load_program(connection, program_id)
@@ -49,7 +49,7 @@ async def _program(program_id: Annotated[int, Path()], context: Context) -> Prog
     return program
 
 
-TheProgram = Annotated[Program, Depends(_program)]
+TheProgram = Annotated[Program, Depends(find_program)]
 
 
 @router.get("/programs")

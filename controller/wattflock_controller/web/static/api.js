@@ -4,6 +4,7 @@ const TIMEOUT_MS = 4000;
 
 export const caller = { name: null, role: null, csrf_token: null };
 export const mayAct = () => caller.role === "operator";
+export const seesHouseholds = () => caller.role !== "fleet-viewer";
 
 export class ApiError extends Error {
   constructor(status, errors) {

@@ -3,8 +3,12 @@
 import { h } from "./dom.js";
 
 const UNKNOWN = "–";
+// What the API sends, and the page shows, in place of a value that the caller may not see.
+export const WITHHELD = "withheld";
+export const withheldNote = (what) => h("p", { class: "soft" }, `${what} withheld from your role, to keep households private.`);
 
 function scaled(value, unit, signed) {
+  if (value === WITHHELD) return WITHHELD;
   if (value == null) return UNKNOWN;
   const size = Math.abs(value);
   const [divisor, prefix, digits] = size >= 1e6 ? [1e6, "M", 2] : size >= 1e3 ? [1e3, "k", size >= 1e5 ? 0 : 1] : [1, "", 0];
@@ -15,7 +19,7 @@ function scaled(value, unit, signed) {
 export const power = (watts) => scaled(watts, "W", true);
 export const rating = (watts) => scaled(watts, "W", false);
 export const energy = (wattHours) => scaled(wattHours, "Wh", false);
-export const percent = (fraction) => (fraction == null ? UNKNOWN : `${Math.round(100 * fraction)}%`);
+export const percent = (fraction) => (fraction === WITHHELD ? WITHHELD : fraction == null ? UNKNOWN : `${Math.round(100 * fraction)}%`);
 export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
 export const direction = (watts) => (Math.abs(watts) < 1 ? "still" : watts > 0 ? "charging" : "discharging");
 

@@ -1,13 +1,16 @@
-import { act, get, query } from "../api.js";
+import { act, get, query, seesHouseholds } from "../api.js";
 import { action, choice, field, h, panel, show, table } from "../dom.js";
-import { STATES, TROUBLE, count, duration, percent, power, state } from "../format.js";
+import { STATES, TROUBLE, WITHHELD, count, duration, percent, power, state } from "../format.js";
 
 const PAGE = 25;
 const MOST_GROUPS = 50;
+const PRIVATE_SORTS = ["soc", "setpoint_w", "power_w"];
 
 // The controller searches, sorts and pages, so the page holds 25 rows however large the fleet is.
 export default function fleet(parameters) {
   const wanted = { search: "", state: "", device_class: "", sort: "id", descending: "", offset: 0, ...Object.fromEntries(parameters) };
+  const maySort = (key) => seesHouseholds() || !PRIVATE_SORTS.includes(key);
+  if (!maySort(wanted.sort)) wanted.sort = "id";
   const [units, groups] = [h("div", { class: "stack" }), h("div", { class: "stack" })];
   const filters = h(
     "form",
@@ -26,6 +29,7 @@ export default function fleet(parameters) {
   }
 
   function sortable(title, key, kind, cell) {
+    if (!maySort(key)) return { title, kind, cell };
     const order = wanted.sort === key ? (wanted.descending ? "descending" : "ascending") : null;
     const sort = () => change({ sort: key, descending: wanted.sort === key && !wanted.descending ? "true" : "" });
     return { title: h("button", { type: "button", "data-key": key, onclick: sort }, title), head: { "aria-sort": order }, kind, cell };
@@ -72,6 +76,7 @@ export default function fleet(parameters) {
 }
 
 function setpoint({ setpoint_w: watts, unconfirmed_for_s: doubtS, unconfirmed_w: doubtW }) {
+  if (watts === WITHHELD) return WITHHELD;
   return doubtS == null ? power(watts) : h("span", { class: "attention" }, doubtW == null ? "unknown" : `maybe ${power(doubtW)}`);
 }
 

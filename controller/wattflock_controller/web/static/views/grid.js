@@ -1,16 +1,16 @@
-import { act, call, get, mayAct } from "../api.js";
+import { act, call, get, mayAct, seesHouseholds } from "../api.js";
 import { action, choice, field, figure, h, panel, show, table } from "../dom.js";
-import { count, percent, power, rating } from "../format.js";
+import { WITHHELD, count, percent, power, rating } from "../format.js";
 import { fromInput, when } from "../time.js";
 
-const hours = (backup) => (backup == null ? "–" : backup >= 24 ? "24+\u00a0h" : `${backup.toFixed(1)}\u00a0h`);
+const hours = (backup) => (backup === WITHHELD ? WITHHELD : backup == null ? "–" : backup >= 24 ? "24+\u00a0h" : `${backup.toFixed(1)}\u00a0h`);
 
 const NODE_COLUMNS = [
   { title: "Name", cell: (node) => h(node.depth === 1 ? "strong" : "span", {}, "\u2003".repeat(node.depth - 1), node.name) },
   { title: "Loading", cell: loading },
   { title: "Flow", kind: "number wide-only", cell: (node) => `${rating(node.flow_w)} of ${rating(node.rating_w)}` },
-  { title: "Batteries", kind: "number wide-only", cell: (node) => power(node.flow_w - node.load_w) },
-  { title: "Units", kind: "number wide-only", cell: (node) => `${node.units}${node.taken_for_grid ? `, ${node.taken_for_grid} taken` : ""}` },
+  { title: "Batteries", kind: "number wide-only", cell: (node) => (node.flow_w === WITHHELD ? WITHHELD : power(node.flow_w - node.load_w)) },
+  { title: "Units", kind: "number wide-only", cell: (node) => `${node.units}${node.taken_for_grid > 0 ? `, ${node.taken_for_grid} taken` : ""}` },
   { title: "Least backup", kind: "number", cell: (node) => hours(node.least_backup_h) },
   { title: "Mean", kind: "number wide-only", cell: (node) => hours(node.mean_backup_h) },
 ];
@@ -23,6 +23,7 @@ const OUTAGE_COLUMNS = [
 ];
 
 function loading({ flow_w: flow, rating_w: most, units_silent: silent }) {
+  if (flow === WITHHELD) return WITHHELD;
   const share = Math.abs(flow) / most;
   return [h("progress", { value: share.toFixed(3), "aria-hidden": "true" }), " ", h("span", { class: share > 1 && "attention" }, percent(share), flow < 0 ? " export" : ""), silent > 0 && h("span", { class: "attention" }, ` in doubt: ${silent} silent`)];
 }
@@ -30,7 +31,7 @@ function loading({ flow_w: flow, rating_w: most, units_silent: silent }) {
 export default function grid() {
   const [figures, nodes, outages] = [h("div", { class: "figures" }), h("div", { class: "stack" }), h("div")];
   const problem = h("p", { class: "problem whole", role: "alert" });
-  const above = choice({}, [["0", "All"], ["0.8", "Over 80%"], ["1", "Overloaded"]]);
+  const above = choice({ disabled: !seesHouseholds() }, [["0", "All"], ["0.8", "Over 80%"], ["1", "Overloaded"]]);
   const form = h(
     "form",
     { class: "row", onsubmit: submit },

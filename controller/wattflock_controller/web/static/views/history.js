@@ -1,7 +1,7 @@
-import { get, query } from "../api.js";
+import { get, query, seesHouseholds } from "../api.js";
 import { chart } from "../chart.js";
 import { choice, field, h, panel, show, table } from "../dom.js";
-import { duration, energy, power } from "../format.js";
+import { WITHHELD, duration, energy, power } from "../format.js";
 import { fromInput, when } from "../time.js";
 
 const SPANS = [[1, "1 hour"], [8, "8 hours"], [24, "1 day"], [168, "7 days"], [744, "31 days"]];
@@ -12,6 +12,11 @@ const AUDIT_COLUMNS = [
   { title: "Did what", cell: (entry) => entry.action },
   { title: "Detail", cell: (entry) => entry.detail },
 ];
+
+function exportLink(name, label, range) {
+  if (name !== "history" && !seesHouseholds()) return h("span", { class: "soft" }, `${label}: ${WITHHELD}`);
+  return h("a", { class: "button", href: `api/v1/exports/${name}.csv?${query(range)}` }, label);
+}
 
 export default function history() {
   const [links, audit, step] = [h("div", { class: "row" }), h("div"), h("p", { class: "soft" })];
@@ -33,7 +38,7 @@ export default function history() {
       const { hours, end: ending } = Object.fromEntries(new FormData(form));
       const end = ending ? fromInput(ending) : new Date(Date.parse(status.time) + 60000);
       const range = { start: new Date(end - 3600000 * hours).toISOString(), end: end.toISOString() };
-      show(links, Object.entries(EXPORTS).map(([name, label]) => h("a", { class: "button", href: `api/v1/exports/${name}.csv?${query(range)}` }, label)));
+      show(links, Object.entries(EXPORTS).map(([name, label]) => exportLink(name, label, range)));
       const past = await get("history", range, 30000);
       const gapS = Math.max(2.5 * past.step_s, past.time_s[0] < Date.now() / 1000 - 62 * 86400 ? 600 : 0); // thinned by then
       powers.draw([past.time_s, past.target_w, past.delivered_w.map((watts, row) => (past.units_online[row] ? watts : null)), past.base_w], gapS);

@@ -1,6 +1,6 @@
-import { act, call, get, mayAct, query } from "../api.js";
+import { act, call, get, mayAct, query, seesHouseholds } from "../api.js";
 import { action, choice, field, h, panel, show, table } from "../dom.js";
-import { count, money } from "../format.js";
+import { WITHHELD, count, money } from "../format.js";
 import { period, when } from "../time.js";
 
 const UPLOAD_TIMEOUT_MS = 120000;
@@ -9,8 +9,8 @@ const UPLOAD_COLUMNS = [
   { title: "Name", kind: "tight", cell: ([name]) => h("strong", {}, name) },
   { title: "Holds", cell: ([, series]) => `${series.kind}: ${series.name} (${series.layout})` },
   { title: "Covers", kind: "whole", cell: ([, series]) => `${count(series.rows, "row")}${series.start ? `, ${period(series.start, series.end)}` : ""}` },
-  { title: "Range", cell: ([, series]) => `${series.min.toFixed(2)} to ${series.max.toFixed(2)} ${series.unit ?? ""}` },
-  { title: "Notes", kind: "whole", cell: ([, series]) => series.notes.join(" ") },
+  { title: "Range", cell: ([, series]) => (series.min === WITHHELD ? WITHHELD : `${series.min.toFixed(2)} to ${series.max.toFixed(2)} ${series.unit ?? ""}`) },
+  { title: "Notes", kind: "whole", cell: ([, series]) => (series.notes === WITHHELD ? WITHHELD : series.notes.join(" ")) },
   { title: "", kind: "number", cell: ([name]) => action("Delete", name, () => confirm(`Delete “${name}”?`) && act("DELETE", `series/${name}`), { "aria-label": `Delete ${name}` }) },
 ];
 
@@ -23,7 +23,7 @@ function settlementColumns(rows) {
     { title: "Made", kind: "wide-only", cell: (row) => when(row.created) },
     { title: "Revenue", kind: "number", cell: (row) => money(row.revenue_cents, row.currency) },
     { title: "To owners", kind: "number wide-only", cell: (row) => money(row.owners_cents, row.currency) },
-    { title: "", kind: "number", cell: (row) => [link(row, "html", "Statements"), " · ", link(row, "csv", "CSV")] },
+    { title: "", kind: "number", cell: (row) => (seesHouseholds() ? [link(row, "html", "Statements"), " · ", link(row, "csv", "CSV")] : `Statements: ${WITHHELD}`) },
   ];
 }
 

@@ -1,7 +1,7 @@
 import { act, get } from "../api.js";
 import { chart } from "../chart.js";
 import { action, facts, figure, h, panel, show, table } from "../dom.js";
-import { STATES, TROUBLE, count, direction, duration, energy, money, power, rating, unconfirmedPower } from "../format.js";
+import { STATES, TROUBLE, WITHHELD, count, direction, duration, energy, money, power, rating, unconfirmedPower, withheldNote } from "../format.js";
 import { period, when } from "../time.js";
 import { KINDS, openAlarms } from "./alarms.js";
 import { STANDINGS } from "./programs.js";
@@ -30,10 +30,11 @@ export default function overview() {
   const figures = h("div", { class: "figures" });
   const tracking = chart("Target against delivered power", [["Target", "wanted"], ["Delivered", "main"], ["Change at the grid", "faint"]], power, { height: 250 });
   const siteChart = chart("The site's load against its threshold", [["From the grid", "main"], ["Threshold", "wanted"], ["Load", "faint"]], rating, { span: [0, 1000] });
+  const siteWithheld = withheldNote("The load of so few homes is");
   const [alarms, soc, states, plan, drills, site, controllers, homes, recovery] = Array.from({ length: 9 }, () => h("div", { class: "stack" }));
   const alarmPanel = panel("Alarms", "", alarms);
   const drillPanel = panel("Try a fault", "", h("p", { class: "soft" }, "These homes are simulated. Break a group, and watch the others make up for it. Press again to mend it."), drills);
-  const sitePanels = [panel("The site", "two-thirds", siteChart.element), panel("Peak and services", "third", site)];
+  const sitePanels = [panel("The site", "two-thirds", siteChart.element, siteWithheld), panel("Peak and services", "third", site)];
   const clusterPanel = panel("Controllers", "", controllers);
   const recoveryPanel = panel("Recovery", "", recovery);
   for (const part of [alarmPanel, recoveryPanel, drillPanel, clusterPanel, ...sitePanels]) part.hidden = true;
@@ -69,7 +70,9 @@ export default function overview() {
     for (const part of sitePanels) part.hidden = !status.site;
     if (!status.site) return;
     show(site, siteFacts(status));
-    siteChart.draw([recent.time_s, recent.grid_w, recent.threshold_w, recent.load_w], 3 * status.cycle_s);
+    siteChart.element.hidden = recent.load_w === WITHHELD;
+    siteWithheld.hidden = !siteChart.element.hidden;
+    if (siteWithheld.hidden) siteChart.draw([recent.time_s, recent.grid_w, recent.threshold_w, recent.load_w], 3 * status.cycle_s);
   }
 
   return {

@@ -1,6 +1,6 @@
 import { get } from "../api.js";
 import { facts, figure, h, panel, show, table } from "../dom.js";
-import { count, duration, energy } from "../format.js";
+import { WITHHELD, count, duration, energy, withheldNote } from "../format.js";
 import { earningsFacts } from "../preview.js";
 import { when } from "../time.js";
 
@@ -12,7 +12,7 @@ const UNIT_COLUMNS = [
   { title: "Discharged", kind: "number", cell: (row) => energy(row.discharged_wh) },
 ];
 
-const flow = (wattHours) => (wattHours == null ? "it has had no target" : wattHours < 0 ? "net discharge" : "net charge");
+const flow = (wattHours) => (wattHours === WITHHELD ? "too few homes" : wattHours == null ? "it has had no target" : wattHours < 0 ? "net discharge" : "net charge");
 
 export default function report(_parameters, id) {
   const [head, figures] = [h("div", { class: "stack" }), h("div", { class: "figures" })];
@@ -33,7 +33,8 @@ export default function report(_parameters, id) {
       figure("Missed", energy(found.missed_wh), "in either direction"),
       figure("Score", found.score?.toFixed(3) ?? "–", program.regulates ? "out of 1, pjm-2025" : "not regulating"),
     );
-    show(earned, facts(earningsFacts(found.earnings, program.regulates)), h("p", { class: "soft" }, "This is an estimate, without the recharge afterwards. A settlement has the amounts that are paid."));
+    show(earned, found.earnings === WITHHELD ? withheldNote("The earnings of so few homes are") : facts(earningsFacts(found.earnings, program.regulates)), h("p", { class: "soft" }, "This is an estimate, without the recharge afterwards. A settlement has the amounts that are paid."));
+    if (found.units === WITHHELD) return show(units, h("p", {}, `${count(found.units_total, "unit")} took part.`), withheldNote("Each unit's energy is"));
     show(
       units,
       table(UNIT_COLUMNS, found.units, "No metered interval has arrived for this time yet."),

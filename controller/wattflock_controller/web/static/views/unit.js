@@ -1,7 +1,7 @@
-import { get } from "../api.js";
+import { get, seesHouseholds } from "../api.js";
 import { chart } from "../chart.js";
 import { facts, figure, h, panel, show, table } from "../dom.js";
-import { STATES, TROUBLE, count, duration, energy, percent, power, rating } from "../format.js";
+import { STATES, TROUBLE, WITHHELD, count, duration, energy, percent, power, rating, withheldNote } from "../format.js";
 import { when } from "../time.js";
 import { serviceSwitch } from "./fleet.js";
 
@@ -15,6 +15,7 @@ const INTERVAL_COLUMNS = [
 
 export default function unit(_parameters, group, id) {
   const path = `units/${encodeURIComponent(group)}/${encodeURIComponent(id)}`;
+  if (!seesHouseholds()) return withheldUnit(path);
   const [head, figures] = [h("div", { class: "row apart" }), h("div", { class: "figures" })];
   const [why, limits, metered, wear] = Array.from({ length: 4 }, () => h("div", { class: "stack" }));
   const powers = chart("Setpoint against measured power", [["Setpoint", "wanted"], ["Measured", "main"]], power);
@@ -24,10 +25,10 @@ export default function unit(_parameters, group, id) {
   async function update(status) {
     const shown = await get(path);
     const report = shown.heard_s_ago != null && shown.power_w != null ? shown.telemetry : null;
-    show(head, h("h1", {}, `${shown.group} / ${shown.id}`), serviceSwitch(path, shown.id, shown.in_service));
+    show(head, heading(path, shown));
     show(
       figures,
-      figure("State", STATES[shown.state], shown.heard_s_ago == null ? "not heard yet" : `heard ${duration(shown.heard_s_ago)} ago`, TROUBLE.includes(shown.state)),
+      stateFigure(shown),
       setpointFigure(shown, report),
       figure("Power", power(shown.power_w), report?.load_w == null ? "house load unknown" : `house load ${rating(report.load_w)}`),
       figure("State of charge", percent(shown.soc), `reserve ${percent(shown.info.soc_min)}`),
@@ -38,8 +39,7 @@ export default function unit(_parameters, group, id) {
       why,
       h("p", {}, shown.why),
       shown.advice && h("p", {}, h("strong", {}, "Advice from its agent: "), shown.advice),
-      !shown.group_in_service && h("p", { class: "soft" }, "Its whole group is out of service."),
-      shown.faults.map(({ meaning, remedy }) => h("p", {}, h("span", { class: "attention" }, meaning), " ", remedy)),
+      troubles(shown),
     );
     show(limits, facts(limitsOf(shown, report)));
     powers.draw([shown.recent_time_s, shown.recent_setpoint_w, shown.recent_power_w], 3 * status.cycle_s);
@@ -78,6 +78,36 @@ export default function unit(_parameters, group, id) {
   };
 }
 
+// For a caller who may see that a unit works, and not what its household does.
+function withheldUnit(path) {
+  const [head, figures] = [h("div", { class: "row apart" }), h("div", { class: "figures" })];
+  const [notes, limits] = [h("div", { class: "stack" }), h("div", { class: "stack" })];
+
+  async function update() {
+    const shown = await get(path);
+    show(head, heading(path, shown));
+    show(figures, stateFigure(shown), ["Setpoint", "Power", "State of charge", "Solar", "Grid"].map((label) => figure(label, WITHHELD, "")));
+    show(notes, withheldNote("This home's load, power, metered energy and wear are"), troubles(shown));
+    show(limits, facts(limitsOf(shown, { baseline_w: WITHHELD, available_charge_w: WITHHELD, available_discharge_w: WITHHELD, levels_w: [] })));
+  }
+
+  return { update, parts: [head, figures, panel("Notes", "half", notes), panel("Limits", "half", limits)] };
+}
+
+const heading = (path, shown) => [h("h1", {}, `${shown.group} / ${shown.id}`), serviceSwitch(path, shown.id, shown.in_service)];
+
+const stateFigure = ({ state, heard_s_ago: ago }) => figure("State", STATES[state], ago == null ? "not heard yet" : `heard ${duration(ago)} ago`, TROUBLE.includes(state));
+
+const troubles = (shown) => [
+  !shown.group_in_service && h("p", { class: "soft" }, "Its whole group is out of service."),
+  ...shown.faults.map(({ meaning, remedy }) => h("p", {}, h("span", { class: "attention" }, meaning), " ", remedy)),
+];
+
+function baseline(report) {
+  if (report?.baseline_w === WITHHELD) return WITHHELD;
+  return report?.baseline_w == null ? "unknown" : `${power(report.baseline_w)}, at ${percent(report.baseline_soc)}`;
+}
+
 function setpointFigure({ setpoint_w: watts, unconfirmed_for_s: doubtS, unconfirmed_w: doubtW }, report) {
   if (doubtS != null) return figure("Setpoint", doubtW == null ? "Unknown" : power(doubtW), `not confirmed, for up to ${duration(doubtS)}`, true);
   return figure("Setpoint", watts == null ? "None" : power(watts), report?.setpoint ? `${duration(report.setpoint.remaining_s)} of lease left` : "no lease");
@@ -99,7 +129,7 @@ function wearOf({ over_hours: hours, cycles, mean_depth: depth, capacity_lost: l
 function limitsOf({ info, dead_time_s: deadTime, lag_s: lag }, report) {
   return [
     ["Device", `${info.profile} (${info.device_class})`],
-    ["Without the fleet", report?.baseline_w == null ? "unknown" : `${power(report.baseline_w)}, at ${percent(report.baseline_soc)}`],
+    ["Without the fleet", baseline(report)],
     ["Capacity", energy(info.capacity_wh)],
     ["Owner's SOC range", `${percent(info.soc_min)} to ${percent(info.soc_max)}`],
     ["Charge, now of rated", `${rating(report?.available_charge_w)} of ${rating(info.max_charge_w)}`],
