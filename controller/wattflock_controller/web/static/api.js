@@ -4,12 +4,14 @@ const TIMEOUT_MS = 4000;
 
 export const caller = { name: null, role: null, csrf_token: null };
 export const mayAct = () => caller.role === "operator";
+export const seesHouseholds = () => caller.role !== "fleet-viewer";
 
 export class ApiError extends Error {
   constructor(status, errors) {
     super(errors.map((error) => error.message).join(". "));
     this.status = status;
     this.field = errors[0].field;
+    this.numbers = errors[0].numbers;
   }
 }
 
