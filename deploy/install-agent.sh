@@ -44,6 +44,6 @@ systemctl daemon-reload
 if $was_running; then
     systemctl start wattflock-agent
 else
-    echo "Now edit $config, and with a token from the fleet's operator, run:"
-    echo "    sudo wattflock join && sudo systemctl enable --now wattflock-agent"
+    echo "Now start the agent, and get a link on which a phone can set it up:"
+    echo "    sudo systemctl enable --now wattflock-agent && sudo wattflock pair"
 fi

@@ -37,6 +37,7 @@ async def heard(client, topic, wanted=lambda payload: True):
 async def test_commands_are_obeyed_unless_retained_or_wrong(broker, tmp_path, monkeypatch):
     """The embedded broker has no MQTT 5, which alone marks a command that is retained while the agent listens."""
     monkeypatch.setattr("wattflock_agent.household.home_assistant._COMMANDS_APART_S", 0)
+    monkeypatch.setattr("wattflock_agent.household.home_assistant._PLATFORMS_APART_S", 0)
     monkeypatch.setattr("wattflock_agent.household.home_assistant._PATIENCE_S", 1)
     async with aiomqtt.Client(broker.address.host, broker.address.port) as home_assistant:
         await home_assistant.publish(f"{ROOT}/set/opt_out", "ON", retain=True)

@@ -36,7 +36,6 @@ async def main(port, folder):
     await hass.async_start()
     flow = await hass.config_entries.flow.async_init("mqtt", context={"source": "user"})
     await hass.config_entries.flow.async_configure(flow["flow_id"], {"broker": "127.0.0.1", "port": port})
-    # Home Assistant warns about its own code if any device is discovered in the middle of its set-up.
     print("ready", flush=True)
 
     def state(entity):

@@ -22,6 +22,7 @@ _log = logging.getLogger(__name__)
 _LOOK_EVERY_S = 1.0
 _READINGS_EVERY_S = 10.0
 _COMMANDS_APART_S = 1.0  # each is a write to the SD card
+_PLATFORMS_APART_S = 1.5
 _PATIENCE_S = 5.0
 
 
@@ -65,6 +66,7 @@ _NEWS: dict[str, dict[str, Any]] = {  # a change in these is published at once
     "opt_out": {"platform": "switch", "name": "Opt out"},
     "fill": {"platform": "switch", "name": "Fill the battery"},
 }
+_PLATFORMS = ("sensor", "binary_sensor", "number", "switch")
 _COMMANDS = ("reserve", "opt_out", "fill")
 
 
@@ -74,6 +76,7 @@ class HomeAssistantLink:
         self._household = household
         self._id = f"wattflock_{household.unit.replace('/', '__')}"
         self._root = f"wattflock-home/{household.unit}"
+        self._discovery_topic = f"{config.discovery_prefix}/device/{self._id}/config"
         self._commands: dict[str, Any] = {}  # the newest of each kind, waiting to be carried out
         self._command_came = asyncio.Event()
         self._published: dict[str, Any] = {}
@@ -115,6 +118,7 @@ class HomeAssistantLink:
             try:
                 await client.subscribe(f"{self._root}/set/+", options=options)
                 await client.subscribe(f"{self._config.discovery_prefix}/status")
+                await self._introduce_platforms(client)
                 await self._announce(client)
                 _log.info("connected to Home Assistant's broker, %s", broker)
                 tasks.create_task(self._publish_states(client))
@@ -126,15 +130,22 @@ class HomeAssistantLink:
                     await client.publish(availability, "offline", retain=True, timeout=0.05)
                 raise
 
+    async def _introduce_platforms(self, client: aiomqtt.Client) -> None:
+        """One at a time, because Home Assistant logs a warning if it has to load two platforms at once."""
+        for count in range(1, len(_PLATFORMS)):
+            await client.publish(self._discovery_topic, json.dumps(self._discovery(_PLATFORMS[:count])))
+            await asyncio.sleep(_PLATFORMS_APART_S)
+
     async def _announce(self, client: aiomqtt.Client) -> None:
-        topic = f"{self._config.discovery_prefix}/device/{self._id}/config"
-        await client.publish(topic, json.dumps(self._discovery()), retain=True)
+        await client.publish(self._discovery_topic, json.dumps(self._discovery(_PLATFORMS)), retain=True)
         await self._publish_state(client, _state(self._household.status()))
         await client.publish(f"{self._root}/availability", "online", retain=True)
 
-    def _discovery(self) -> dict[str, Any]:
+    def _discovery(self, platforms: tuple[str, ...]) -> dict[str, Any]:
         components = {}
         for key, entity in (_READINGS | _NEWS).items():
+            if entity["platform"] not in platforms:
+                continue
             components[key] = entity | {"unique_id": f"{self._id}_{key}", "value_template": f"{{{{value_json.{key}}}}}"}
             if key in _COMMANDS:
                 components[key]["command_topic"] = f"{self._root}/set/{key}"
