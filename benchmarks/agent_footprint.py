@@ -1,6 +1,7 @@
 """The agent's memory and CPU while it follows a signal over TLS. The targets are 48 MB and 1% of a core.
 
-With --household, its page and its link to Home Assistant are on and in use, and the target is 55 MB. That needs Mosquitto.
+With --household, its page and its link to Home Assistant are on and in use, and the target is 55 MB.
+That needs Mosquitto.
 
 The Pi's installer puts it in a clean environment, which needs the package index. It also needs Linux.
 """

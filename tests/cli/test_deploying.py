@@ -142,7 +142,9 @@ async def test_the_page_leads_from_empty_machines_to_a_dispatching_fleet_and_bac
 
     pi.run(install_agent)
     address, config = device.stdout.readline().strip(), pi.root / "etc/wattflock/agent.toml"
-    config.write_text(pi.here(config.read_text()).replace("voltronic-pi30", "sunspec").replace("/dev/ttyUSB0", address))
+    uncommented = re.sub(r"^# (?=\[|\w+ = )", "", config.read_text(), flags=re.MULTILINE)
+    uncommented = uncommented.replace("port = 8080", f"host = '{host}'")
+    config.write_text(pi.here(uncommented).replace("voltronic-pi30", "sunspec").replace("/dev/ttyUSB0", address))
     await until(lambda: listening(8443, host))
     pi.run(join_and_start, token)
     identity = Identity.load(pi.root / "var/lib/wattflock/identity.pem")

@@ -42,6 +42,7 @@ async def main(port, folder):
         return found.state if (found := hass.states.get(entity)) else None
 
     await until(lambda: state(RESERVE) not in (None, "unknown", "unavailable"))
+    await until(lambda: state("switch.wattflock_home_1_opt_out") == "off")
     await until(lambda: state("sensor.wattflock_home_1_next_event") not in (None, "unknown", "unavailable"))
     await until(lambda: state("binary_sensor.wattflock_home_1_fleet_has_control") == "on")
     await until(lambda: state("sensor.wattflock_home_1_energy_discharged") not in ("unknown", "0.0"))
