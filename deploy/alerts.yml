@@ -12,7 +12,7 @@ groups:
         labels: { severity: page }
         annotations: { summary: "The controller answers, but does not dispatch" }
       - alert: WattflockServerFault
-        expr: wattflock_alarms{kind=~"broker|database|registry|controller"} > 0
+        expr: wattflock_alarms{kind=~"broker|database|registry|controller|disk|rejected_rows"} > 0
         for: 1m
         labels: { severity: page }
         annotations: { summary: "The {{ $labels.kind }} alarm is on" }
@@ -50,7 +50,7 @@ groups:
         labels: { severity: ticket }
         annotations: { summary: "The {{ $labels.kind }} alarm is on. The control room names the units" }
       - alert: WattflockNeedsAttention
-        expr: wattflock_alarms{kind=~"standby|planner|reserve|fault|not_following"} > 0
+        expr: wattflock_alarms{kind=~"standby|redundancy|backup|certificate|planner|reserve|fault|not_following"} > 0
         for: 30m
         labels: { severity: ticket }
         annotations: { summary: "The {{ $labels.kind }} alarm is on" }

@@ -6,7 +6,7 @@ import logging
 import math
 import ssl
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -23,11 +23,15 @@ from .cluster.peers import Peers
 from .cluster.seats import COORDINATOR, SeatAssignment, Seats, next_epoch
 from .feeds.signal_file import read_signal
 from .feeds.signals import Recording
-from .foundation.embedded_broker import embedded_broker, running_nats
+from .foundation.broker_process import restart_broker
+from .foundation.embedded_broker import plain_nats, running_nats
+from .foundation.folder_lock import only_controller_of
 from .foundation.mqtt_client import MqttClient
 from .foundation.processes import in_background, in_task
 from .foundation.worker_pool import WorkerPool
 from .grid.topology import load_topology
+from .health.brokers import BrokerCheck
+from .health.watch import HealthWatch
 from .identity.certificate_service import CertificateService
 from .operations.fault_injection import FaultInjection
 from .operations.notifier import AlarmSource, Notifier
@@ -45,7 +49,7 @@ from .web.auth import Access
 from .web.context import WebContext
 from .web.enrolment import create_enrolment_app
 from .web.questions import answer
-from .web.server import serving
+from .web.server import WebCertificate, serving
 
 _log = logging.getLogger(__name__)
 
@@ -91,11 +95,17 @@ async def open_application(
     agreements = load_agreements(config.owners)
     web = config.web
     async with AsyncExitStack() as stack:
+        stack.enter_context(only_controller_of(config.data_dir))
         engine = open_database(config.database.url, config.data_dir)
         stack.callback(engine.dispose)
         certificates = CertificateService(engine, config.fleet, config.data_dir) if config.fleet else None
-        access, writer, cluster = Access(engine), Writer(engine), None
-        web_tls, mqtt = _web_tls(web, certificates, access), await _mqtt(stack, config, certificates)
+        access, writer, cluster = Access(engine), Writer(engine, config.data_dir), None
+        web_tls = _web_tls(web, certificates, access)
+        mqtt, restart = await _mqtt(stack, config, certificates)
+        brokers = BrokerCheck(mqtt.brokers, certificates, restart if config.health.restart_broker else None)
+        health = HealthWatch(config.health, config.data_dir, engine, brokers, certificates, web.certificate)
+        if web_tls and web.certificate:
+            health.renew_web_certificate = WebCertificate(web_tls, web.certificate, web.key).follow_files
         if config.cluster:
             seats = Seats(engine, config.cluster, topology.groups_together())
             cluster, writer.may_decide = (
@@ -107,12 +117,23 @@ async def open_application(
         workers = stack.enter_context(closing(WorkerPool()))
         notifier = Notifier(config.notifications, partial(writer.put, schema.state))
         resources = SharedResources(
-            config, dict(recordings), topology, agreements, mqtt, writer, workers, certificates, cluster, notifier
+            config,
+            dict(recordings),
+            topology,
+            agreements,
+            mqtt,
+            writer,
+            workers,
+            certificates,
+            cluster,
+            notifier,
+            health,
         )
         assignment = cluster.seats.assignment if cluster else _only_assignment(engine, writer)
         context = WebContext(_controller(resources, assignment), engine, access, web, drills)
         url = stack.enter_context(serving("the control room", create_app(context), web.host, web.port, web_tls))
-        stack.enter_context(in_background(access.keep_fresh))
+        for watch in (access.keep_fresh, health.watch_brokers, health.watch_files):
+            stack.enter_context(in_background(watch))
         stack.enter_context(notifier.running(lambda: _alarm_source(context.controller)))
         await stack.enter_async_context(in_task(mqtt.run()))
         await stack.enter_async_context(in_task(NoticeSender(resources, engine).run(lambda: context.controller)))
@@ -166,19 +187,23 @@ def _public(url: str, config: WebConfig) -> str:
     return parts._replace(netloc=authority(host, parts.port or 0)).geturl()
 
 
-async def _mqtt(stack: AsyncExitStack, config: ControllerConfig, certificates: CertificateService | None) -> MqttClient:
-    """With whatever must run for units to reach the broker."""
+async def _mqtt(
+    stack: AsyncExitStack, config: ControllerConfig, certificates: CertificateService | None
+) -> tuple[MqttClient, Callable[[], bool] | None]:
+    """With whatever must run for units to reach the broker, and the way to restart a broker that is ours."""
+    if config.broker.url:
+        return MqttClient(config.broker.url), None
     if certificates is None:
-        return MqttClient(
-            config.broker.url or [await stack.enter_async_context(embedded_broker(config.broker.embedded_port))]
-        )
+        address, server = await stack.enter_async_context(plain_nats(config.broker.embedded_port))
+        return MqttClient([address]), server.restart
     fleet = certificates.settings
+    restart: Callable[[], bool] = partial(restart_broker, certificates.files.config)
     if fleet.broker == "embedded":
-        await stack.enter_async_context(running_nats(certificates.files.config))
+        restart = (await stack.enter_async_context(running_nats(certificates.files.config))).restart
     stack.enter_context(in_background(certificates.keep_up))
     app = create_enrolment_app(certificates)
     stack.enter_context(serving("enrolment", app, fleet.listen, fleet.enrolment_port, certificates.server_tls))
-    return MqttClient(fleet.brokers, certificates.client_tls)
+    return MqttClient(fleet.brokers, certificates.client_tls), restart
 
 
 def _web_tls(config: WebConfig, certificates: CertificateService | None, access: Access) -> ssl.SSLContext | None:

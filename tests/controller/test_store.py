@@ -180,6 +180,7 @@ async def test_with_the_database_down_or_full_dispatch_goes_on_and_nothing_is_lo
                 "cycling": True,
                 "broker": True,
                 "database": False,
+                "problems": ["database"],
             }
             assert (await api.get("audit")).status_code == (503 if database_url else 200)
             assert (tmp_path / "emergency-stop").exists()

@@ -72,7 +72,9 @@ async def test_a_real_home_assistant_finds_the_entities_with_no_warning_and_chan
     arguments = os.environ["HOME_ASSISTANT_PYTHON"], "-I", script, str(own.address.port), tmp_path
     home_assistant = await asyncio.create_subprocess_exec(*arguments, stdout=subprocess.PIPE)
     try:
-        assert await home_assistant.stdout.readline() == b"ready\n"
+        async with aiomqtt.Client(own.address.host, own.address.port) as listener:
+            await listener.subscribe("homeassistant/status")
+            await heard(listener, "homeassistant/status")
         async with (
             cycling(tmp_path / "fleet", dispatch={"cycle_s": 0.2}) as fleet,
             home_with_page(tmp_path, fleet.broker, 0.2, own.address) as home,

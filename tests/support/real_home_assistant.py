@@ -36,7 +36,6 @@ async def main(port, folder):
     await hass.async_start()
     flow = await hass.config_entries.flow.async_init("mqtt", context={"source": "user"})
     await hass.config_entries.flow.async_configure(flow["flow_id"], {"broker": "127.0.0.1", "port": port})
-    print("ready", flush=True)
 
     def state(entity):
         return found.state if (found := hass.states.get(entity)) else None

@@ -40,10 +40,11 @@ class Fleet:
             if (kind := self.config.fleet.broker) != "embedded":
                 binary = program(kind) if kind == "mosquitto" else nats_binary()
                 broker = subprocess.Popen([binary, "-c", self.certificates.files.config], stderr=subprocess.DEVNULL)  # noqa: ASYNC220
-                stack.enter_context(broker)
+                self.broker = stack.enter_context(broker)
                 stack.callback(broker.kill)
                 await until(lambda: listening(8883, self.host))
             async with open_application(self.config, {}) as application, in_background(application.controller.run()):
+                self.application = application
                 self.controller, self.url = application.controller, application.url
                 yield self
 

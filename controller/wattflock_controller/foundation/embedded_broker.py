@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import os
+import shutil
 import socket
 import subprocess
 import tempfile
@@ -34,6 +35,12 @@ def free_port() -> int:
 
 @asynccontextmanager
 async def embedded_broker(port: int | None = None) -> AsyncIterator[Broker]:
+    async with plain_nats(port) as (address, _):
+        yield address
+
+
+@asynccontextmanager
+async def plain_nats(port: int | None) -> AsyncIterator[tuple[Broker, "Server"]]:
     """With no TLS and no permissions, and so on loopback only: on `port`, or on a free one."""
     address = Broker(_LOOPBACK, port or free_port())
     with tempfile.TemporaryDirectory(prefix="wattflock-broker-") as folder:
@@ -44,26 +51,26 @@ async def embedded_broker(port: int | None = None) -> AsyncIterator[Broker]:
             "mqtt": {"listen": f"{address.host}:{address.port}"},
         }
         (path := Path(folder, "nats.conf")).write_text(json.dumps(config, ensure_ascii=False))
-        async with running_nats(path):
-            yield address
+        async with running_nats(path) as server:
+            yield address, server
 
 
 @asynccontextmanager
-async def running_nats(config: Path) -> AsyncIterator[None]:
+async def running_nats(config: Path) -> AsyncIterator["Server"]:
     """It is started again if it dies. Its log is beside its config."""
-    server = _Server(config)
+    server = Server(config)
     try:
         await server.start()
         keeper = asyncio.create_task(server.keep_running())
         try:
-            yield
+            yield server
         finally:
             keeper.cancel()
     finally:
         server.stop()
 
 
-class _Server:
+class Server:
     def __init__(self, config: Path) -> None:
         self._config, self._output = config, config.with_suffix(".log")
         self._process: subprocess.Popen[bytes] | None = None
@@ -80,11 +87,22 @@ class _Server:
     async def keep_running(self) -> None:
         while True:
             await asyncio.sleep(1)
-            if self._output.stat().st_size > _LONGEST_LOG_BYTES:  # a stranger can make it log without end
-                os.truncate(self._output, 0)
-            if self._process and self._process.poll() is not None:
-                _log.warning("the embedded broker exited with %d; starting it again", self._process.returncode)
-                self._spawn()
+            try:
+                if self._process and self._process.poll() is not None:
+                    _log.warning("the embedded broker exited with %d; starting it again", self._process.returncode)
+                    # Its store may be damaged, and holds only sessions and what the units send again.
+                    shutil.rmtree(self._config.with_name("jetstream"), ignore_errors=True)
+                    self._spawn()
+                if self._output.stat().st_size > _LONGEST_LOG_BYTES:  # a stranger can make it log without end
+                    os.truncate(self._output, 0)
+            except OSError as error:  # as with a full disk, which may pass
+                _log.debug("the embedded broker's keeper: %s", error)
+
+    def restart(self) -> bool:
+        """From any thread."""
+        if self._process:
+            self._process.kill()
+        return True
 
     def stop(self) -> None:
         if self._process:

@@ -90,7 +90,7 @@ class MqttClient:
         self.problem = "no answer yet"
         self._lost_at = -math.inf
         self.broker = brokers[0]
-        self._brokers = brokers
+        self.brokers = brokers
         self._tls = tls
         self._topics = frozenset[str]()
         self._client: _Client | None = None
@@ -118,7 +118,7 @@ class MqttClient:
         """Stay connected to one of the brokers until cancelled."""
         backoff = Backoff(first_s=0.2, longest_s=2)  # one client is no stampede, and the whole fleet waits for it
         logged = set[tuple[Broker, str]]()
-        for broker in cycle(self._brokers):
+        for broker in cycle(self.brokers):
             self.broker = broker
             try:
                 await self._session(self.broker)

@@ -1,20 +1,40 @@
-"""MQTT 3.1.1's PUBLISH at QoS 0, which is nearly all of a controller's traffic. paho takes ten times as long for it."""
+"""A few packets of MQTT 3.1.1. PUBLISH is nearly all of a controller's traffic, and paho takes ten times as long."""
 
 from collections.abc import Callable
 
-_PUBLISH, _RETAIN = 0x30, 0x01
+_CONNECT, _PUBLISH, _SUBSCRIBE = 0x10, 0x30, 0x82
+_RETAIN = 0x01
 _LONGEST_LENGTH_BYTES = 4
 
 
 def publish_packet(topic: str, payload: bytes, *, retain: bool = False) -> bytes:
-    name = topic.encode()
-    length = 2 + len(name) + len(payload)
-    header = bytearray((_PUBLISH | retain,))
+    return _packet(_PUBLISH | retain, _text(topic) + payload)
+
+
+def connect_packet(client_id: str, username: str | None, password: str | None) -> bytes:
+    """With a clean session, and a keepalive of a minute."""
+    credentials = [part for part in (username, username and password) if part]
+    flags = (0x02, 0x82, 0xC2)[len(credentials)]
+    return _packet(_CONNECT, _text("MQTT") + bytes((4, flags, 0, 60)) + b"".join(map(_text, (client_id, *credentials))))
+
+
+def subscribe_packet(topic: str) -> bytes:
+    return _packet(_SUBSCRIBE, b"\x00\x01" + _text(topic) + b"\x00")
+
+
+def _packet(first_byte: int, body: bytes) -> bytes:
+    length = len(body)
+    header = bytearray((first_byte,))
     while length > 127:
         header.append(length & 127 | 128)
         length >>= 7
     header.append(length)
-    return b"".join((header, len(name).to_bytes(2), name, payload))
+    return bytes(header) + body
+
+
+def _text(text: str) -> bytes:
+    encoded = text.encode()
+    return len(encoded).to_bytes(2) + encoded
 
 
 def split_packets(

@@ -1,5 +1,6 @@
 """The brokers' configs, as text. A member may use its own topics and no others."""
 
+import hashlib
 import json
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,6 +13,7 @@ from .members import Enrolment
 from .settings import FleetSettings
 
 CONTROLLER = "controller"  # its certificate's common name, which has no dot and so is no member's
+PROBE = "probe"  # the controller's second name, with which it checks the broker
 _LARGEST_PACKET = 2**20  # controllers send each other more than a unit may
 
 
@@ -22,6 +24,7 @@ class Files(NamedTuple):
     ca: Path  # the certificate alone
     server: Path
     controller: Path
+    probe: Path
     config: Path
     permissions: Path
     revocations: Path
@@ -30,9 +33,15 @@ class Files(NamedTuple):
     @classmethod
     def under(cls, data_dir: Path, broker: str) -> "Files":
         name, folder = "mosquitto" if broker == "mosquitto" else "nats", data_dir.resolve()
-        own = "authority.pem", "ca.pem", "server.pem", "controller.pem"
+        own = "authority.pem", "ca.pem", "server.pem", "controller.pem", "probe.pem"
         brokers = f"{name}.conf", f"{name}.acl", "revoked.crl", f"{name}.pid"
         return cls(*(folder / file for file in own), *(folder / "broker" / file for file in brokers))
+
+
+def probe_topic(members: Iterable[Enrolment], revoked_serials: Iterable[int], hosts: Iterable[str]) -> str:
+    """It changes with them. So a broker that lets the probe use this topic has loaded the newest permissions."""
+    facts = sorted(member.common_name for member in members), sorted(revoked_serials), sorted(hosts)
+    return f"wattflock/probe/{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}"
 
 
 def mosquitto_config(settings: FleetSettings, files: Files, user: str) -> str:
@@ -61,8 +70,8 @@ use_username_as_clientid true
 """
 
 
-def mosquitto_permissions(members: Iterable[Enrolment]) -> str:
-    lines = [f"user {CONTROLLER}", "topic readwrite wattflock/#"]
+def mosquitto_permissions(members: Iterable[Enrolment], probe_topic: str) -> str:
+    lines = [f"user {CONTROLLER}", "topic readwrite wattflock/#", f"user {PROBE}", f"topic readwrite {probe_topic}"]
     for member in members:
         writes, reads = member.topics()
         lines += [f"user {member.common_name}", *(f"topic write {topic}" for topic in writes)]
@@ -70,10 +79,12 @@ def mosquitto_permissions(members: Iterable[Enrolment]) -> str:
     return "\n".join([*lines, ""])
 
 
-def nats_config(settings: FleetSettings, files: Files, members: Iterable[Enrolment], route_secret: str) -> str:
+def nats_config(
+    settings: FleetSettings, files: Files, members: Iterable[Enrolment], route_secret: str, probe_topic: str
+) -> str:
     tls = {"cert_file": str(files.server), "key_file": str(files.server), "ca_file": str(files.ca), "timeout": 10}
     mapped = tls | {"verify_and_map": True}
-    users = [_nats_user(CONTROLLER, ["wattflock/>"], ["wattflock/>"])]
+    users = [_nats_user(CONTROLLER, ["wattflock/>"], ["wattflock/>"]), _nats_user(PROBE, [probe_topic], [probe_topic])]
     users += [_nats_user(member.common_name, *member.topics()) for member in members]
     config: dict[str, Any] = {
         "server_name": settings.host.replace(".", "-").replace(":", "-"),

@@ -1,9 +1,6 @@
 """Keeps this machine's certificates, and its broker's permissions, in step with the registry."""
 
 import fcntl
-import logging
-import os
-import signal
 import ssl
 import threading
 from collections.abc import Iterator
@@ -12,9 +9,11 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding
 from sqlalchemy import Engine
 from sqlalchemy.exc import SQLAlchemyError
 
+from wattflock_controller.foundation.broker_process import reload_broker
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.store import schema
 from wattflock_controller.store.database import read_state, upsert
@@ -24,11 +23,9 @@ from wattflock_protocols.secret_files import write_private
 
 from . import registry
 from .authority import BACKDATED, Authority, due_for_renewal, pem, requested_key
-from .broker_configs import CONTROLLER, Files, mosquitto_config, mosquitto_permissions, nats_config
+from .broker_configs import CONTROLLER, PROBE, Files, mosquitto_config, mosquitto_permissions, nats_config, probe_topic
 from .members import Enrolment, Members
 from .settings import FleetSettings
-
-_log = logging.getLogger(__name__)
 
 _MUTED_S = 600
 _LOOK_EVERY_S = 0.5
@@ -45,6 +42,8 @@ class CertificateService:
         self._authority = _open_authority(engine, self.files.authority, found)
         self.authority_pem = pem(self._authority.certificate)
         self.client_tls, self.server_tls = trusting(self.authority_pem), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self.probe_tls = trusting(self.authority_pem)
+        self.written_for_broker = "", b""  # the probe's topic, and the server's certificate
         self._revision: object = self
         self._muted_until_ms: dict[str, int] = {}  # here too, so that muting works without the database
         self._certificate: x509.Certificate | None = None
@@ -113,18 +112,20 @@ class CertificateService:
         admitted = [m for m in enrolled.members.values() if m.muted_until_ms <= now_ms and m.name not in muted]
         if self._written == (wanted := (enrolled, admitted, self._own_certificate(now))):
             return
+        topic = probe_topic(admitted, enrolled.revoked_serials, settings.hosts)
         if settings.broker == "mosquitto":
             changed = [
                 self._write_revocations(now),
-                _update(files.permissions, mosquitto_permissions(admitted)),
+                _update(files.permissions, mosquitto_permissions(admitted, topic)),
                 _update(files.config, mosquitto_config(settings, files, files.authority.owner())),
             ]
         else:
             secret = self._authority.shared_secret("route")
-            changed = [_update(files.config, nats_config(settings, files, admitted, secret))]
+            changed = [_update(files.config, nats_config(settings, files, admitted, secret, topic))]
         if any(changed) or not self._written or self._written[2] != wanted[2]:
-            _reload_broker(files)
+            reload_broker(files.config)
         self._written = wanted
+        self.written_for_broker = topic, wanted[2].public_bytes(Encoding.DER)
 
     def _own_certificate(self, now: datetime) -> x509.Certificate:
         if self._certificate and not due_for_renewal(self._certificate, now):
@@ -135,7 +136,11 @@ class CertificateService:
         if not (files.controller.exists() and self._still_good(files.server, hosts, now)):
             write_private(files.controller, self._authority.issue(CONTROLLER, now, days))
             write_private(files.server, self._authority.issue("server", now, days, hosts))
+            files.probe.unlink(missing_ok=True)
+        if not files.probe.exists():
+            write_private(files.probe, self._authority.issue(PROBE, now, days))
         self.client_tls.load_cert_chain(files.controller)
+        self.probe_tls.load_cert_chain(files.probe)
         self.server_tls.load_cert_chain(files.server)
         self._certificate = x509.load_pem_x509_certificate(files.server.read_bytes())
         return self._certificate
@@ -185,15 +190,6 @@ def _update(path: Path, text: str) -> bool:
         return False
     write_private(path, text.encode())
     return True
-
-
-def _reload_broker(files: Files) -> None:
-    """If it runs. Both brokers keep their clients through a reload."""
-    with suppress(FileNotFoundError, ValueError, ProcessLookupError):
-        pid = int(files.pid.read_text())
-        if files.config.name.encode() in Path(f"/proc/{pid}/cmdline").read_bytes():  # the number may have been reused
-            os.kill(pid, signal.SIGHUP)
-            _log.debug("told the broker to read %s again", files.config)
 
 
 @contextmanager

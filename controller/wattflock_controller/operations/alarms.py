@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from wattflock_controller.foundation.text import storable
+
 from .conditions import AlarmKind, Conditions
 
 _log = logging.getLogger(__name__)
@@ -37,6 +39,7 @@ class AlarmList:
         """`now_ms` is the wall clock, for the record. `now` is the monotonic clock, which no time server moves."""
         active = {(alarm.kind, alarm.scope): alarm for alarm in self.alarms.values() if alarm.cleared_ms is None}
         for (kind, scope), message in conditions.items():
+            message = storable(message)
             if alarm := active.pop((kind, scope), None):
                 worst = self._worst.setdefault(alarm.id, alarm.message)
                 self.alarms[alarm.id] = replace(alarm, message=message)

@@ -1,7 +1,8 @@
 """What is wrong right now, grouped so that one cause is one alarm."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -30,6 +31,11 @@ AlarmKind: TypeAlias = Literal[
     "program_failed",
     "shortfall",
     "notifications",
+    "disk",
+    "backup",
+    "certificate",
+    "redundancy",
+    "rejected_rows",
 ]
 Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group, a PROGRAM or FLEET): what to say
 
@@ -62,10 +68,11 @@ class Health(NamedTuple):
     unexplained: Sequence[str] = ()
     program_failure: str | None = None
     notification_problem: str | None = None
+    server: Mapping[AlarmKind, str] = MappingProxyType({})  # what the checks of the server have found
 
 
 def find_conditions(snapshot: FleetSnapshot, health: Health) -> Conditions:
-    found: Conditions = {}
+    found: Conditions = {(kind, FLEET): message for kind, message in health.server.items()}
     if health.broker_problem:
         found["broker", FLEET] = f"No connection to the broker: {health.broker_problem}"
     if health.database_problem:
@@ -97,7 +104,7 @@ def find_conditions(snapshot: FleetSnapshot, health: Health) -> Conditions:
     troubled = {state: snapshot.states == UNIT_STATES.index(state) for state in _UNIT_TROUBLE}
     # Silence says nothing of a unit until it has had time to reconnect and report.
     troubled["offline"] &= (health.listening_for_s >= _RECONNECTING_S + snapshot.table.poll_s) & (
-        not health.broker_problem
+        ("broker", FLEET) not in found
     )
     trouble = {
         state: Counter(snapshot.units[row].address.group for row in np.flatnonzero(units))

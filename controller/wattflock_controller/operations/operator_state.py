@@ -12,6 +12,7 @@ from typing import NamedTuple
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.foundation.clock import utc_now
+from wattflock_controller.foundation.text import storable
 from wattflock_controller.grid.reserve import Outage
 from wattflock_controller.services.checks import FleetCheck, GroupRating, InputCheck, NotGrantedError
 from wattflock_controller.services.programs import Plan, Program
@@ -64,7 +65,9 @@ class OperatorState:
 
     def audit(self, actor: str, action: str, detail: str = "") -> None:
         _log.info("%s %s%s", actor, action, detail and f": {detail!r}")
-        self._writer.put(schema.audit, {"time_ms": _now_ms(), "actor": actor, "action": action, "detail": detail})
+        self._writer.put(
+            schema.audit, {"time_ms": _now_ms(), "actor": actor, "action": action, "detail": storable(detail)}
+        )
 
     # Programs.
 

@@ -13,6 +13,7 @@ from wattflock_controller.feeds.catalog import LIVE
 from wattflock_controller.grid.recovery import RecoverySettings
 from wattflock_controller.grid.reserve import ReserveSettings
 from wattflock_controller.grid.topology import GridSettings
+from wattflock_controller.health.settings import HealthSettings
 from wattflock_controller.identity.settings import FleetSettings
 from wattflock_controller.operations.notification_settings import NotificationSettings
 from wattflock_controller.services.runner import SignalSettings
@@ -70,6 +71,7 @@ class ControllerConfig(Section):
     reserve: ReserveSettings = ReserveSettings()
     recovery: RecoverySettings = RecoverySettings()
     owners: OwnersSettings = OwnersSettings()
+    health: HealthSettings = HealthSettings()
     notifications: NotificationSettings = NotificationSettings()
 
     @model_validator(mode="after")

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from wattflock_controller.foundation.worker_pool import WorkerPool
 from wattflock_controller.grid.recovery import Recovery
 from wattflock_controller.grid.state import GridState, Loading
 from wattflock_controller.grid.topology import Topology
+from wattflock_controller.health.watch import HealthWatch
 from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.operations.conditions import Conditions, Health, find_conditions
 from wattflock_controller.operations.notifier import Notifier
@@ -45,6 +47,7 @@ from wattflock_protocols.topics import Address
 
 from .config import ControllerConfig
 from .message_router import MessageRouter
+from .server_health import server_problems
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ class SharedResources:
     certificates: CertificateService | None
     cluster: Cluster | None
     notifier: Notifier
+    health: HealthWatch
 
 
 class Controller:
@@ -94,11 +98,13 @@ class Controller:
         self.cycle_took_s = 0.0
         self._seq = 0
         self._notifier = resources.notifier
+        self.server_problems = partial(server_problems, resources.health, writer, self.inbox, config.fleet)
         self._dispatcher = Dispatcher(self.settings)
         self._recorder = Recorder()
         self._alignment = Alignment()
         self._late_at = deque[float](maxlen=1000)
         self._deaf_at = self._meters_read_at = time.monotonic()
+        self._refused_at = -math.inf  # when the broker last took no new clients
         self._service_marked: tuple[object, ...] = ()
         for address, info in stored.units.items():
             self.inbox.take_info(address, info)
@@ -154,6 +160,9 @@ class Controller:
     def _conditions(self, now: float) -> Conditions:
         if not (connected := self.mqtt.subscribed.is_set()):
             self._deaf_at = now
+        server = self.server_problems()
+        if "broker" in server:
+            self._refused_at = now
         health = Health(
             broker_problem=None if connected else self.mqtt.problem,
             database_problem=self.writer.problem,
@@ -166,7 +175,8 @@ class Controller:
             notification_problem=self._notifier.problem,
             flooding=self.router.flooding(now),
             unexplained=self.router.unexplained(now),
-            listening_for_s=now - self._deaf_at,
+            listening_for_s=now - max(self._deaf_at, self._refused_at),
+            server=server,
         )
         return find_conditions(self.snapshot, health)
 

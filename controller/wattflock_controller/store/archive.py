@@ -26,6 +26,7 @@ FORMAT = 1
 MANIFEST = "manifest.json"
 CONFIG = "controller.toml"
 AUTHORITY = "authority.pem"
+LAST_BACKUP = "last-backup"  # a file in the data folder, whose age the controller watches
 DATA_FILES = (AUTHORITY, "emergency-stop")
 
 _CHUNK_BYTES = 1 << 20

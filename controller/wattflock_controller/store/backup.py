@@ -1,7 +1,8 @@
 """Taking a backup from one snapshot, while the controller goes on writing."""
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,9 @@ from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.types import NullType
 
 from wattflock_protocols import InputError, __version__
-from wattflock_protocols.secret_files import private_file
+from wattflock_protocols.secret_files import private_file, write_private
 
-from .archive import CONFIG, DATA_FILES, FORMAT, MANIFEST, Contents, Manifest, write_data_file, write_rows
+from .archive import CONFIG, DATA_FILES, FORMAT, LAST_BACKUP, MANIFEST, Contents, Manifest, write_data_file, write_rows
 from .database import SQLITE_FILE, make_engine, reason, shown
 
 VERSION_TABLE = "alembic_version"
@@ -50,6 +51,9 @@ def back_up(url: str | None, folder: Path, config: Path, out: Path) -> tuple[Pat
             archive.writestr(MANIFEST, manifest.model_dump_json(indent=2))
     except OSError as error:
         raise InputError(f"cannot write {out}: {error.strerror}") from None
+    with suppress(InputError):  # the backup is whole, and the controller's alarm will show that this mark is old
+        if folder.is_dir():
+            write_private(folder / LAST_BACKUP, os.fsencode(out.resolve()))
     return out, manifest
 
 

@@ -12,6 +12,7 @@ from sqlalchemy import Connection, Engine, Table, create_engine, event, func, ma
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
+from wattflock_controller.foundation.text import storable
 from wattflock_protocols import InputError
 
 from . import schema
@@ -71,7 +72,7 @@ def read_state(connection: Connection, key: str) -> Any:
 def audit(connection: Connection, actor: str, action: str, *details: str) -> None:
     """A row for each detail."""
     row = {"time_ms": schema.to_ms(time.time()), "actor": actor, "action": action}
-    connection.execute(schema.audit.insert(), [row | {"detail": detail} for detail in details])
+    connection.execute(schema.audit.insert(), [row | {"detail": storable(detail)} for detail in details])
 
 
 def shown(engine: Engine) -> str:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from wattflock_controller.feeds import Series
+from wattflock_controller.foundation.text import is_storable
+from wattflock_protocols import InputError
 
 _COLUMNS = ("start_s", "duration_s", "values")
 
@@ -19,6 +21,13 @@ def to_row(name: str, series: Series) -> dict[str, Any]:
     columns = io.BytesIO()
     np.save(columns, np.array([*(getattr(series, column) for column in _COLUMNS), *series.extras.values()]))
     return {"name": name, "about": about | {"extras": list(series.extras)}, "columns": columns.getvalue()}
+
+
+def check_storable(series: Series) -> None:
+    texts = [value for value in vars(series).values() if isinstance(value, str)]
+    for text in (*texts, *series.extras, *series.notes):
+        if not is_storable(text):
+            raise InputError(f"{text!a} has a character that cannot be stored, such as NUL. Correct that heading")
 
 
 def from_row(row: Mapping[Any, Any]) -> Series:

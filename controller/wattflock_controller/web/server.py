@@ -5,7 +5,8 @@ import socket
 import ssl
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import uvicorn
 from starlette.types import ASGIApp
@@ -14,6 +15,23 @@ from wattflock_protocols import InputError
 from wattflock_protocols.broker import authority
 
 _MOST_CONNECTIONS = 500
+
+
+class WebCertificate:
+    """A public certificate is renewed in its files every few months, while the controller runs."""
+
+    def __init__(self, tls: ssl.SSLContext, certificate: Path, key: Path | None) -> None:
+        self._tls = tls
+        self._files = certificate, key
+        self._loaded = b""
+
+    def follow_files(self) -> None:
+        """A pair that is half replaced is tried on a spare context first, so it cannot spoil the one in use."""
+        with suppress(OSError):
+            if (content := self._files[0].read_bytes()) != self._loaded:
+                for context in (ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), self._tls):
+                    context.load_cert_chain(*self._files, password="")
+                self._loaded = content
 
 
 @contextmanager

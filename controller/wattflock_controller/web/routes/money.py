@@ -28,7 +28,7 @@ from wattflock_controller.services.checks import InputCheck, NotGrantedError
 from wattflock_controller.services.programs import Program
 from wattflock_controller.store import schema
 from wattflock_controller.store.settlements import load_revision, unit_intervals
-from wattflock_controller.store.uploads import to_row
+from wattflock_controller.store.uploads import check_storable, to_row
 from wattflock_controller.web.context import Context, Operator, WebContext, problem
 from wattflock_controller.web.middleware import MAX_UPLOAD_BYTES
 from wattflock_controller.web.schemas import Limit, Offset, moment
@@ -92,6 +92,7 @@ async def upload_series(
         job = partial(_read_upload, name, await request.body(), pick, timezone, day_first)
         async with context.one_upload:
             series, summary = await asyncio.wrap_future(runner.workers.submit(job))
+        check_storable(series)
         if name in catalog.uploads and _use(catalog.uploads[name].kind) != _use(series.kind):
             raise problem(409, "name", f"That name is taken by a {catalog.uploads[name].kind}")
         catalog.add(name, series, summary)

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from wattflock_controller.cluster.seats import COORDINATOR
 from wattflock_controller.operations.conditions import AlarmKind
@@ -25,20 +25,29 @@ class Healthz(BaseModel):
     cycling: bool
     broker: bool
     database: bool
+    problems: list[str] = Field(default=[], description="The kinds of alarm that this server itself is raising")
 
 
 @router.get("/healthz")
-async def healthz(context: Context, response: Response) -> Healthz:
+async def healthz(context: Context, response: Response, strict: bool = False) -> Healthz:
     """Whether the controller works. It needs no token.
 
-    The status is 503 only if the cycle has stopped, since a restart would cure neither a lost broker nor a lost
-    database.
+    The status is 503 if the cycle has stopped, which a restart may cure. With `strict`, which is for a monitor, it is
+    also 503 if there is any problem. `broker` is true only if the broker takes new connections too.
     """
     controller = context.controller
-    cycling, role = controller.cycling, role_of(controller.assignment.seat)
-    response.status_code = 200 if cycling else 503
+    problems = set(controller.server_problems())
+    if not controller.mqtt.subscribed.is_set():
+        problems.add("broker")
+    if controller.writer.problem:
+        problems.add("database")
+    response.status_code = 200 if controller.cycling and not (strict and problems) else 503
     return Healthz(
-        role=role, cycling=cycling, broker=controller.mqtt.subscribed.is_set(), database=not controller.writer.problem
+        role=role_of(controller.assignment.seat),
+        cycling=controller.cycling,
+        broker="broker" not in problems,
+        database="database" not in problems,
+        problems=sorted(problems),
     )
 
 
