@@ -201,9 +201,9 @@ def test_prices_in_cents(read, heading):
 @pytest.mark.parametrize(
     ("header", "row"),
     [
-        ("Date,Hour Ending,Price", "2024-03-10,{:02}:00,1"),
-        ("Date,HE,Price", "2024-03-10,{},1"),
-        ("Date,Hour,Price", "2024-03-10,{},1"),
+        ("Date,Hour Ending,Price ($/MWh)", "2024-03-10,{:02}:00,1"),
+        ("Date,HE,Price ($/MWh)", "2024-03-10,{},1"),
+        ("Date,Hour,Price ($/MWh)", "2024-03-10,{},1"),
         ("DeliveryDate,HourEnding,SettlementPoint,SettlementPointPrice,DSTFlag", "03/10/2024,{:02}:00,HB_WEST,1,N"),
     ],
 )

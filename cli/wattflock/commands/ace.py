@@ -1,3 +1,4 @@
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -36,10 +37,14 @@ def ace(
         The error, in the file's unit, that asks for full power: the market's regulation requirement. Without it, the
         size that 99% of the file stays within.
     """
-    series = (flags or SeriesFlags()).read(file)
+    series = (flags or SeriesFlags()).read(file, any_unit=True)
     if not (full_scale := full_scale or float(np.quantile(np.abs(series.values), 0.99))):
         raise InputError(f"{file} is nearly all 0. Give --full-scale")
     signal = signal_from_ace(series, full_scale)
+    if series.values.min() > 0 or series.values.max() < 0:
+        logging.warning(
+            "%s: it never changes sign, so the signal only goes one way. Is it an area control error?", file
+        )
     write_csv(out, {"time_s": signal.time_s.round(3), "signal": signal.values.round(6)}, file)
     per_hour = 3600 * mileage(signal.values) / float(series.duration_s.sum())
     print_result({"full_scale": full_scale, "rows": len(series), "mileage_per_hour": per_hour}, as_json=as_json)

@@ -16,7 +16,7 @@ def inspect(file: Path, /, *, flags: SeriesFlags | None = None, as_json: Json = 
     Parameters
     ----------
     file
-        A CSV, a gzip or zip of them, a folder, or a workbook.
+        A CSV, a workbook, an HTML table or JSON, a gzip or zip of them, or a folder.
     """
     flags = flags or SeriesFlags()
     summary = summarise(flags.whole(file, quietly=True).between(flags.first, flags.last))

@@ -1,6 +1,5 @@
 """What has been agreed with the owners: who owns each unit, each home's tariff, and the cost of wear."""
 
-import difflib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,9 +9,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from wattflock_controller.feeds.files import read_table
-from wattflock_controller.feeds.layouts import column_name
-from wattflock_controller.feeds.table import Row, Table
+from wattflock_controller.feeds.records import Records
 from wattflock_protocols import InputError
 from wattflock_protocols.config import ConfigPath, Section, beside_config
 
@@ -66,37 +63,19 @@ def load_agreements(settings: OwnersSettings) -> Agreements:
 
 def read_households(path: Path) -> dict[str, Household]:
     """A table with the columns unit (as group/id) and owner, and perhaps tariff and other_kwh."""
-    table = read_table(path)
-    header = next((row for row in table.rows[:20] if {"unit", "owner"} <= set(_names(row))), None)
-    if header is None:
-        raise table.error(table.rows[0], "the header needs unit and owner")
-    places = _places(table, header)
     tariff_called = cache(lambda name: load_tariff(name, path.parent))
     households: dict[str, Household] = {}
-    for row in table.below(header):
-        unit, owner = row.cell(places["unit"]), row.cell(places["owner"])
-        tariff_name = row.cell(places["tariff"]) if "tariff" in places else ""
-        other_kwh = table.number(row, places["other_kwh"], "other_kwh") if "other_kwh" in places else None
-        if (other_kwh or 0.0) < 0:
-            raise table.error(row, "other_kwh must be 0 or more")
+    for record in Records(path, "unit", ("unit", "owner"), _OPTIONAL_COLUMNS, free_ids=True):
+        unit, owner, tariff_name = map(record.text, ("unit", "owner", "tariff"))
+        if unit.startswith("#"):
+            continue
+        if (other_kwh := record.number("other_kwh") or 0.0) < 0:
+            raise record.error("other_kwh must be 0 or more")
         try:
-            household = Household(owner, tariff_called(tariff_name) if tariff_name else None, other_kwh or 0.0)
+            household = Household(owner, tariff_called(tariff_name) if tariff_name else None, other_kwh)
         except InputError as error:
-            raise table.error(row, str(error)) from None
+            raise record.error(str(error)) from None
         well_formed = re.fullmatch(r"[\w-]+/[\w-]+", unit) and owner
         if not well_formed or households.setdefault(unit.lower(), household) != household:
-            raise table.error(row, "each unit is written group/id, and has one owner")
+            raise record.error("each unit is written group/id, and has one owner")
     return households
-
-
-def _names(row: Row) -> list[str]:
-    return [column_name(cell) for cell in row.cells]
-
-
-def _places(table: Table, header: Row) -> dict[str, int]:
-    names = _names(header)
-    absent = [name for name in _OPTIONAL_COLUMNS if name not in names]
-    for name in names:  # passing over a misspelt tariff would leave its owners unpaid
-        if close := difflib.get_close_matches(name, absent, n=1, cutoff=0.8):
-            raise table.error(header, f"{name} is not a known column (did you mean {close[0]}?)")
-    return {name: names.index(name) for name in names}

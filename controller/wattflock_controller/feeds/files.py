@@ -1,27 +1,35 @@
-"""From a path to tables: a CSV, a gzip or zip of them, a folder of those, or a workbook."""
+"""From a path to tables: a CSV, a workbook, HTML or JSON, a gzip or zip of them, or a folder of those."""
 
 import gzip
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from datetime import timedelta
+from contextlib import contextmanager
 from pathlib import Path, PurePath
+from typing import IO
 
 from wattflock_protocols import InputError
+from wattflock_protocols.text import decode_text
 
-from .table import Row, Table, parse_table
+from .formats.delimited import delimited_table
+from .formats.html import html_table
+from .formats.json import json_table
+from .formats.workbook import sheets
+from .table import Table
 
 MAX_BYTES = 256 * 2**20  # unpacked, for all that one path holds
 _LEAST_ROW_BYTES = 32  # a short row takes as much memory as one of this length
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".xls", ".json")
 
 
 def read_tables(path: Path, most_bytes: int | None = None) -> list[Table]:
     reader = _Reader(path, most_bytes or MAX_BYTES)
     try:
         members = sorted(filter(_is_table, path.iterdir())) if path.is_dir() else [path]
-        tables = [table for member in members for table in reader.tables(str(member), reader.take(member.open("rb")))]
+        with within_memory(path):
+            tables = [table for file in members for table in reader.tables(str(file), reader.take(file.open("rb")))]
     except OSError as error:
         raise InputError(f"{error.filename or path}: {error.strerror}") from None
     if not tables:
@@ -45,16 +53,18 @@ class _Reader:
         self._path = path
         self._most = self._left = most_bytes
 
-    def take(self, file: io.BufferedIOBase) -> bytes:
+    def take(self, file: IO[bytes] | gzip.GzipFile) -> bytes:
         with file:
-            data: bytes = file.read(self._left + 1)
-        self._spend(len(data))
-        return data
+            pieces = []  # asking for all that is allowed at once would set that much memory aside
+            while piece := file.read(2**22):
+                self._spend(len(piece))
+                pieces.append(piece)
+        return b"".join(pieces)
 
     def tables(self, name: str, data: bytes, depth: int = 0) -> Iterator[Table]:
         if not data.startswith((b"\x1f\x8b", b"PK\x03\x04")) or depth > 2:
             self._spend(max(_LEAST_ROW_BYTES * max(data.count(b"\n"), data.count(b"\r")) - len(data), 0))
-            if (table := parse_table(name, data)).rows:
+            if (table := text_table(name, data)).rows:
                 yield table
             return
         self.packed, self._left = True, self._left + len(data)
@@ -72,14 +82,11 @@ class _Reader:
             declared = sum(member.file_size for member in archive.infolist())
             self._spend(declared)  # before anything is unpacked
             if "xl/workbook.xml" in archive.namelist():
-                yield from _sheets(name, data)
+                yield from sheets(name, data)
                 return
             self._left += declared
             for member in sorted(filter(lambda member: _is_table(PurePath(member)), archive.namelist())):
-                with archive.open(member) as file:
-                    content = file.read(self._left + 1)
-                self._spend(len(content))
-                yield from self.tables(f"{name}, {member}", content, depth + 1)
+                yield from self.tables(f"{name}, {member}", self.take(archive.open(member)), depth + 1)
 
     def _spend(self, size: int) -> None:
         self._left -= size
@@ -88,24 +95,27 @@ class _Reader:
             raise InputError(f"{self._path} is over {limit}. Split it")
 
 
-def _sheets(name: str, data: bytes) -> Iterator[Table]:
-    from python_calamine import CalamineError, CalamineWorkbook
+def text_table(name: str, data: bytes) -> Table:
+    """Its kind is told from its contents, since a name such as .xls says little."""
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"%PDF")):
+        kind = "a PDF" if data.startswith(b"%") else "an old Excel workbook, or one with a password"
+        raise InputError(f"{name} is not a text table: it is {kind}. Save it as CSV, or as .xlsx")
+    text = decode_text(data, name)
+    if "\0" in text:
+        raise InputError(f"{name} is not a text table. Save it as CSV, or as .xlsx")
+    head = text[:4096].lstrip().lower()
+    if re.match(r'\{\s*"|\[\s*[\[{]', head):
+        return json_table(name, text)
+    if head.startswith("<") and re.search(r"<(!doctype html|html|table)\b", head) and "<workbook" not in head:
+        return html_table(name, text)
+    if re.match(r"<[?a-z]", head) and not re.match(r"<\w+>[,;\t]", head):
+        raise InputError(f"{name} is XML, of a kind that wattflock does not read. Export it as CSV")
+    return delimited_table(name, text)
 
+
+@contextmanager
+def within_memory(name: object) -> Iterator[None]:
     try:
-        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheets = {
-            title: workbook.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in workbook.sheet_names
-        }
-    except CalamineError as error:
-        raise InputError(f"{name} cannot be read as a workbook: {error}") from None
-    for title, cells in sheets.items():
-        rows = (Row(line, list(map(_text, row))) for line, row in enumerate(cells, 1))
-        if filled := [row for row in rows if any(row.cells)]:
-            yield Table(f"{name}, sheet {title}", filled)
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, timedelta):  # as a spreadsheet holds 24:00
-        seconds = round(cell.total_seconds())
-        return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
+        yield
+    except MemoryError:
+        raise InputError(f"there is not enough memory to read {name}. Split it, or give it more") from None

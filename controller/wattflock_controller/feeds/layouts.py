@@ -1,20 +1,30 @@
 """Where a table keeps its times and values, and what its headings say of them."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain, count
+from typing import NamedTuple
 
+from .rows import Row
 from .series import Kind
-from .table import Row
+from .units import words_apart
 
 EASTERN = "America/New_York"
 CENTRAL_EUROPE = "Europe/Berlin"
-_CURRENCIES = {"$": "USD", "€": "EUR", "£": "GBP", "rs": "PKR"}
 _KIND_WORDS: dict[Kind, set[str]] = {
-    "price": {"price", "prices", "lmp", "lbmp", "rrp", "tariff", "preis"},
+    "price": {"price", "prices", "lmp", "lbmp", "rrp", "tariff", "preis", "mcp", "marketprice"},
     "load": {"load", "demand", "power", "consumption", "gc", "gg"},
     "signal": {"signal", "regd", "rega", "regdtest", "regatest"},
 }
+
+
+class Periods(NamedTuple):
+    """A column that numbers the intervals since the stamp, which gives only a day or an hour."""
+
+    column: int
+    step_s: float
+    first: int = 1
 
 
 @dataclass(frozen=True)
@@ -28,17 +38,24 @@ class Layout:
     default: str | None = None
     unit: str | None = None  # if None, each value column's heading may give one
     unit_above_header: bool = False  # a title above the header gives the unit
+    unit_in_titles: str | None = None  # for want of a better one
+    unit_column: int | None = None
     load_units: Mapping[str, str] = field(default_factory=dict)  # for loads among prices, by heading in capitals
     clock: str | None = None  # the zone of stamps that name none
     days: str | None = None  # where the market's days begin, if not by that clock
+    usual_clock: str | None = None  # in place of `clock`, unless the user gives a zone
+    periods: Periods | None = None
+    gives_starts: bool = False  # `tidy` and `periods` make each stamp a start, whatever the user says
     stamps_are_ends: bool = False
     stamps_are_ends_below_s: float | None = None  # they are ends only in a file whose usual step is shorter than this
     column_per_day: bool = False  # each value column is headed by a date, and the rows are times of day
     day_first: bool | None = None
-    key: int | None = None  # the zone or node of a row
+    keys: tuple[int, ...] = ()  # such as the zone or the node of a row. One name in each must be chosen
+    labels: tuple[int, ...] = ()  # other text, which must be chosen from only if stamps repeat
     same_everywhere: bool = False  # so any key will do
     only: tuple[int, str] | None = None  # a column, and a pattern for the rows to keep
     extras: Mapping[str, int] = field(default_factory=dict)
+    header: Row = field(default_factory=lambda: Row(0, []))  # of a plain table
     tidy: Callable[[str], str] = str  # makes a plain stamp of the time columns
 
 
@@ -66,7 +83,10 @@ class Header:
         return {self.row.cells[self[start]]: self[start] for start in starts if start in self}
 
     def after(self, place: int) -> dict[str, int]:
-        return {cell: index for index, cell in enumerate(self.row.cells) if index > place and cell}
+        return numbered((cell, index) for index, cell in enumerate(self.row.cells) if index > place and cell)
+
+    def optional(self, start: str) -> tuple[int, ...]:
+        return (self[start],) if start in self else ()
 
 
 def column_name(cell: str) -> str:
@@ -74,21 +94,21 @@ def column_name(cell: str) -> str:
     return "_".join(re.findall(r"[a-z0-9]+", cell.lower()))
 
 
-def unit_in(text: str) -> str | None:
-    text = re.sub(r"\b([km])[ _]w", r"\1w", text.lower()).replace("_per_", "/").replace(" per ", "/")
-    if minor := re.search(r"(?:¢|(?<![a-z])(?:c|cts?|cents?|p|pence|paisa|[oöø]re))[ _/]+([mk])wh", text):
-        return "cents/kWh" if minor[1] == "k" else "cents/MWh"
-    if price := re.search(r"(\$|€|£|(?<![a-z])(?:rs|[a-z]{3}))\s*/\s*([mk])wh", text):
-        per = "kWh" if price[2] == "k" else "MWh"
-        return f"{_CURRENCIES.get(price[1], price[1].upper())}/{per}"
-    if plain := re.search(r"(?<![a-z])(k|m|)w(h?)(?![a-z])", text):
-        prefix = "/" if "price" in text else ""
-        return f"{prefix}{plain[1].replace('m', 'M')}W{plain[2]}"
-    return None
+def words_of(heading: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", words_apart(heading).lower()))
+
+
+def numbered(columns: Iterable[tuple[str, int]]) -> dict[str, int]:
+    """By their headings. A heading that is repeated gets a number, so that --select can tell them apart."""
+    found: dict[str, int] = {}
+    for title, place in columns:
+        names = (f"{title} #{number}" for number in count(2))
+        found[next(name for name in chain([title], names) if name not in found)] = place
+    return found
 
 
 def kind_of(title: str, unit: str | None) -> Kind:
-    words = set(column_name(title).split("_"))
+    words = words_of(title) | set(column_name(title).split("_"))
     if "ace" in words:
         return "series"
     if unit:

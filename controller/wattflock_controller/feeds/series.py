@@ -135,5 +135,5 @@ def load_w(series: Series) -> Floats:
     if series.kind not in ("load", "series"):
         raise InputError(f"{series.source} holds a {series.kind} ({series.name}), and a load is needed here")
     unit = series.unit or "kW"
-    amounts = series.values * {"k": 1e3, "M": 1e6}.get(unit[0], 1.0)
+    amounts = series.values * {"k": 1e3, "M": 1e6, "G": 1e9}.get(unit[0], 1.0)
     return amounts * 3600 / series.duration_s if unit.endswith("h") else amounts

@@ -28,6 +28,11 @@ def as_recording(series: Series) -> Recording:
 
 def signal_from_ace(ace: Series, full_scale: float) -> Recording:
     """A negative area control error is a shortfall of generation, and so asks for discharge."""
+    if any(np.abs(ace.values - nominal_hz).max() < 3 for nominal_hz in (50, 60)):
+        raise InputError(
+            f"{ace.source}: {ace.name} stays near {np.median(ace.values):.0f} and never changes sign, so it looks like "
+            "a frequency in Hz. An area control error lies around 0: subtract the nominal frequency first"
+        )
     return Recording(
         Path(ace.source).name, ace.start_s - ace.start_s[0], np.clip(-ace.values / full_scale, -1, 1) + 0.0
     )

@@ -1,10 +1,10 @@
-"""Time stamps as people write them, and local clocks that skip and repeat an hour."""
+"""Time stamps as people write them."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cache
-from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from wattflock_protocols import InputError
@@ -15,23 +15,42 @@ _NUMERIC = re.compile(
     rf"(\d{{1,4}})([-/.])(\d\d?)\2(\d{{1,4}})(?:[\sT,]+{_CLOCK})?\s*(Z|UTC|GMT|[+-]\d\d:?\d\d)?", re.I
 )
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?")  # 2024033113
+_COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[ T](\d\d?(?::.*)?)")
+_RANGE = re.compile(r" (?:-|\u2013|to|bis) (?=\d)|/(?=\d{4}-)")
+_ABBREVIATED = re.compile(r" ([A-Z]{2,3}T)$(?<!GMT)(?<!OCT)(?<!SAT)(?<!SEPT)", re.IGNORECASE)
+# Hours from UTC. Where several places use one abbreviation, the first counts unless the time zone is another's.
+_ZONE_HOURS: dict[str, tuple[float, ...]] = {
+    "EST": (-5, 10),
+    "EDT": (-4,),
+    "CST": (-6, 8),
+    "CDT": (-5,),
+    "MST": (-7,),
+    "MDT": (-6,),
+    "PDT": (-7,),
+    "PST": (-8, 5, 8),
+    "PKT": (5,),
+    "IST": (5.5, 1, 2),
+    "SAST": (2,),
+    "JST": (9,),
+    "BST": (1, 6),
+    "WET": (0,),
+    "WEST": (1,),
+    "CET": (1,),
+    "CEST": (2,),
+    "EET": (2,),
+    "EEST": (3,),
+    "AEST": (10,),
+    "AEDT": (11,),
+    "ACST": (9.5,),
+    "ACDT": (10.5,),
+    "AWST": (8,),
+    "NZST": (12,),
+    "NZDT": (13,),
+}
 _SECONDS = re.compile(r"\d{1,15}(?:[.,]\d+)?")
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d?)(?::?(\d\d))?")
 _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001
-
-
-class StampError(ValueError):
-    def __init__(self, index: int, problem: str) -> None:
-        super().__init__(problem)
-        self.index = index
-
-
-class Moments(NamedTuple):
-    seconds: list[float | None]  # None for an hour that the clock skipped
-    dated: bool = True
-    zone_given: bool = False  # by the stamps themselves
-    offsets_s: frozenset[float] = frozenset()
 
 
 @cache
@@ -44,42 +63,103 @@ def find_zone(name: str) -> tzinfo:
         raise InputError(f"{name!r} is not a time zone. Give --timezone as Asia/Karachi, or as UTC+05:00") from None
 
 
+class StampReader:
+    """Reads one column's stamps in order. The first says whether they are dates, or only count from some moment."""
+
+    def __init__(self, day_first: bool, zone: tzinfo | None) -> None:
+        """`zone` settles an abbreviation such as CST, which several places use."""
+        self.dated = True
+        self.are_ranges = False  # such as "00:00 to 00:15", of which the start is read
+        self._day_first = day_first
+        self._zone = zone
+        self._begun = False
+        self._elapsed_s = -math.inf
+        self._midnights_s = 0
+
+    def read(self, text: str) -> tuple[float, float] | None:
+        """As `parse_stamp` gives it."""
+        if not self._begun:
+            if not is_stamp(text):
+                return None
+            self._begun = True
+            self.dated = is_date(text) or _is_serial(text)
+            self.are_ranges = bool(_RANGE.search(text))
+        if self.dated:
+            return parse_stamp(text, self._day_first, self._zone)
+        if (time_s := _elapsed_s(_first(text))) is None:
+            return None
+        if ":" in text and time_s + self._midnights_s < self._elapsed_s - 43_200:
+            self._midnights_s += 86_400
+        self._elapsed_s = time_s + self._midnights_s
+        return self._elapsed_s, math.nan
+
+    def problem(self, text: str) -> str:
+        if (named := _ABBREVIATED.search(text)) and parse_stamp(text[: named.start()], self._day_first):
+            return f"in {text!r}, it is not known which zone {named[1]} is. Give --timezone"
+        return f"{text!r} is not a " + (
+            "date and time, such as 2024-03-31 13:00" if self.dated else "time, such as 0:00:02"
+        )
+
+
+def parse_stamp(text: str, day_first: bool | None, zone: tzinfo | None = None) -> tuple[float, float] | None:
+    """Seconds since 1970 on the stamp's own clock, and that clock's offset from UTC, which is NaN if it names none."""
+    text, abbreviation = _first(text), None
+    if text[-1:].isalpha() and (named := _ABBREVIATED.search(text)):
+        text, abbreviation = text[: named.start()], named[1].upper()
+    if (stamp := _parse(text, day_first)) is None or not 1900 < stamp.year < 3000:
+        return None
+    if (offset := stamp.utcoffset()) is not None:
+        return (stamp.replace(tzinfo=None) - _EPOCH).total_seconds(), offset.total_seconds()
+    offset_s = _offset_s(abbreviation, stamp, zone) if abbreviation else math.nan
+    return None if offset_s is None else ((stamp - _EPOCH).total_seconds(), offset_s)
+
+
 def is_stamp(text: str) -> bool:
-    return bool(text) and (_elapsed_s(text) is not None or _parse(_first(text), day_first=None) is not None)
+    return _elapsed_s(_first(text)) is not None or is_date(text)
 
 
 def is_date(text: str) -> bool:
-    return _elapsed_s(text) is None and is_stamp(text)
+    """With or without a time. A bare number is none, unless it is written as 2024033113 is."""
+    if not text or (_elapsed_s(text) is not None and not _COMPACT.fullmatch(text)):
+        return False
+    return parse_stamp(_ABBREVIATED.sub("", _first(text)), None) is not None
 
 
-def read_stamps(texts: Sequence[str], zone: tzinfo, *, day_first: bool) -> Moments:
-    """`zone` is for stamps that name none. Within an hour that repeats, they must be in the order of the clock."""
-    if all(map(_COMPACT.fullmatch, texts)):
-        texts = list(map(_spelt_out, texts))
-    if (first_s := _elapsed_s(texts[0])) is not None and not _is_serial(first_s, texts[0]):
-        return Moments(list(_elapsed(texts)), dated=False)
-    stamps = []
-    for index, text in enumerate(texts):
-        if (stamp := _parse(_first(text), day_first)) is None or not 1900 < stamp.year < 3000:
-            raise StampError(index, f"{text!r} is not a date and time, such as 2024-03-31 13:00")
-        stamps.append(stamp)
-    offsets_s = frozenset(offset.total_seconds() for stamp in stamps if (offset := stamp.utcoffset()) is not None)
-    if all(stamp.tzinfo for stamp in stamps):
-        return Moments([stamp.timestamp() for stamp in stamps], zone_given=True, offsets_s=offsets_s)
-    backwards = stamps[0].replace(tzinfo=None) > stamps[-1].replace(tzinfo=None)
-    return Moments(_localise(stamps[::-1], zone)[::-1] if backwards else _localise(stamps, zone))
+def is_time_of_day(text: str) -> bool:
+    return bool(_TIME_OF_DAY.fullmatch(re.split(r"\s*(?:-|\u2013|to)\s*(?=\d\d?:)", text)[0]))
 
 
-def evident_day_first(texts: Sequence[str]) -> bool | None:
-    """True or False where the dates themselves settle it, or where it cannot matter. None if they do not."""
-    undecided = False
-    for text in texts:
+def is_epoch(text: str) -> bool:
+    """Seconds or milliseconds since 1970, in this century."""
+    number = float(text.replace(",", ".")) if _SECONDS.fullmatch(text) else 0.0
+    return 9e8 < number < 4.1e9 or 9e11 < number < 4.1e12
+
+
+def evident_day_first(texts: Iterable[str]) -> bool | str:
+    """True or False where the dates themselves settle it, or where it cannot matter. Else a doubtful date."""
+    doubtful = None
+    for number, text in enumerate(texts):
         if (match := _NUMERIC.match(text)) and len(match[1]) <= 2:
             first, second = int(match[1]), int(match[3])
-            if first > 12 or second > 12:
+            if (first > 12) != (second > 12):
                 return first > 12
-            undecided |= first != second and match[2] != "."  # nobody puts the month first with dots
-    return None if undecided else True
+            if first != second and match[2] != ".":  # nobody puts the month first with dots
+                doubtful = text
+        elif number > 10_000 and doubtful is None:
+            break
+    return doubtful or True
+
+
+def _offset_s(abbreviation: str, stamp: datetime, zone: tzinfo | None) -> float | None:
+    if abbreviation == "DST":  # it marks the second pass of a repeated hour, which the order of the rows shows too
+        return math.nan
+    meanings_s = [3600.0 * hours for hours in _ZONE_HOURS.get(abbreviation, ())]
+    local = [stamp.replace(tzinfo=zone, fold=fold) for fold in (0, 1)] if zone else []
+    for each in local:
+        offset_s = (each.utcoffset() or timedelta()).total_seconds()
+        if each.tzname() == abbreviation or offset_s in meanings_s:
+            return offset_s
+    return meanings_s[0] if meanings_s and abbreviation != "IST" else None
 
 
 def _spelt_out(compact: str) -> str:
@@ -89,40 +169,10 @@ def _spelt_out(compact: str) -> str:
 
 def _first(text: str) -> str:
     """Of "start - end", the start. A mark such as (CEST) says no more than the order of the rows does."""
-    if " " not in text:
+    if len(text) == 19 and text[16] == ":":
         return text
-    return text.partition(" - ")[0].partition(" (")[0] + ("Z" if text.endswith(("(UTC)", "(GMT)")) else "")
-
-
-def _localise(stamps: list[datetime], zone: tzinfo) -> list[float | None]:
-    seconds: list[float | None] = []
-    last_repeated: datetime | None = None
-    second_time = False
-    for stamp in stamps:
-        if stamp.tzinfo:
-            seconds.append(stamp.timestamp())
-            continue
-        before, after = zone.utcoffset(stamp), zone.utcoffset(stamp.replace(fold=1))
-        assert before is not None and after is not None  # noqa: PT018
-        if before > after:  # this hour comes twice, and the second begins where the stamps step back
-            same_night = last_repeated is not None and abs(stamp - last_repeated) < timedelta(hours=3)
-            second_time = same_night and (second_time or (last_repeated is not None and stamp <= last_repeated))
-            last_repeated = stamp
-        offset = after if before > after and second_time else before
-        seconds.append(None if before < after else (stamp - offset - _EPOCH).total_seconds())
-    return seconds
-
-
-def _elapsed(texts: Sequence[str]) -> list[float]:
-    times_s: list[float] = []
-    midnights_s = 0
-    for index, text in enumerate(texts):
-        if (time_s := _elapsed_s(text)) is None:
-            raise StampError(index, f"{text!r} is not a time, such as 0:00:02")
-        if times_s and ":" in text and time_s + midnights_s < times_s[-1] - 43_200:
-            midnights_s += 86_400
-        times_s.append(time_s + midnights_s)
-    return times_s
+    start = _RANGE.split(text, 1)[0].partition(" (")[0]
+    return start + ("Z" if text.endswith(("(UTC)", "(GMT)")) else "")
 
 
 def _elapsed_s(text: str) -> float | None:
@@ -131,8 +181,9 @@ def _elapsed_s(text: str) -> float | None:
     return float(text.replace(",", ".")) if _SECONDS.fullmatch(text) else None
 
 
-def _is_serial(number: float, text: str) -> bool:
+def _is_serial(text: str) -> bool:
     """Seconds since 1970, or a spreadsheet's days since 1900, in this century."""
+    number = _elapsed_s(text) or 0.0
     return ":" not in text and (number > 9e8 or 36_526 <= number < 73_050)
 
 
@@ -146,13 +197,15 @@ def _parse(text: str, day_first: bool | None) -> datetime | None:
     try:
         if len(text) > 15 and text[4] == "-" and text[11:13] != "24" and text[13] == ":" and text[-1] not in "mMCT":
             return datetime.fromisoformat(text)
-        if match := _NUMERIC.fullmatch(text):
+        if match := _NUMERIC.fullmatch(_spelt_out(text) if _COMPACT.fullmatch(text) else text):
             return _from_numbers(match, day_first)
         if _SECONDS.fullmatch(text):
             number = float(text.replace(",", "."))
             if number > 9e8:
                 return datetime.fromtimestamp(number / 1000 if number > 9e11 else number, UTC)
             return _SPREADSHEET_EPOCH + timedelta(seconds=round(86_400 * number))
+        if match := _COMPACT_DATE.fullmatch(text):
+            return _parse(f"{match[1]}-{match[2]}-{match[3]} {match[4]}", day_first)
         return _from_words(text)
     except (ValueError, OverflowError, OSError):
         return None
@@ -172,7 +225,7 @@ def _from_numbers(match: re.Match[str], day_first: bool | None) -> datetime:
 
 def _from_words(text: str) -> datetime | None:
     """Dates with the month spelt out, which are rare and slow."""
-    if not re.search(r"\d.*\d", text) or not re.search(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", text):
+    if not re.search(r"\d\D+\d", text) or not re.search(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", text):
         return None
     from dateutil import parser
 

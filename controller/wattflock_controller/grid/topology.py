@@ -11,8 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from wattflock_controller.dispatch.tree import Tree
-from wattflock_controller.feeds.files import read_table
-from wattflock_controller.feeds.layouts import Header
+from wattflock_controller.feeds.records import Records
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_protocols import InputError
 from wattflock_protocols.config import ConfigPath, Section
@@ -96,32 +95,23 @@ def _path(name: str, nodes: Mapping[str, Node], source: str) -> list[str]:
 
 def _read_nodes(path: Path) -> dict[str, Node]:
     """A row for each feeder, transformer and unit."""
-    table, needed = read_table(path), ("id", "parent", "rating_kw")
-    header = next((head for head in map(Header, table.rows[:20]) if set(needed) <= set(head.names)), None)
-    if header is None:
-        raise table.error(table.rows[0], f"the header needs {', '.join(needed)}")
     nodes, units = dict[str, Node](), []
-    for row in table.below(header.row):
-        name, parent = (row.cell(header[column]).lower() for column in ("id", "parent"))
+    for record in Records(path, "feeder or transformer", ("id", "parent", "rating_kw"), ("other_load_kw",)):
+        name, parent = (record.text(column).lower() for column in ("id", "parent"))
         if re.fullmatch(_UNITS, name):
-            units.append((row, name, parent))
+            units.append((record, name, parent))
             continue
         if not re.fullmatch(ID, name) or not re.fullmatch(f"({ID})?", parent):
-            raise table.error(row, "ids are of letters, digits, _ and -, and a unit is written group/id")
+            raise record.error("ids are of letters, digits, _ and -, and a unit is written group/id")
         if name in nodes:
-            raise table.error(row, f"{name} comes twice")
-        rating_kw, other_kw = (
-            table.number(row, header[column], column) if column in header else None
-            for column in ("rating_kw", "other_load_kw")
-        )
+            raise record.error(f"{name} comes twice")
+        rating_kw, other_kw = record.number("rating_kw"), record.number("other_load_kw")
         if rating_kw is None or not 0 < rating_kw <= 1e9 or abs(other_kw or 0) > 1e9:
-            raise table.error(row, f"{name} needs a rating_kw above 0, and figures under 1e9")
+            raise record.error(f"{name} needs a rating_kw above 0, and figures under 1e9")
         nodes[name] = Node(parent=parent or None, rating_kw=rating_kw, other_load_kw=other_kw or 0.0)
-    if not nodes:
-        raise table.error(header.row, "no feeder or transformer follows the header")
     beneath: dict[str, list[str]] = {name: [] for name in nodes}
-    for row, name, parent in units:
+    for record, name, parent in units:
         if parent not in nodes:
-            raise table.error(row, f"{name} is under {parent or 'nothing'}, and there is no such transformer or feeder")
+            raise record.error(f"{name} is under {parent or 'nothing'}, and there is no such transformer or feeder")
         beneath[parent].append(name)
     return {name: node.model_copy(update={"units": tuple(beneath[name])}) for name, node in nodes.items()}

@@ -3,8 +3,9 @@
 from datetime import UTC, datetime, time, timedelta
 
 from wattflock_controller.feeds import Series
+from wattflock_controller.feeds.formats.delimited import delimited_table
+from wattflock_controller.feeds.options import ReadOptions
 from wattflock_controller.feeds.reader import series_of
-from wattflock_controller.feeds.table import parse_table
 
 from . import _series
 
@@ -24,4 +25,4 @@ def _yesterday(now: datetime) -> datetime:
 
 
 def _read(name: str, text: str) -> Series:
-    return series_of([parse_table(name, text.encode())], name, select=None, timezone="UTC", day_first=None)
+    return series_of([delimited_table(name, text)], name, ReadOptions(timezone="UTC"))

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, fie
 
 from wattflock_agent.safety.owner import Hours
 from wattflock_controller.accounts.tariff import TimeZone
+from wattflock_controller.feeds.options import Stamps
 from wattflock_controller.grid.recovery import RecoverySettings
 from wattflock_controller.grid.reserve import ReserveSettings
 from wattflock_controller.grid.topology import GridSettings
@@ -48,6 +49,8 @@ class SeriesFile(Section):
     path: ConfigPath
     select: str | None = None
     timezone: TimeZone | None = None
+    unit: str | None = None
+    stamps: Stamps | None = None
     first: date | None = Field(default=None, alias="from")
     scale: _Amount = 1.0
 

@@ -180,7 +180,9 @@ def _plans(file: ScenarioFile, start: datetime, end_s: float) -> list[Plan]:
 
 
 def _read(source: SeriesFile) -> Series:
-    series = read_series(source.path, select=source.select, timezone=source.timezone)
+    series = read_series(
+        source.path, select=source.select, timezone=source.timezone, unit=source.unit, stamps=source.stamps
+    )
     for note in series.notes:
         _log.warning("%s: %s", source.path, note)
     return series.between(source.first, None)

@@ -7,11 +7,14 @@ row is not that publisher's header, the function returns None, or lets `header[n
 from collections.abc import Callable
 from dataclasses import replace
 
-from wattflock_controller.feeds.layouts import Header, Layout, unit_in
+from wattflock_controller.feeds.hours_across import unpivoted
+from wattflock_controller.feeds.layouts import Header, Layout
+from wattflock_controller.feeds.options import Stamps
 from wattflock_controller.feeds.plain import plain_layout
-from wattflock_controller.feeds.table import Row, Table
+from wattflock_controller.feeds.table import Table
+from wattflock_controller.feeds.units import unit_in
 
-from . import aemo, caiso, entsoe, ercot, nord_pool, nyiso, pjm, smard, traces
+from . import aemo, caiso, entsoe, ercot, miso, nord_pool, nyiso, pjm, smard, traces
 
 # The first one that recognises a row wins.
 _RECOGNISERS: tuple[Callable[[Header], Layout | None], ...] = (
@@ -23,13 +26,18 @@ _RECOGNISERS: tuple[Callable[[Header], Layout | None], ...] = (
     aemo.recognise,
     ercot.recognise,
     caiso.recognise,
+    miso.recognise,
     traces.recognise,
 )
 _HEADER_WITHIN_ROWS = 30
 
 
-def find_layout(table: Table) -> tuple[Layout, list[Row]]:
-    """The table's layout, and its rows of data. A table that is no publisher's is read as a plain table."""
+def find_layout(table: Table, stamps: Stamps | None) -> tuple[Table, Layout, int]:
+    """The table with a row for each time, its layout, and the place of its first row of data.
+
+    A table that is no publisher's is read as a plain table.
+    """
+    table = unpivoted(table)
     for index, row in enumerate(table.rows[:_HEADER_WITHIN_ROWS]):
         layout = _recognise(Header(row))
         if layout is None:
@@ -37,8 +45,8 @@ def find_layout(table: Table) -> tuple[Layout, list[Row]]:
         if layout.unit_above_header:
             titles = " ".join(cell for above in table.rows[:index] for cell in above.cells)
             layout = replace(layout, unit=unit_in(titles))
-        return layout, [below for below in table.rows[index + 1 :] if below.cells != row.cells]
-    return plain_layout(table)
+        return table, layout, index + 1
+    return table, *plain_layout(table, stamps)
 
 
 def _recognise(header: Header) -> Layout | None:

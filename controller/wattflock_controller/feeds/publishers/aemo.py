@@ -4,16 +4,17 @@ from wattflock_controller.feeds.layouts import Header, Layout
 
 
 def recognise(header: Header) -> Layout:
+    demand = header.titled("totaldemand")
     return Layout(
         "AEMO",
         "price",
         time=(header["settlementdate"],),
-        values={"RRP": header["rrp"], **header.titled("totaldemand")},
+        values={"RRP": header["rrp"], **demand},
         default="RRP",
         unit="AUD/MWh",
-        load_units={"TOTALDEMAND": "MW"},
+        load_units=dict.fromkeys(map(str.upper, demand), "MW"),
         clock="UTC+10:00",
         stamps_are_ends=True,
         day_first=True,
-        key=header.find("region"),
+        keys=header.optional("region"),
     )

@@ -14,6 +14,6 @@ def recognise(header: Header) -> Layout:
         unit="USD/MWh",
         clock="UTC",
         days="America/Los_Angeles",
-        key=header["node"],
+        keys=(header["node"],),
         only=(header["lmp_type"], "LMP"),
     )

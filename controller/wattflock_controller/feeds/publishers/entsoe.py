@@ -19,7 +19,7 @@ def recognise(header: Header) -> Layout | None:
         default=next(iter(values)),
         clock=next((zone for mark, zone in _ZONES.items() if mark in header.names[time]), None),
         day_first=True,
-        key=header.find("area"),
+        keys=header.optional("area"),
         # Where there are two auctions, the first is the coupled one.
         only=(header["sequence"], r"\D*1?") if "sequence" in header else None,
     )

@@ -20,6 +20,7 @@ def recognise(header: Header) -> Layout | None:
         clock=CENTRAL_EUROPE,
         day_first=True,
         tidy=_start_of_hours,
+        gives_starts=True,
     )
 
 

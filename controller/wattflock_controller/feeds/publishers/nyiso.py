@@ -13,7 +13,7 @@ def recognise(header: Header) -> Layout | None:
         values={},
         clock=EASTERN,
         day_first=False,
-        key=header["name"],
+        keys=(header["name"],),
         # Day-ahead files stamp each hour's start. Real-time files are finer, and stamp each interval's end.
         stamps_are_ends_below_s=3600,
     )

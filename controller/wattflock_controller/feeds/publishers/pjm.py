@@ -33,5 +33,5 @@ def _energy_prices(header: Header, base: Layout) -> Layout | None:
     if not values:
         return None
     only = (header["row_is_current"], "true") if "row_is_current" in header else None
-    key = header.find("pnode_name")
-    return replace(base, values=values, default=next(iter(values)), unit="USD/MWh", key=key, only=only)
+    keys = header.optional("pnode_name")
+    return replace(base, values=values, default=next(iter(values)), unit="USD/MWh", keys=keys, only=only)

@@ -1,6 +1,5 @@
 """Generators, batteries and the load curve, as tables. A unit's columns are the fields of its class."""
 
-import difflib
 import re
 from collections.abc import Iterator
 from dataclasses import MISSING, fields
@@ -10,10 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wattflock_controller.feeds import Series
-from wattflock_controller.feeds.files import read_table
-from wattflock_controller.feeds.layouts import Header
+from wattflock_controller.feeds.records import Record, Records
 from wattflock_controller.feeds.series import load_w
-from wattflock_controller.feeds.table import TOTALS, Row, Table
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_protocols import InputError
 
@@ -28,25 +25,25 @@ _MOST_STEPS = 744
 
 
 def read_generators(path: Path, grid: DcNetwork) -> list[Generator]:
-    table, units = read_table(path), []
-    for row, unit in _units(table, Generator, grid):
+    units = []
+    for record, unit in _units(path, Generator, grid):
         if unit.min_mw > unit.max_mw:
-            raise table.error(row, "min_mw is above max_mw")
+            raise record.error("min_mw is above max_mw")
         if unit.initial_mw and not unit.min_mw <= unit.initial_mw <= unit.max_mw:
-            raise table.error(row, "initial_mw must be 0 for off, or lie between min_mw and max_mw")
+            raise record.error("initial_mw must be 0 for off, or lie between min_mw and max_mw")
         units.append(unit)
     return units
 
 
 def read_batteries(path: Path, grid: DcNetwork) -> list[BusBattery]:
-    table, units = read_table(path), []
-    for row, unit in _units(table, BusBattery, grid):
+    units = []
+    for record, unit in _units(path, BusBattery, grid):
         if not unit.soc_min <= unit.soc <= unit.soc_max:
-            raise table.error(row, f"soc is {unit.soc:g}, and must lie between soc_min and soc_max")
+            raise record.error(f"soc is {unit.soc:g}, and must lie between soc_min and soc_max")
         if unit.least_end_soc > unit.soc_max:
-            raise table.error(row, "end_soc is above soc_max")
+            raise record.error("end_soc is above soc_max")
         if not re.fullmatch(r"[a-z0-9_-]*", unit.group):
-            raise table.error(row, f"group is {unit.group!r}. Write it with a-z, 0-9, _ and - only")
+            raise record.error(f"group is {unit.group!r}. Write it with a-z, 0-9, _ and - only")
         units.append(unit)
     return units
 
@@ -72,55 +69,42 @@ def load_curve(series: Series) -> tuple[Floats, float]:
     return load_mw, step_s / 3600
 
 
-def _units(table: Table, kind: type[_Unit], grid: DcNetwork) -> Iterator[tuple[Row, _Unit]]:
-    known = [field.name for field in fields(kind)]
+def _units(path: Path, kind: type[_Unit], grid: DcNetwork) -> Iterator[tuple[Record, _Unit]]:
     required = [field.name for field in fields(kind) if field.default is MISSING and field.name != "id"]
-    header = max(map(Header, table.rows[:20]), key=lambda head: len(set(head.names) & set(known)))
-    if missing := [name for name in required if name not in header.names]:
-        raise table.error(header.row, f"the header lacks {', '.join(missing)}. It needs {','.join(required)}")
-    for name in header.names:
-        if name in known and header.names.count(name) > 1:
-            raise table.error(header.row, f"there are two {name} columns")
-        # Passing over a misspelt column would quietly drop a constraint.
-        if name not in known and (close := difflib.get_close_matches(name, set(known) - set(header.names), 1, 0.7)):
-            raise table.error(header.row, f"{name} is not a known column (did you mean {close[0]}?)")
-    if not (rows := table.below(header.row)):
-        raise table.error(header.row, "no rows follow the header")
+    optional = [field.name for field in fields(kind) if field.name not in required]
+    thing = "generator" if kind is Generator else "battery"
     lines: dict[str, int] = {}
-    for number, row in enumerate(rows, 1):
-        table.check_width(row, header.row)
-        if {cell.lower() for cell in row.cells} & TOTALS:
-            raise table.error(row, "this is a row of totals. Delete it")
-        cells = {name: _value(table, row, place, name) for place, name in enumerate(header.names) if name in known}
+    for number, record in enumerate(Records(path, thing, required, optional, free_ids=True), 1):
+        cells = {name: _value(record, name) for name in record.places}
         values: dict[str, Any] = {name: value for name, value in cells.items() if value is not None}
-        values.setdefault("id", f"{'g' if kind is Generator else 'b'}{number}")
+        values.setdefault("id", f"{thing[0]}{number}")
         if empty := [name for name in required if name not in values]:
-            raise table.error(row, f"{empty[0]} has no value")
-        if lines.setdefault(values["id"], row.line) != row.line:
-            raise table.error(row, f"id {values['id']!r} is also on line {lines[values['id']]}. Give each its own")
-        values["bus"] = _bus(table, row, values["bus"], grid)
-        yield row, kind(**values)
+            raise record.error(f"{empty[0]} has no value")
+        if lines.setdefault(values["id"], record.row.line) != record.row.line:
+            raise record.error(f"id {values['id']!r} is also on line {lines[values['id']]}. Give each its own")
+        values["bus"] = _bus(record, values["bus"], grid)
+        yield record, kind(**values)
 
 
-def _bus(table: Table, row: Row, name: str, grid: DcNetwork) -> str:
+def _bus(record: Record, name: str, grid: DcNetwork) -> str:
     if name not in grid.buses:
         name = re.sub(r"^(\d+)[.,]0+$", r"\1", name)
     if name in grid.nodes:
         return name
     if name in grid.buses:
-        raise table.error(row, f"no line in service leads to bus {name} of {grid.source}")
-    raise table.error(row, f"{grid.source} has no bus {name!r}. Its buses begin {', '.join(list(grid.buses)[:3])}")
+        raise record.error(f"no line in service leads to bus {name} of {grid.source}")
+    raise record.error(f"{grid.source} has no bus {name!r}. Its buses begin {', '.join(list(grid.buses)[:3])}")
 
 
-def _value(table: Table, row: Row, place: int, name: str) -> Any:
+def _value(record: Record, name: str) -> Any:
     if name in _TEXT:
-        return row.cell(place) or None
-    if (value := table.number(row, place, name)) is None:
+        return record.text(name) or None
+    if (value := record.number(name)) is None:
         return None
     if value > 1 and ("soc" in name or "efficiency" in name):
-        raise table.error(row, f"{name} is {value:g}, and must be a fraction: write 80% as 0.8")
+        raise record.error(f"{name} is {value:g}, and must be a fraction: write 80% as 0.8")
     if abs(value) > _MOST:
-        raise table.error(row, f"{name} is {value:g}, and must be at most {_MOST:g}")
+        raise record.error(f"{name} is {value:g}, and must be at most {_MOST:g}")
     if (value < 0 and name != "cost_per_mwh") or (value == 0 and name in _ABOVE_ZERO):
-        raise table.error(row, f"{name} is {value:g}, and must be {'above 0' if name in _ABOVE_ZERO else '0 or more'}")
+        raise record.error(f"{name} is {value:g}, and must be {'above 0' if name in _ABOVE_ZERO else '0 or more'}")
     return value

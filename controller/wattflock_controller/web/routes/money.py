@@ -21,8 +21,10 @@ from wattflock_controller.accounts.statements import Revision
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.catalog import LIVE, SeriesCatalog
 from wattflock_controller.feeds.files import read_tables
+from wattflock_controller.feeds.options import ReadOptions, Stamps
 from wattflock_controller.feeds.reader import series_of
 from wattflock_controller.feeds.summary import Summary, summarise
+from wattflock_controller.feeds.table import DecimalMark
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.services.checks import InputCheck, NotGrantedError
 from wattflock_controller.services.programs import Program
@@ -79,6 +81,10 @@ async def upload_series(
     pick: Annotated[str | None, Query(alias="select", max_length=200)] = None,
     timezone: Annotated[str | None, Query(max_length=64)] = None,
     day_first: bool | None = None,
+    unit: Annotated[str | None, Query(max_length=64)] = None,
+    stamps: Stamps | None = None,
+    running_total: bool | None = None,
+    decimal_mark: DecimalMark | None = None,
 ) -> Summary:
     """Uploads prices, a load or a signal, in any form that `wattflock inspect` reads.
 
@@ -89,7 +95,8 @@ async def upload_series(
     if name == LIVE or (name in catalog.recordings and name not in catalog.uploads):
         raise problem(409, "name", "A signal of the controller's own has that name")
     try:
-        job = partial(_read_upload, name, await request.body(), pick, timezone, day_first)
+        options = ReadOptions(pick, timezone, day_first, unit, stamps, running_total, decimal_mark)
+        job = partial(_read_upload, name, await request.body(), options)
         async with context.one_upload:
             series, summary = await asyncio.wrap_future(runner.workers.submit(job))
         check_storable(series)
@@ -195,13 +202,11 @@ def _has_inputs(program: Program, catalog: SeriesCatalog) -> bool:
     return True
 
 
-def _read_upload(
-    name: str, data: bytes, pick: str | None, timezone: str | None, day_first: bool | None
-) -> tuple[Series, Summary]:
+def _read_upload(name: str, data: bytes, options: ReadOptions) -> tuple[Series, Summary]:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, name)).write_bytes(data)
         try:
-            series = series_of(read_tables(path, MAX_UPLOAD_BYTES), name, pick, timezone, day_first)
+            series = series_of(read_tables(path, MAX_UPLOAD_BYTES), name, options)
         except InputError as error:
             raise InputError(str(error).replace(str(path), name)) from None
     if series.kind != "signal" and not (series.dated and series.clock_known):

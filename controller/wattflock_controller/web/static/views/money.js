@@ -38,6 +38,10 @@ export default function moneyView() {
     field("Zone, node or column", h("input", { name: "select", placeholder: "if it has several" })),
     field("Time zone", h("input", { name: "timezone", placeholder: "if it names none" })),
     field("Dates", choice({ name: "day_first" }, [["", "As the file shows"], ["true", "Day first"], ["false", "Month first"]])),
+    field("Unit of the values", h("input", { name: "unit", placeholder: "if it names none" })),
+    field("Stamps mark the", choice({ name: "stamps" }, [["", "As the file shows"], ["start", "Start"], ["end", "End"]])),
+    field("Running total", choice({ name: "running_total" }, [["", "As the file shows"], ["true", "Yes"], ["false", "No"]])),
+    field("Decimal mark", choice({ name: "decimal_mark" }, [["", "As the file shows"], ["point", "Point"], ["comma", "Comma"]])),
     send,
     problem,
   );
