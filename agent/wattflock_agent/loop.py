@@ -38,6 +38,7 @@ class UnitState(NamedTuple):
     report: Telemetry | None  # of the last poll
     unavailable: str | None  # why the fleet may not use the unit now
     commanded: bool  # by the fleet, or to fill it for its owner
+    for_owner: bool  # the last command was part of a fill
     energy_wh: dict[str, float]  # each counter that is known, since the unit began
 
 
@@ -84,7 +85,8 @@ class Agent:
     def state(self) -> UnitState:
         unit = self._unit
         unavailable = unit.guard.offer(self._now()).unavailable
-        return UnitState(unit.info, self._report, unavailable, unit.backup.holding, dict(unit.meter.total_wh))
+        energy_wh = dict(unit.meter.total_wh)
+        return UnitState(unit.info, self._report, unavailable, unit.backup.holding, unit.commanded_for_owner, energy_wh)
 
     def follow_owner(self, choices: Choices) -> None:
         """The guard hears of them at once, and the controller with the next poll."""
@@ -208,7 +210,7 @@ class Agent:
                 if isinstance(decision, Release):
                     await self._release(decision)
                 elif not self._identification.in_doubt:
-                    await unit.commander.drive(decision, unit.reading)
+                    await unit.drive(decision)
                     self._trouble = None
             except (DeviceError, JournalError) as error:
                 self._failed(error)

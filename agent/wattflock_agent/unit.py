@@ -18,7 +18,7 @@ from .devices.driver import Driver, Nameplate, Reading
 from .devices.identification import Identification
 from .report_pace import ReportPace
 from .safety.advice import ADVICE, NO_CONSENT
-from .safety.guard import CHARGE_REFUSED, SOLAR_PAUSE_S, Guard, Offer
+from .safety.guard import CHARGE_REFUSED, SOLAR_PAUSE_S, Drive, Guard, Offer
 from .safety.home import HomeMonitor
 from .safety.owner import Choices
 from .safety.settings_backup import SettingsBackup
@@ -82,6 +82,7 @@ class Unit:
         self._advice: str | None = None
         self._built_at = self._read_at = _now()
         self.follow_owner(choices)
+        self.commanded_for_owner = self.filling  # the last command was part of a fill, which may have ended since
 
     def follow_owner(self, choices: Choices) -> None:
         self._choices = choices
@@ -93,6 +94,10 @@ class Unit:
     def filling(self) -> bool:
         return _now() < self._choices.fill_until
 
+    async def drive(self, drive: Drive) -> None:
+        self.commanded_for_owner = self.filling
+        await self.commander.drive(drive, self.reading)
+
     def observe(self, reading: Reading) -> Reading:
         """Takes in a poll, and returns it without whatever in it cannot be believed."""
         now, applied = _now(), self.commander.applied
@@ -101,12 +106,13 @@ class Unit:
         self.reading = self._home.observe(reading, commanded_w, self._local_time(), now, following=following)
         self._read_at = now
         self.guard.observe(self.reading, now, self._home.limits)
+        for_owner = self.commanded_for_owner
         if self.info.device_class != "monitor":
-            leased = self.backup.needs_restore and not self.filling
-            filling = self.filling and self.backup.holding
+            leased = self.backup.needs_restore and not for_owner
+            filling = self.backup.needs_restore and for_owner
             self._baseline = self._shadow.observe(self.reading, leased, now, filling=filling)
         # The fleet neither pays nor is paid for what the owner asked for.
-        self.meter.add(self.reading, self.backup.holding and not self.filling, now, self._baseline)
+        self.meter.add(self.reading, self.backup.holding and not for_owner, now, self._baseline)
         return self.reading
 
     def save_urgent_facts(self) -> None:

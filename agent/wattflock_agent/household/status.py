@@ -19,9 +19,12 @@ _READINGS = ("soc", "power_w", "load_w", "solar_w", "grid_w", "grid_present")
 def control(state: UnitState | None, events: Sequence[Event], wall_s: float, *, filling: bool) -> dict[str, Any]:
     """Who has the battery, and why. `reason` is a label that the page's strings explain."""
     running = None
-    fleet_has_it = bool(state and state.commanded and not filling)
+    fleet_has_it = bool(state and state.commanded and not (filling or state.for_owner))
     if state is None or state.report is None:
         reason = "device unreachable"
+    elif state.report.unreleased:  # the device goes on with its last command
+        fleet_has_it = not state.for_owner
+        reason = "not released"
     elif fleet_has_it and not state.unavailable:
         programs = (each for each in events if each.kind != OUTAGE and each.start.timestamp() <= wall_s)
         running = next(programs, None)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from wattflock_agent.devices.driver import Reading
 from wattflock_protocols import BadMessageError, Info, InForce, Setpoint
 
+from .fill import Fill
 from .solar import SOLAR_NEEDS_BATTERY
 
 # Most devices give SOC in whole percent, so a reading at the limit may already be half a percent past it.
@@ -22,8 +23,7 @@ NOT_CONTROLLABLE = "not controllable"
 CHARGE_REFUSED = "charge refused"
 FILLING = "filling"
 
-# A device that was filled and given back is taken again only after this fall in SOC, to spare its flash.
-_REFILL_AFTER_SOC = 0.1
+_AT_REST_W = 50.0
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,7 @@ class Guard:
         self._veto: str | None = None
         self._frozen_until = -math.inf
         self._may_charge = True
-        self._filling = False
-        self._filled_soc = math.inf
+        self._fill: Fill | None = None
         self._newest: _Lease | None = None  # kept after it ends, to tell what is older
         self._revoked: str | None = "no setpoint"
         self._power_w: float | None = None
@@ -113,10 +112,9 @@ class Guard:
     def follow_owner(self, info: Info, *, filling: bool) -> None:
         """`info` has the owner's present limits. With `filling`, the battery charges for its owner, with no lease."""
         self._info = info
-        if filling != self._filling:
-            self._filled_soc = math.inf
+        if filling != (self._fill is not None):
+            self._fill = Fill(info.soc_max, self._solar_pause_s) if filling else None
             self._revoked = self._revoked or FILLING
-        self._filling = filling
 
     def never_applied(self) -> None:
         """The device refused the last decision, so the next one need not wait for the command spacing."""
@@ -151,7 +149,7 @@ class Guard:
     # What goes out.
 
     def decide(self, now: float) -> Drive | Release:
-        decision = self._fill(now) if self._filling else self._decision(now)
+        decision = self._for_owner(self._fill, now) if self._fill else self._decision(now)
         power_w = decision.power_w if isinstance(decision, Drive) else None
         if self._power_w is not None and decision == Release(SOLAR_NEEDS_BATTERY):
             self._paused_until = now + self._solar_pause_s
@@ -167,7 +165,7 @@ class Guard:
         return min((at for at in (self._newest.until, self._held_until(), stale_at) if at > now), default=now)
 
     def in_force(self, now: float) -> InForce | None:
-        if self._power_w is None or self._newest is None or self._filling:
+        if self._power_w is None or self._newest is None or self._fill:
             return None
         setpoint, until = self._newest
         if setpoint.power_w is None:
@@ -176,7 +174,7 @@ class Guard:
         return InForce(power_w=setpoint.power_w, epoch=setpoint.epoch, seq=setpoint.seq, remaining_s=remaining_s)
 
     def offer(self, now: float) -> Offer:
-        if reason := self._unavailable(now) or (FILLING if self._filling else None):
+        if reason := self._unavailable(now) or (FILLING if self._fill else None):
             return Offer(unavailable=reason)
         charge_w, discharge_w = self._range_w(self._horizon_h)
         if self._info.device_class == "continuous":
@@ -197,22 +195,29 @@ class Guard:
         assert setpoint.power_w is not None
         return self._towards(setpoint.power_w, until, now)
 
-    def _fill(self, now: float) -> Drive | Release:
-        """A full continuous unit is held still. A stepped one is given back, since its own settings may top it up."""
+    def _for_owner(self, fill: Fill, now: float) -> Drive | Release:
+        reason = self._unavailable(now)
+        decision = Release(reason) if reason else self._fill_step(fill, now)
         self._revoked = FILLING
-        if reason := self._unavailable(now):
-            return Release(reason)
-        info, soc = self._info, self._reading.soc or 0.0
-        if soc > self._filled_soc - _REFILL_AFTER_SOC:
-            return Release("full")
-        decision = self._towards(info.max_charge_w, self._read_at + info.max_lease_s, now)
-        if isinstance(decision, Drive):
-            holds_still = decision.power_w == 0 and info.device_class == "continuous"
-            if decision.power_w > 0 or holds_still:
-                return decision
-        if (self._power_w or 0.0) > 0 and decision != Release(SOLAR_NEEDS_BATTERY):
-            self._filled_soc = soc
-        return decision if isinstance(decision, Release) else Release(FILLING)
+        ends_a_command = isinstance(decision, Release) and self._power_w is not None and self._power_w >= 0
+        if ends_a_command and reason in (None, SOLAR_NEEDS_BATTERY):  # after a power cut, it goes on at once
+            fill.pause(now)
+            if self._power_w and decision != Release(SOLAR_NEEDS_BATTERY):
+                fill.charge_ended(self._reading.soc or 0.0)
+        return decision
+
+    def _fill_step(self, fill: Fill, now: float) -> Drive | Release:
+        """A full stepped unit is given back, since its own settings may top it up. If they drain it, it is held."""
+        info, until = self._info, self._read_at + self._info.max_lease_s
+        if now < fill.paused_until:
+            return Release(FILLING)
+        if fill.is_full(self._reading.soc or 0.0):
+            is_drained = (self._reading.power_w or 0.0) < -_AT_REST_W
+            return self._towards(0.0, until, now) if is_drained or self._power_w == 0 else Release(FILLING)
+        decision = self._towards(info.max_charge_w, until, now)
+        if isinstance(decision, Release) or decision.power_w > 0:
+            return decision
+        return decision if decision.power_w == 0 and info.device_class == "continuous" else Release(FILLING)
 
     def _towards(self, wanted_w: float, until: float, now: float) -> Drive | Release:
         if self._info.device_class == "continuous":
