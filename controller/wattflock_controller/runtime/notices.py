@@ -8,11 +8,13 @@ import asyncio
 import hashlib
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -86,7 +88,7 @@ class NoticeSender:
             return
         await self._refresh(controller.operator_state.outages, {unit.address.group for unit in listening})
         stale = (unit for unit in listening if unit.notice_id != self._contents[unit.address.group].id)
-        due = [unit for unit in stale if self._is_due(unit, now)][:_MOST_A_ROUND]
+        due = list(islice((unit for unit in stale if self._is_due(unit, now)), _MOST_A_ROUND))
         for number, unit in enumerate(due, 1):
             self._send(unit, now)
             if number % _BETWEEN_BREAKS == 0:
@@ -126,7 +128,7 @@ class NoticeSender:
             self._inputs, self._contents = inputs, {}
         if missing := groups - self._contents.keys():
             since, wall = (datetime.fromtimestamp(moment_s, UTC) for moment_s in (since_s, wall_s))
-            self._contents |= await asyncio.to_thread(self._for_groups, missing, outages, since, wall)
+            self._contents |= await self._for_groups(missing, outages, since, wall)
 
     def _read(self, since_s: float) -> list[int]:
         """The programs come from the database, since only the coordinator has them in memory."""
@@ -141,17 +143,24 @@ class NoticeSender:
             self._program_rows = rows
         return revision_ids
 
-    def _for_groups(
+    async def _for_groups(
         self, groups: set[str], outages: Sequence[Outage], since: datetime, wall: datetime
     ) -> dict[str, _Contents]:
-        named = {group for program in self._programs for group in program.groups or ()}
-        named |= {outage.group for outage in outages if outage.group}
+        """One at a time, because a thread that computes for long would slow a cycle that began meanwhile."""
+        outages_of = defaultdict[str | None, list[Outage]](list)
+        for outage in outages:
+            outages_of[outage.group].append(outage)
+        named = {group for program in self._programs for group in program.groups or ()} | outages_of.keys()
         found: dict[str, _Contents] = {}
         for group in (groups & named) | {""}:  # the groups that nothing names all have the same events
-            events = coming_events(self._programs, outages, group, since, wall)
-            text = Notice(id="-", events=events).encode() + repr(list(self._statements)).encode()
-            found[group] = _Contents(hashlib.sha256(text).hexdigest()[:8], events)
+            its_outages = outages_of[None] + outages_of[group]
+            found[group] = await asyncio.to_thread(self._for_group, group, its_outages, since, wall)
         return {group: found.get(group, found[""]) for group in groups}
+
+    def _for_group(self, group: str, outages: Sequence[Outage], since: datetime, wall: datetime) -> _Contents:
+        events = coming_events(self._programs, outages, group, since, wall)
+        text = Notice(id="-", events=events).encode() + repr(list(self._statements)).encode()
+        return _Contents(hashlib.sha256(text).hexdigest()[:8], events)
 
 
 def _payload(contents: _Contents, statements: Sequence[UnitStatement]) -> bytes:
