@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -9,6 +10,7 @@ import pytest
 from tests.support.household import CONTROLLABLE, Household, wall_clock
 from tests.support.waiting import virtual_time
 from wattflock_agent.household import household as access
+from wattflock_agent.page.pairing import Pairing
 from wattflock_agent.storage import state_file
 from wattflock_protocols import InputError
 from wattflock_protocols.messages import Event, Notice, UnitStatement
@@ -248,3 +250,44 @@ async def test_this_month_adds_its_statements_and_they_are_shown_again_with_no_f
     _, owner = await started("sunspec", tmp_path)
     expected = {"currency": "PKR", "until": "2026-05-15T00:00:00Z", "pay_cents": 840, "net_gain_cents": 560}
     assert json.loads(json.dumps(owner.status()))["this_month"] == expected
+
+
+async def kept(folder, for_s=0, ahead_s=0, choose=None, ntp_step_s=0, **options):
+    """One run of a household on a Pi whose clock is `ahead_s` ahead. It returns the status at the start."""
+    config = Household("sunspec", **options).config.model_copy(update={"journal": folder / "journal.db"})
+    owner = access.Household(config, "street/home", wall_clock=lambda: wall_clock() + ahead_s)
+    status = owner.status()
+    if choose:
+        await owner.choose(choose)
+    ahead_s += ntp_step_s
+    with suppress(TimeoutError):
+        await asyncio.wait_for(owner.keep_files(), for_s)
+    return status
+
+
+@virtual_time
+async def test_a_fill_outlives_a_step_of_the_clock_and_stays_ended_once_it_has_ended(tmp_path):
+    await kept(tmp_path, 301, ahead_s=-3 * 86_400, choose={"fill": True}, ntp_step_s=3 * 86_400)
+    assert (await kept(tmp_path))["fill_until"]
+    assert not (await kept(tmp_path, 301, ahead_s=86_400))["fill_until"]
+    assert not (await kept(tmp_path))["fill_until"]
+
+
+@virtual_time
+async def test_a_choice_that_an_edit_of_the_config_ended_does_not_come_back(tmp_path):
+    await kept(tmp_path, choose={"reserve_soc": 0.1}, owner={"reserve_soc": 0.5})
+    await kept(tmp_path, 301, owner={"reserve_soc": 0.6})
+    assert (await kept(tmp_path, owner={"reserve_soc": 0.5}))["settings"]["reserve_soc"] == 0.5
+
+
+@virtual_time
+async def test_files_that_cannot_be_read_or_written_do_not_stop_the_agent(tmp_path):
+    for name in ("choices", "notice", "browsers"):
+        (tmp_path / f"journal.{name}.json").mkdir()
+    home, owner = await started("sunspec", tmp_path)
+    assert (owner.status()["choices_lost"], owner.status()["settings"]["opt_out"]) == (True, True)
+    with pytest.raises(InputError, match="in force, but a restart would lose it"):
+        await owner.choose({"reserve_soc": 0.8})
+    assert home.agent.info.soc_min == 0.8
+    pairing = Pairing(state_file.StateFile(tmp_path / "journal.browsers.json"))
+    assert pairing.knows(await pairing.redeem(pairing.offer("CODE", 0), 1))

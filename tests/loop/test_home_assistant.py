@@ -55,7 +55,8 @@ async def test_commands_are_obeyed_unless_retained_or_wrong(broker, tmp_path, mo
             expected = {"soc": 60, "opt_out": "OFF", "fill": "OFF", "fleet_has_control": "OFF", "next_event": None}
             assert json.loads(state).items() >= expected.items()
             await home_assistant.publish("homeassistant/status", "online")
-            assert "reserve" in json.loads(await heard(home_assistant, "homeassistant/device/+/config"))["components"]
+            components = json.loads(await heard(home_assistant, "homeassistant/device/+/config"))["components"]
+            assert components["reserve"]["max"] == 95  # the owner's max_soc
         await heard(home_assistant, f"{ROOT}/availability", lambda payload: payload == b"offline")
 
 

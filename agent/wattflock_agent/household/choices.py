@@ -43,14 +43,19 @@ class StoredChoices:
         self._settings: dict[str, Any] = {}
         self._skips: dict[str, tuple[float, Skip]] = {}  # by event: when it was asked for, and the event's times then
         try:
-            self._recall(file.read(), now, wall_s)
+            stored = file.read()
+            self._recall(stored, now, wall_s)
         except (DamagedError, LookupError, TypeError, ValueError, AttributeError) as error:
             if type(error) is InputError:
                 raise
-            _log.error("%s is damaged, so the unit is opted out until its owner opts in again", file.path)
+            cause = error if isinstance(error, DamagedError) else f"{file.path} is damaged"
+            _log.error("%s, so the unit is opted out until its owner opts in again", cause)
+            stored = {}
             self.lost = True
             self._settings = {}
             self.change({"opt_out": True})
+        # What the file is taken to hold. A damaged one is left as it is, until the household chooses something.
+        self.recalled = stored or self.as_stored(now, wall_s)
 
     def change(self, settings: Mapping[str, Any]) -> None:
         """Raises InputError, and changes nothing, if a value is wrong."""
@@ -98,7 +103,7 @@ class StoredChoices:
         try:
             self.change(kept)
         except InputError:
-            raise DamagedError from None
+            raise DamagedError(f"{self._file.path} is damaged") from None
         for name, (asked_s, start_s, end_s) in stored["skips"].items():
             self._skips[name] = float(asked_s), Skip(float(start_s), float(end_s))
         if stored["fill_until_s"] is not None:  # after a power cut the clock may be days behind

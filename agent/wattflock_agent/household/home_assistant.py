@@ -149,6 +149,8 @@ class HomeAssistantLink:
             components[key] = entity | {"unique_id": f"{self._id}_{key}", "value_template": f"{{{{value_json.{key}}}}}"}
             if key in _COMMANDS:
                 components[key]["command_topic"] = f"{self._root}/set/{key}"
+        if "reserve" in components:  # a higher reserve would be refused, and Home Assistant would not say so
+            components["reserve"]["max"] = _percent(self._household.status()["settings"]["max_soc"])
         name = f"wattflock {self._household.unit.partition('/')[2]}"
         return {
             "device": {"identifiers": [self._id], "name": name, "sw_version": __version__},

@@ -23,6 +23,7 @@ from .choices import FILL_S, SETTINGS, StoredChoices, plain_settings
 _log = logging.getLogger(__name__)
 
 _STORE_APART_S = 300.0  # so that no fleet can wear out the SD card
+_CLOCK_STEP_S = 60.0
 
 
 class Household:
@@ -38,7 +39,7 @@ class Household:
         self._choices_file = StateFile(config.beside_journal("choices.json") if durable else None)
         self._notice_file = StateFile(config.beside_journal("notice.json") if durable else None)
         self._choices = StoredChoices(config.owner, self._choices_file, self._now(), wall_clock())
-        self._stored = self._choices.as_stored(self._now(), wall_clock())
+        self._stored = self._choices.recalled
         self._notice = self._stored_notice()
         self._agent: Agent | None = None
         self._uplink: Uplink | None = None
@@ -57,9 +58,9 @@ class Household:
         while True:
             await asyncio.sleep(_STORE_APART_S)
             try:
-                # A fill that has ended is erased, or a clock that is behind after a power cut would start it again.
-                if not self._stored or (self._stored["fill_until_s"] and self._now() >= self._choices.fill_until):
-                    await self._store(self._choices.as_stored(self._now(), self._wall_clock()))
+                content = self._choices.as_stored(self._now(), self._wall_clock())
+                if _is_outdated(self._stored, content):
+                    await self._store(content)
                 if (notice := self._notice) and notice != stored_notice:
                     await self._notice_file.write({"unit": self.unit, "notice": notice.model_dump(mode="json")})
                     stored_notice = notice
@@ -152,3 +153,10 @@ class Household:
             if stored["unit"] == self.unit:
                 return Notice.decode(json.dumps(stored["notice"], separators=(",", ":"), ensure_ascii=False).encode())
         return None
+
+
+def _is_outdated(stored: dict[str, Any], content: dict[str, Any]) -> bool:
+    """A restart must not bring back a choice or a fill that has ended, nor end a fill because NTP set the clock."""
+    if not stored or stored["settings"] != content["settings"]:
+        return True
+    return bool(abs((stored["fill_until_s"] or 0) - (content["fill_until_s"] or 0)) > _CLOCK_STEP_S)

@@ -8,6 +8,7 @@ import secrets
 from contextlib import suppress
 
 from wattflock_agent.storage.state_file import DamagedError, StateFile
+from wattflock_protocols import InputError
 
 _log = logging.getLogger(__name__)
 
@@ -59,7 +60,10 @@ class Pairing:
             return None
         self._code_ends = -math.inf
         secret = secrets.token_urlsafe(32)
-        await self._store([*self._browsers, _digest(secret)][-_MOST_BROWSERS:])
+        try:
+            await self._store([*self._browsers, _digest(secret)][-_MOST_BROWSERS:])
+        except InputError as error:  # a full disk must not keep the owner from the page
+            _log.warning("a browser is paired only until the agent restarts: %s", error)
         return secret
 
     def knows(self, secret: str) -> bool:

@@ -12,7 +12,7 @@ _VERSION = 1
 
 
 class DamagedError(InputError):
-    """The file is there, and makes no sense."""
+    """The file is there, and cannot be read or makes no sense."""
 
 
 class StateFile:
@@ -31,7 +31,7 @@ class StateFile:
         except FileNotFoundError:
             return {}
         except OSError as error:
-            raise InputError(f"cannot read {self.path}: {error.strerror}") from None
+            raise DamagedError(f"cannot read {self.path}: {error.strerror}") from None
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             raise DamagedError(f"{self.path} is damaged") from None
         if is_newer:
