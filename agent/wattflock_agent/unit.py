@@ -80,9 +80,9 @@ class Unit:
         self._wall_clock = wall_clock
         self._why_monitor = nameplate.uncontrollable
         self._advice: str | None = None
+        self._drove_for_owner: bool | None = None
         self._built_at = self._read_at = _now()
         self.follow_owner(choices)
-        self.commanded_for_owner = self.filling  # the last command was part of a fill, which may have ended since
 
     def follow_owner(self, choices: Choices) -> None:
         self._choices = choices
@@ -94,8 +94,13 @@ class Unit:
     def filling(self) -> bool:
         return _now() < self._choices.fill_until
 
+    @property
+    def commanded_for_owner(self) -> bool:
+        """Whether the last command was part of a fill, which may have ended since. After a restart, a fill shows it."""
+        return self.filling if self._drove_for_owner is None else self._drove_for_owner
+
     async def drive(self, drive: Drive) -> None:
-        self.commanded_for_owner = self.filling
+        self._drove_for_owner = self.filling
         await self.commander.drive(drive, self.reading)
 
     def observe(self, reading: Reading) -> Reading:

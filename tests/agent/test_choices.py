@@ -243,6 +243,9 @@ async def test_this_month_adds_its_statements_and_they_are_shown_again_with_no_f
     assert owner.status()["this_month"] is None
     owner.hear_notice(notice(statements=(statement(5, 8, None), statement(5, 1, 250))))
     assert owner.status()["this_month"]["net_gain_cents"] is None
+    in_dollars = statement(5, 8, 310).model_copy(update={"currency": "USD"})
+    owner.hear_notice(notice(statements=(in_dollars, statement(5, 1, 250))))
+    assert owner.status()["this_month"] is None
     owner.hear_notice(notice(statements=(statement(5, 8, 310), statement(5, 1, 250), statement(4, 10, 900))))
     await asyncio.sleep(301)
     keeping.cancel()
@@ -250,6 +253,7 @@ async def test_this_month_adds_its_statements_and_they_are_shown_again_with_no_f
     _, owner = await started("sunspec", tmp_path)
     expected = {"currency": "PKR", "until": "2026-05-15T00:00:00Z", "pay_cents": 840, "net_gain_cents": 560}
     assert json.loads(json.dumps(owner.status()))["this_month"] == expected
+    assert access.Household(home.config, "street/next-household").status()["statements"] is None
 
 
 async def kept(folder, for_s=0, ahead_s=0, choose=None, ntp_step_s=0, **options):
@@ -278,6 +282,21 @@ async def test_a_choice_that_an_edit_of_the_config_ended_does_not_come_back(tmp_
     await kept(tmp_path, choose={"reserve_soc": 0.1}, owner={"reserve_soc": 0.5})
     await kept(tmp_path, 301, owner={"reserve_soc": 0.6})
     assert (await kept(tmp_path, owner={"reserve_soc": 0.5}))["settings"]["reserve_soc"] == 0.5
+
+
+@virtual_time
+async def test_a_ceiling_that_is_edited_to_below_the_chosen_reserve_lowers_the_reserve(tmp_path):
+    await kept(tmp_path, choose={"reserve_soc": 0.9})
+    status = await kept(tmp_path, owner={"max_soc": 0.8})
+    assert (status["settings"]["reserve_soc"], status["choices_lost"]) == (0.8, False)
+
+
+@virtual_time
+async def test_a_skip_lasts_a_day_at_most():
+    _, owner = await started("sunspec")
+    owner.hear_notice(notice(week := event(1, 60, 7 * 86_400)))
+    status = await owner.choose({"skip": "1"})
+    assert datetime.fromisoformat(status["events"][0]["skipped_until"]) == week.start + timedelta(hours=24)
 
 
 @virtual_time

@@ -11,7 +11,7 @@ from tests.support.waiting import virtual_time
 from wattflock_agent.baseline.shadow import ShadowBattery
 from wattflock_agent.devices.driver import Reading
 from wattflock_agent.safety.guard import Drive, Guard, HomeLimits
-from wattflock_protocols import Info
+from wattflock_protocols import Info, Setpoint
 
 SUNLESS = HomeLimits()
 
@@ -64,6 +64,16 @@ def test_a_charge_that_the_sun_took_over_goes_on_when_the_sun_has_gone():
     assert [poll(0, 0.5), poll(20, 0.6, home=HomeLimits(counted_solar_w=2500)), poll(40, 0.65)] == [2000, None, 2000]
 
 
+def test_a_lease_does_not_outlive_even_the_shortest_fill():
+    guard = Guard(info("continuous"), "boot")
+    guard.observe(Reading(soc=0.6, grid_present=True), 0)
+    guard.accept(Setpoint(power_w=-500, ttl_s=10, epoch=1, seq=1, boot_id="boot", answers=guard.report(0)), 0)
+    assert isinstance(guard.decide(0), Drive)
+    for is_filling in (True, False):
+        guard.follow_owner(info("continuous"), filling=is_filling)
+    assert not isinstance(guard.decide(1), Drive)
+
+
 def test_a_fill_goes_on_as_soon_as_a_power_cut_ends():
     poll = filling("continuous")
     assert [poll(0, 0.5), poll(1, 0.5, grid_present=False), poll(2, 0.5)] == [2000, None, 2000]
@@ -93,6 +103,9 @@ async def test_a_fill_that_runs_out_never_counts_as_the_fleet_s(monkeypatch):
     assert home.restored
     assert energy_wh["charged_wh"] > 50
     assert (energy_wh["leased_charged_wh"], energy_wh["baseline_charged_wh"]) == (0, energy_wh["charged_wh"])
+    await home.holding(-500)
+    await asyncio.sleep(30)
+    assert home.agent.state().energy_wh["leased_discharged_wh"] > 0
 
 
 @pytest.mark.parametrize("by_the_fleet", [True, False])
