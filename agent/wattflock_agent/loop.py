@@ -85,6 +85,8 @@ class Agent:
     def state(self) -> UnitState:
         unit = self._unit
         unavailable = unit.guard.offer(self._now()).unavailable
+        if unavailable == "device unreachable" and self._report and self._stale_for_s() < _SILENCE_FORGIVEN_S:
+            unavailable = self._report.unavailable  # a slow request is still in flight, and the next poll will tell
         energy_wh = dict(unit.meter.total_wh)
         return UnitState(unit.info, self._report, unavailable, unit.backup.holding, unit.commanded_for_owner, energy_wh)
 

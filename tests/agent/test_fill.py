@@ -137,3 +137,24 @@ async def test_a_fill_goes_on_after_the_pi_is_killed_and_is_still_the_owner_s(tm
     await asyncio.sleep(60)
     energy_wh = home.agent.state().energy_wh
     assert (energy_wh["leased_charged_wh"], energy_wh["baseline_charged_wh"]) == (0, energy_wh["charged_wh"])
+
+
+@virtual_time
+async def test_the_fleet_does_not_pay_for_a_fill_that_follows_its_own_work():
+    home, owner = await started("solis", soc=0.5, mode="idle", poll_s=10)
+    await home.holding(-2000)
+    await owner.choose({"fill": True})
+    await asyncio.sleep(300)
+    energy_wh = home.agent.state().energy_wh
+    assert energy_wh["charged_wh"] > 300
+    assert energy_wh["baseline_charged_wh"] == pytest.approx(energy_wh["charged_wh"], rel=0.02)
+
+
+@virtual_time
+async def test_a_device_that_is_slow_to_take_a_command_is_not_called_unreachable():
+    home, owner = await started("solis", poll_s=0.2)
+    await home.until(lambda: home.reports)
+    await owner.choose({"fill": True})
+    for _ in range(50):
+        await asyncio.sleep(0.1)
+        assert owner.status()["soc"] == 0.6
