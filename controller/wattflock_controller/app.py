@@ -35,6 +35,7 @@ from .runtime.config import ControllerConfig, WebConfig
 from .runtime.controller import Cluster, Controller, SharedResources
 from .runtime.coordinator import Coordinator
 from .runtime.group_controller import GroupController
+from .runtime.learning import keep_learning
 from .store import schema
 from .store.database import open_database
 from .store.queries import load
@@ -112,6 +113,7 @@ async def open_application(
         context = WebContext(_controller(resources, assignment), engine, access, web, drills)
         url = stack.enter_context(serving("the control room", create_app(context), web.host, web.port, web_tls))
         stack.enter_context(in_background(access.keep_fresh))
+        stack.enter_context(in_background(keep_learning(lambda: context.controller, engine)))
         stack.enter_context(notifier.running(lambda: _alarm_source(context.controller)))
         await stack.enter_async_context(in_task(mqtt.run()))
         if cluster:

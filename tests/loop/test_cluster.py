@@ -11,6 +11,7 @@ from sqlalchemy.exc import OperationalError
 
 from tests.support.application import EVERY_DAY, client, fixed, in_background, opened, plan, token_for, until_accepted
 from tests.support.brokers import Nats
+from tests.support.fleet import AtOnce
 from tests.support.waiting import eventually, until
 from wattflock_controller.cluster.seats import rearrange
 from wattflock_controller.store import schema
@@ -140,6 +141,23 @@ async def test_a_standby_takes_over_from_a_leader_that_has_lost_the_database_whi
         lambda: [u.report and u.report.setpoint and u.report.setpoint.epoch > epoch for u in units] == [True] * 2
     )
     await gives(cluster, *LEVELLED_W)
+
+
+async def test_a_timetable_reaches_another_seat_and_outlives_the_coordinator(cluster):
+    leader, standby = cluster.holder(0), cluster.holder(None)
+    group = next(iter(cluster.holder(1).controller.runner.grid.groups))
+    leader.controller.runner.workers = AtOnce()
+    hours = ",".join(f"{datetime.now(UTC) + timedelta(minutes=minutes):%H:%M}" for minutes in (20, 120))
+    assert (await cluster.api().put(f"timetables/{group}", content=f"start,end\n{hours}")).status_code == 200
+    filling_w = [5000 * (group == f"feeder-{number}") for number in (1, 1, 2, 2)]
+    await gives(cluster, *filling_w)
+    refusal = await cluster.api().post("programs", json=plan(fixed(-11_000), after_s=3600))
+    assert "an expected outage leaves can give 10.0 kW" in refusal.text
+
+    week = leader.controller.operator_state.outages[:7]
+    cut_from_database(leader)
+    await until(lambda: standby.controller.assignment.seat == 0)
+    assert standby.controller.operator_state.outages[:7] == week
 
 
 async def test_a_leader_that_hears_no_other_controller_steps_down_for_what_its_units_report(cluster, caplog):

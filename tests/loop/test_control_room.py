@@ -10,7 +10,7 @@ from playwright.async_api import expect
 
 from tests.support.application import cycling, fixed, plan
 from tests.support.browser import browser_page, figure
-from tests.support.fleet import info, telemetry
+from tests.support.fleet import AtOnce, info, telemetry
 from tests.support.prices import prices_from
 from tests.support.waiting import until
 from wattflock_controller.feeds.summary import summarise
@@ -143,6 +143,25 @@ async def test_an_operator_announces_load_shedding_and_the_fleet_fills(page, app
     await expect(figure(page, "Under reserve")).to_have_text(str(UNITS))
     await until(lambda: simulated.physics.delivered_w() > 19_000)
     await page.get_by_role("button", name="Cancel Rota").click()
+    await until(lambda: simulated.physics.units_forced() == 0)
+
+
+async def test_an_operator_previews_a_timetable_saves_it_and_sets_a_stage(page, application, simulated):
+    application.controller.runner.workers = AtOnce()
+    await sign_in(page, application, "operator")
+    await page.get_by_role("link", name="Grid").click()
+    start, end = (f"{datetime.now(UTC) + timedelta(minutes=minutes):%H:%M}" for minutes in (20, 120))
+    file = {"name": "rota.csv", "mimeType": "text/csv", "buffer": f"start,end,stage\n{start},{end},4".encode()}
+    await page.get_by_label("Timetable (table or ICS)").set_input_files(file)
+    await page.get_by_label("For the group").fill("feeder-1")
+    await page.get_by_role("button", name="Preview slots").click()
+    await expect(page.get_by_text("No stage is announced for now")).to_be_visible()
+    await page.get_by_role("button", name="Save timetable").click()
+    await page.get_by_label("Stage (0 for none)").fill("4")
+    await page.get_by_role("button", name="Set stage").click()
+    await expect(page.get_by_role("row").filter(has_text="Published timetable").first).to_contain_text(start)
+    await until(lambda: simulated.physics.delivered_w() > 19_000)
+    await page.get_by_role("button", name="Delete the timetable of feeder-1").click()
     await until(lambda: simulated.physics.units_forced() == 0)
 
 

@@ -104,6 +104,7 @@ class SeatSummary(ScopeSummary):
     corrections: list[Correction] = []  # to the power in earlier summaries
     # For each part of the fleet that a program has, by the scope's key. None from a controller that knows no scopes.
     by_scope: dict[str, ScopeSummary] | None = None
+    group_capacity_wh: dict[str, float] = {}  # of the usable units, to tell how much of the fleet an outage takes
 
 
 class Report(Message):

@@ -47,6 +47,19 @@ class BaselineProfile:
         self._samples = np.zeros(slots)
         self._slot_number = np.full(slots, -1)  # counted from 1970, to tell when a slot is used again
 
+    @classmethod
+    def of(cls, learnt: Floats, wall_s: float) -> "BaselineProfile":
+        """From what `learnt` gave. The days that have since become too old are left out."""
+        profile = cls()
+        recent = learnt[:, 0] > wall_s // _SLOT_S - len(learnt)
+        profile._slot_number[recent] = learnt[recent, 0]
+        profile._samples[recent] = learnt[recent, 1]
+        profile._sums[recent] = learnt[recent, 2:]
+        return profile
+
+    def learnt(self) -> Floats:
+        return np.column_stack((self._slot_number, self._samples, self._sums))
+
     def learn(self, table: FleetTable, now: float, wall_s: float) -> None:
         # Not only the usable units, or the hours in which the sun needs the batteries would be seen only when cloudy.
         units = table.online(now) & (table.continuous | table.stepped) & ~table.power_cut & ~np.isnan(table.soc)

@@ -1,6 +1,6 @@
 """How much each home should hold back. Equation 9 is that of Arghandeh and others, Applied Energy, 2014."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from typing import Annotated
 
@@ -14,10 +14,12 @@ from wattflock_protocols.config import Section
 from wattflock_protocols.messages import Fraction, Label
 from wattflock_protocols.topics import Id
 
+from .outage_index import OutageIndex
+
 _MEMORY_H = 3.0  # of samples in one hour of the day, which is about three days
 _FILLING_SHARE = 0.25  # of a unit's power, since it tapers and may have to share its transformer
-_FULL_BEFORE_H = 0.5
-_LONGEST = timedelta(days=31)
+FULL_BEFORE_H = 0.5
+LONGEST_OUTAGE = timedelta(days=31)
 
 
 class ReserveSettings(Section):
@@ -41,9 +43,18 @@ class Outage(Strict):
     @field_validator("end")
     @classmethod
     def _after_start(cls, end: Moment, info: ValidationInfo) -> Moment:
-        if "start" in info.data and not timedelta(0) < end - info.data["start"] <= _LONGEST:
-            raise ValueError(f"should be after the start, by at most {_LONGEST.days} days")
+        if "start" in info.data and not timedelta(0) < end - info.data["start"] <= LONGEST_OUTAGE:
+            raise ValueError(f"should be after the start, by at most {LONGEST_OUTAGE.days} days")
         return end
+
+
+class Outages(tuple[Outage, ...]):
+    """Outages with their index, so that the thread which lists them also does the work of indexing them."""
+
+    def __init__(self, _outages: Iterable[Outage] = ()) -> None:
+        self.indexed = OutageIndex(
+            (each.group, each.soc, each.start.timestamp(), each.end.timestamp()) for each in self
+        )
 
 
 class Profiles:
@@ -57,11 +68,28 @@ class Profiles:
         self._seen_h = np.zeros((0, 24))
 
     def learn(self, table: FleetTable, now: float, wall_s: float, span_s: float) -> None:
-        more = (0, len(table) - len(self._load_w)), (0, 0)
-        self._load_w, self._seen_h = np.pad(self._load_w, more), np.pad(self._seen_h, more)
+        self._grow(len(table))
         heard, hour = table.online(now) & ~np.isnan(table.net_load_w), int(wall_s // 3600 % 24)
         self._seen_h[heard, hour] = seen_h = np.minimum(self._seen_h[heard, hour] + span_s / 3600, _MEMORY_H)
         self._load_w[heard, hour] += (table.net_load_w[heard] - self._load_w[heard, hour]) * span_s / 3600 / seen_h
+
+    def learnt(self) -> Floats:
+        """For each unit, its load in each hour and how long that hour has been seen. Any thread may call it."""
+        load_w, seen_h = self._load_w, self._seen_h
+        units = min(len(load_w), len(seen_h))
+        return np.stack((load_w[:units], seen_h[:units]), axis=1)
+
+    def restore(self, by_row: dict[int, Floats]) -> None:
+        """Takes back some units' parts of `learnt`."""
+        self._grow(max(by_row, default=-1) + 1)
+        for row, (load_w, seen_h) in by_row.items():
+            self._load_w[row] = load_w
+            self._seen_h[row] = seen_h
+
+    def _grow(self, units: int) -> None:
+        if units > len(self._load_w):
+            more = (0, units - len(self._load_w)), (0, 0)
+            self._load_w, self._seen_h = np.pad(self._load_w, more), np.pad(self._seen_h, more)
 
     def hourly_w(self, table: FleetTable) -> Floats:
         """A row a unit, and a column for each hour in UTC. NaN for a unit that reports no load."""
@@ -82,13 +110,17 @@ class Profiles:
         return hours
 
 
-def outage_soc(table: FleetTable, outages: Iterable[Outage], groups: Mapping[str, int], wall_s: float) -> Floats:
-    """It rises towards each outage at a rate that the unit can easily keep up with."""
-    reserve, soc_per_h = np.zeros(len(table)), _FILLING_SHARE * table.max_charge_w / table.capacity_wh
-    for outage in outages:
-        if wall_s < outage.end.timestamp():
-            ahead_h = max((outage.start.timestamp() - wall_s) / 3600 - _FULL_BEFORE_H, 0.0)
-            wanted = np.minimum(outage.soc, table.soc_max) - soc_per_h * ahead_h
-            affected = outage.group is None or table.group == groups.get(outage.group, -1)
-            reserve = np.maximum(reserve, wanted * affected)
+def outage_soc(table: FleetTable, outages: OutageIndex, groups: Sequence[str], wall_s: float) -> Floats:
+    """Each unit's reserve for the coming outages. `groups` are in the order of their numbers in the table."""
+    reserve, full_charge_per_h = np.zeros(len(table)), table.max_charge_w / table.capacity_wh
+    for soc, starts_s in outages.next_starts(groups, np.array([wall_s])):
+        ahead_s = starts_s[table.group, 0] - wall_s
+        reserve = np.maximum(reserve, rising_soc(np.minimum(soc, table.soc_max), full_charge_per_h, ahead_s))
     return reserve
+
+
+def rising_soc(soc: Floats | float, full_charge_per_h: Floats | float, ahead_s: Floats) -> Floats:
+    """The reserve rises towards an outage at a rate that a unit can easily keep up with. Infinity is no outage."""
+    coming = np.isfinite(ahead_s)
+    ahead_h = np.maximum(np.where(coming, ahead_s, 0.0) / 3600 - FULL_BEFORE_H, 0.0)
+    return np.where(coming, soc - _FILLING_SHARE * full_charge_per_h * ahead_h, 0.0)

@@ -1,7 +1,7 @@
 """Keeps up with what flows through each node, and with each unit's reserve."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,9 @@ from wattflock_controller.foundation.arrays import Flags, Floats
 from wattflock_protocols.topics import Address
 
 from .baseline_profile import BaselineProfile
+from .outlook import OutageOutlook
 from .recovery import Recovery, RecoverySettings
-from .reserve import Outage, Profiles, ReserveSettings, outage_soc
+from .reserve import Outage, Outages, Profiles, ReserveSettings, outage_soc
 from .topology import Topology
 
 _RESERVE_EVERY_S = 30.0
@@ -29,7 +30,7 @@ class Loading(NamedTuple):
     flow_w: Floats  # through each node, towards the homes
     load_w: Floats  # the same without the batteries
     backup_h: Floats  # of each unit
-    outage_now: bool
+    outage_now: Flags  # the units for which one is expected at this moment
     overloaded: Flags  # for longer than it takes to answer a step of load
 
 
@@ -50,23 +51,41 @@ class GridState:
         self.tree = Tree(topology.tree.parent, topology.tree.rating_w * (1 - margin))
         self.unseen_w = topology.other_load_w.copy()  # at each node itself
         self._numbers = {name: number for number, name in enumerate(topology.names)}
-        self.placed = 0
+        self.addresses: list[Address] = []  # of the table's rows
+        self.outages = Outages()
+        self.capacity_wh: dict[str, float] = {}  # of the units that a program could use now, by group
+        self.other_seats_capacity_wh: dict[str, float] = {}
         self._cycles_over = np.zeros(len(topology.names), np.intp)
         self._reserved_at = -math.inf
-        self._outages: Sequence[Outage] = ()
+        self._outages: Sequence[Outage] = ()  # as they were given
+        self._usual_soc = self._reserve.soc
+        self._stored_loads: Mapping[str, Floats] = {}
         self._backup_h = np.zeros(0)
+
+    @property
+    def placed(self) -> int:
+        return len(self.addresses)
+
+    def restore(self, loads: Mapping[str, Floats], baselines: BaselineProfile | None) -> None:
+        """Takes what an earlier controller had learnt. Call it before any unit is placed."""
+        self._stored_loads = loads
+        self.baselines = baselines or self.baselines
 
     def place(self, table: FleetTable, addresses: Sequence[Address]) -> None:
         """Those of the units that are new."""
         for row, address in enumerate(addresses, self.placed):
             table.node[row] = self.topology.node_of(address)
             table.group[row] = self.groups.setdefault(address.group, len(self.groups))
-        self.placed += len(addresses)
+        names = enumerate(map(str, addresses), self.placed)
+        self.profiles.restore({row: self._stored_loads[name] for row, name in names if name in self._stored_loads})
+        self.addresses += addresses
 
     def update(
         self, table: FleetTable, meters_w: Mapping[str, float], outages: Sequence[Outage], now: float, wall_s: float
     ) -> Loading:
         """`meters_w` are the readings since the last cycle. A silent house or meter keeps its last load."""
+        if outages is not self._outages:
+            self.outages = outages if isinstance(outages, Outages) else Outages(outages)
         if (
             now >= self._reserved_at + _RESERVE_EVERY_S
             or outages is not self._outages
@@ -76,6 +95,12 @@ class GridState:
             self.baselines.learn(table, now, wall_s)
             self._reserved_at, self._outages, self._backup_h = now, outages, self.profiles.backup_h(table, wall_s)
             table.reserve_soc = self.reserve_soc(table, wall_s)
+            if len(table):
+                usual = self._reserve.soc_at(table, self.profiles, wall_s)
+                self._usual_soc = float(np.average(usual, weights=table.capacity_wh))
+        usable = table.usable(now) & (table.continuous | table.stepped)
+        capacity_wh = np.bincount(table.group[usable], table.capacity_wh[usable], len(self.groups))
+        self.capacity_wh = dict(zip(self.groups, capacity_wh.tolist(), strict=False))
 
         tree, nodes = self.tree, np.arange(len(self.unseen_w))
         homes_w = tree.add_up(table.node, np.nan_to_num(table.net_load_w) * ~(table.power_cut & table.online(now)))
@@ -87,7 +112,10 @@ class GridState:
             change_w = (metered[node] - load_w[node] - batteries_w[node]) / _SMOOTHING_CYCLES
             self.unseen_w[node] += change_w
             load_w[tree.paths[node]] += change_w
-        outage_now = any(outage.start.timestamp() <= wall_s < outage.end.timestamp() for outage in outages)
+        outage_now = np.zeros(len(table), bool)
+        if self.outages:
+            starts_s = self.outages.indexed.first_starts_s(list(self.groups), np.array([wall_s]))
+            outage_now = starts_s[table.group, 0] <= wall_s
         flow_w = load_w + batteries_w
         self._cycles_over = (self._cycles_over + 1) * (np.abs(flow_w) > self.topology.tree.rating_w)
         return Loading(self.topology, flow_w, load_w, self._backup_h, outage_now, self._cycles_over > _LASTING_CYCLES)
@@ -95,9 +123,15 @@ class GridState:
     def reserve_soc(self, table: FleetTable, wall_s: float) -> Floats:
         usual, outage = (
             self._reserve.soc_at(table, self.profiles, wall_s),
-            outage_soc(table, self._outages, self.groups, wall_s),
+            outage_soc(table, self.outages.indexed, list(self.groups), wall_s),
         )
         return np.minimum(np.maximum(usual, outage), table.soc_max)
+
+    def outlook(self, groups: Collection[str] | None, outages: Outages | None = None) -> OutageOutlook:
+        """For a program on those groups, or on all. Any thread may call it, and may give newer outages."""
+        every_wh = self.other_seats_capacity_wh | {name: wh for name, wh in self.capacity_wh.items() if wh}
+        capacity_wh = {name: wh for name, wh in every_wh.items() if wh and (not groups or name in groups)}
+        return OutageOutlook((self.outages if outages is None else outages).indexed, capacity_wh, self._usual_soc)
 
     def constraints(
         self, table: FleetTable, loading: Loading, now: float, *, program_runs: bool

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from types import MappingProxyType
@@ -12,7 +12,9 @@ from typing import NamedTuple
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.foundation.clock import utc_now
+from wattflock_controller.grid.outlook import OutageOutlook
 from wattflock_controller.grid.reserve import Outage
+from wattflock_controller.grid.state import GridState
 from wattflock_controller.services.checks import FleetCheck, GroupRating, InputCheck, NotGrantedError
 from wattflock_controller.services.programs import Plan, Program
 from wattflock_controller.store import schema
@@ -23,6 +25,7 @@ from wattflock_protocols.topics import Address
 from .alarms import Alarm, AlarmList
 from .conditions import Conditions
 from .emergency_stop import EmergencyStop, read_latch, write_latch
+from .load_shedding import LoadShedding
 from .program_list import MOST_AHEAD, ProgramList
 from .snapshot import FleetSnapshot
 
@@ -43,8 +46,15 @@ class OperatorState:
     """Shared by the cycle and the web server. Nothing done under its lock waits for anything."""
 
     def __init__(
-        self, stored: Stored, writer: Writer, folder: Path, catalog: SeriesCatalog, timezone: str = "UTC"
+        self,
+        stored: Stored,
+        writer: Writer,
+        folder: Path,
+        catalog: SeriesCatalog,
+        timezone: str = "UTC",
+        grid: GridState | None = None,
     ) -> None:
+        self._grid = grid or GridState()
         self.timezone = timezone
         self.on_stop: Callable[[], None] = lambda: None
         self._catalog = catalog
@@ -54,7 +64,8 @@ class OperatorState:
             self._latch, EmergencyStop(stored.state.get("stop_serial", 0), stored.state.get("stopped_by") or "")
         )
         self._outages = {int(number): Outage(**outage) for number, outage in stored.state.get("outages", {}).items()}
-        self.outages = tuple(self._outages.values())
+        self.shedding = LoadShedding(stored, writer, timezone, lambda: self._outages.values())
+        self._coordinators_outages: tuple[Outage, ...] | None = None
         self._last_outage: int = max([stored.state.get("last_outage", 0), *self._outages])
         self._writer = writer
         self._lock = threading.Lock()
@@ -84,7 +95,7 @@ class OperatorState:
             raise NotGrantedError("groups", f"There is no group {', '.join(unknown)}")
         table = snapshot.whole if fleet.table is None else fleet.table
         basis, recordings = plan.service.target_basis, self._catalog.recordings
-        check = FleetCheck(*span, table, snapshot.now, wall, fleet.groups, basis, recordings)
+        check = FleetCheck(*span, table, snapshot.now, wall, fleet.groups, basis, recordings, self.outlook(plan.groups))
         try:
             plan.service.check_fleet(check)
         except NotGrantedError as refusal:
@@ -132,7 +143,20 @@ class OperatorState:
 
     # Outages to prepare for.
 
+    @property
+    def outages(self) -> tuple[Outage, ...]:
+        """All the coming outages, soonest first: those entered by hand, and those of timetables and learnt hours.
+
+        It is the same object until something changes, and costs the cycle nothing. The coordinator has a week of
+        slots, and each is an `ExpectedOutage` that names its source. Any other seat has two days of plain outages.
+        """
+        return self.shedding.outages if self._coordinators_outages is None else self._coordinators_outages
+
+    def outlook(self, groups: Collection[str] | None) -> OutageOutlook:
+        return self._grid.outlook(groups, self.shedding.outages)
+
     def outages_ahead(self) -> dict[int, Outage]:
+        """Only those that were entered by hand."""
         return {number: outage for number, outage in self._outages.items() if outage.end > utc_now()}
 
     def add_outage(self, outage: Outage, actor: str) -> int:
@@ -144,6 +168,7 @@ class OperatorState:
             self._last_outage = number = self._last_outage + 1  # never used again, or a retry could cancel another
             self._writer.put(schema.state, {"key": "last_outage", "value": number})
             self._store_outages(ahead | {number: outage})
+        self.shedding.refresh(time.time())
         self.audit(actor, f"added outage {number}", outage.name)
         return number
 
@@ -152,11 +177,12 @@ class OperatorState:
             if (outage := (ahead := self.outages_ahead()).pop(number, None)) is None:
                 return False
             self._store_outages(ahead)
+        self.shedding.refresh(time.time())
         self.audit(actor, f"cancelled outage {number}", outage.name)
         return True
 
     def _store_outages(self, outages: dict[int, Outage]) -> None:
-        self._outages, self.outages = outages, tuple(outages.values())
+        self._outages = outages
         value = {str(number): outage.model_dump(mode="json") for number, outage in outages.items()}
         self._writer.put(schema.state, {"key": "outages", "value": value})
 
@@ -192,7 +218,7 @@ class OperatorState:
 
     def mirror(self, out_of_service: frozenset[str], outages: tuple[Outage, ...]) -> None:
         """The coordinator's decisions."""
-        self.out_of_service, self.outages = out_of_service, outages
+        self.out_of_service, self._coordinators_outages = out_of_service, outages
 
     def _store_stop(self, stop: EmergencyStop) -> None:
         self.stop = stop

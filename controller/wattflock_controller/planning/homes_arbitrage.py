@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wattflock_controller.foundation.arrays import Floats, Rows
+from wattflock_controller.grid.outlook import StepLimits
 
 from .battery import Battery
 from .solver import LinearProgram, unit_w
@@ -58,6 +59,7 @@ def plan_homes_arbitrage(
     wear_cost_per_mwh: float = 0.0,
     margin: float = 0.0,
     later_price_per_mwh: float,
+    limits: StepLimits | None = None,
 ) -> HomesPlan:
     """The changes that earn the most after repayments.
 
@@ -68,13 +70,16 @@ def plan_homes_arbitrage(
 
     `margin` is the share of the gap between the owners' two prices that each MWh must earn on top, in either direction.
     It keeps a plan from trades that a small error in the baseline would turn into a loss.
+
+    `limits` are those of the coming outages. Their reserve holds even where the baseline is lower.
     """
     steps = len(hours)
     scale_w = unit_w(battery)
     per_unit = scale_w / 1e6  # turns a price for one MWh into the price of `scale_w` for an hour
     full = battery.capacity_wh / scale_w
-    most_more = np.maximum(battery.charge_w - baseline.highest_w, 0.0) * hours / scale_w
-    most_less = np.maximum(battery.discharge_w + baseline.lowest_w, 0.0) * hours / scale_w
+    connected_h = hours * limits.connected if limits else hours
+    most_more = np.maximum(battery.charge_w - baseline.highest_w, 0.0) * connected_h / scale_w
+    most_less = np.maximum(battery.discharge_w + baseline.lowest_w, 0.0) * connected_h / scale_w
     margin_per_mwh = margin * (retail.import_per_mwh - retail.export_per_mwh)
     wear = wear_cost_per_mwh + margin_per_mwh + _TIE_BREAK_PER_MWH * np.linspace(1, 2, steps)
 
@@ -91,10 +96,13 @@ def plan_homes_arbitrage(
     start = full * extra_soc
     extra = program.variables(steps, low=-np.inf)
     beyond = program.variables(steps, _MISS_PER_MWH * hours)
-    program.require(steps, (extra, 1), (beyond, 1), low=full * np.minimum(battery.soc_min - baseline.lowest_soc, 0.0))
-    program.require(
-        steps, (extra, 1), (beyond, -1), high=full * np.maximum(battery.soc_max - baseline.highest_soc, 0.0)
-    )
+    least_extra = np.minimum(battery.soc_min - baseline.lowest_soc, 0.0)
+    most_extra = np.maximum(battery.soc_max - baseline.highest_soc, 0.0)
+    if limits:
+        raised = limits.floor_soc > battery.soc_min + 1e-9
+        least_extra = np.where(raised, np.minimum(limits.floor_soc - baseline.lowest_soc, most_extra), least_extra)
+    program.require(steps, (extra, 1), (beyond, 1), low=full * least_extra)
+    program.require(steps, (extra, 1), (beyond, -1), high=full * most_extra)
     first = np.append(start, np.zeros(steps - 1))
     stored = [(more, -battery.charge_efficiency) for more in (less_export, more_import)]
     stored += [(less, 1 / battery.discharge_efficiency) for less in (less_import, more_export)]

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wattflock_controller.foundation.arrays import Floats, Rows
+from wattflock_controller.grid.outlook import StepLimits
 from wattflock_protocols import InputError
 
 from .battery import Battery
@@ -204,10 +205,15 @@ class ArbitrageSolver:
         self._end_soc = end_soc
         self._models: dict[int, highspy.Highs] = {}
 
-    def solve(self, prices: Floats, hours: Floats, soc: float) -> tuple[Floats, float]:
-        """The SOC at each step's end, and the most that a better plan could add for each MWh of capacity."""
+    def solve(
+        self, prices: Floats, hours: Floats, soc: float, limits: StepLimits | None = None
+    ) -> tuple[Floats, float]:
+        """The SOC at each step's end, and the most that a better plan could add for each MWh of capacity.
+
+        With `limits`, the plan ends as near to the end SOC as the limits allow.
+        """
         steps = len(prices)
-        window = self._window(prices, hours, soc)
+        window = self._window(prices, hours, soc, limits)
         if steps not in self._models or self._battery.taper_from_soc < 1:  # a taper's rows are for one window
             self._models[steps] = self._model(steps)
         charge, discharge, socs = self._run(self._models[steps], window)
@@ -223,15 +229,19 @@ class ArbitrageSolver:
         info = model.getInfo()
         return socs, info.objective_function_value - info.mip_dual_bound
 
-    def _window(self, prices: Floats, hours: Floats, soc: float) -> _Window:
+    def _window(self, prices: Floats, hours: Floats, soc: float, limits: StepLimits | None) -> _Window:
         battery = self._battery
-        most_in = battery.charge_w * hours / battery.capacity_wh
-        most_out = battery.discharge_w * hours / battery.capacity_wh
+        connected_h = hours * limits.connected if limits else hours
+        most_in = battery.charge_w * connected_h / battery.capacity_wh
+        most_out = battery.discharge_w * connected_h / battery.capacity_wh
         highest = self._highest_soc(soc, most_in, hours)
         lowest = soc - (most_out / battery.discharge_efficiency).cumsum()
-        floor = np.minimum(battery.soc_min, highest)
+        floor = np.minimum(limits.floor_soc if limits else battery.soc_min, highest)
         ceiling = np.maximum(battery.soc_max, lowest)
-        if self._end_soc is not None:
+        if self._end_soc is not None and limits:
+            lowest_end = lowest[-1] + max((floor - lowest).max(), 0.0)
+            floor[-1] = ceiling[-1] = min(max(self._end_soc, lowest_end), highest[-1])
+        elif self._end_soc is not None:
             if not lowest[-1] - 1e-9 <= self._end_soc <= highest[-1] + 1e-9:
                 raise InputError(f"an SOC of {self._end_soc} cannot be reached from {soc:.3f} in {hours.sum():g} hours")
             floor[-1] = ceiling[-1] = min(max(self._end_soc, lowest[-1]), highest[-1])

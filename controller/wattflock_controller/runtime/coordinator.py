@@ -84,6 +84,9 @@ class Coordinator(Controller):
         )
         if remote.silent and self.cycles < _FIRST_CYCLES and not self.operator_state.stopped_by:
             return self.observe()  # the groups may have been spread anew, and then what we know of the seats is wrong
+        self.runner.grid.other_seats_capacity_wh = {
+            group: capacity_wh for seat in remote.seats for group, capacity_wh in seat.group_capacity_wh.items()
+        }
         loading, wall = self._loading(now, wall_s), datetime.fromtimestamp(wall_s, UTC)
         running = [] if self.operator_state.stopped_by else self.operator_state.program_list.in_force(wall)
         self.runner.keep(running)
@@ -208,7 +211,7 @@ class Coordinator(Controller):
         shared_settings = SharedSettings(
             epoch=epoch,
             out_of_service=operator_state.out_of_service,
-            outages=operator_state.outages,
+            outages=operator_state.shedding.outages_for_seats,
             program=in_parts if len(running) == 1 else None,
             scoped_program=in_parts if len(running) > 1 else None,
             prices=self._prices_for(in_parts),

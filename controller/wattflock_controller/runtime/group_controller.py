@@ -123,6 +123,7 @@ class GroupController(Controller):
                 recovery=self.runner.grid.recovery.status,
                 corrections=self._corrections(now),
                 by_scope=by_scope,
+                group_capacity_wh=self.runner.grid.capacity_wh,
             )
         self._report(self._peers, self._conditions(now), summary)
 

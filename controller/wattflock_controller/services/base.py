@@ -14,6 +14,7 @@ from wattflock_controller.feeds.signals import LiveSignal, SignalSource
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.foundation.models import Strict
 from wattflock_controller.foundation.worker_pool import WorkerPool
+from wattflock_controller.grid.outlook import StepLimits
 from wattflock_controller.grid.state import GridState
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.base_point import Declaration
@@ -38,6 +39,7 @@ class ServiceContext:
     sites: Sites
     grid: GridState
     owners: OwnersCosts
+    groups: tuple[str, ...] | None = None  # of the program. None is the whole fleet
 
     def signal(self, name: str) -> SignalSource:
         """The regulation signal of that name. A recording plays from the program's start."""
@@ -57,6 +59,7 @@ class PreviewContext(NamedTuple):
     start_s: Floats  # of each step
     step_s: float
     price_per_mwh: Floats  # NaN where there is none
+    limits: StepLimits | None = None  # of the outages that it meets
 
     def mean_of_steps(self, after_s: Sequence[float], powers_w: Sequence[float]) -> Floats:
         """The mean in each step of a schedule, which holds 0 before its first power."""

@@ -15,6 +15,8 @@ from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.feeds.summary import utc_text
 from wattflock_controller.foundation.arrays import Flags, Floats
+from wattflock_controller.grid.outlook import NO_OUTAGES, OutageOutlook
+from wattflock_controller.grid.reserve import FULL_BEFORE_H
 from wattflock_controller.planning.stepped_offer import (
     REGD_MILEAGE_PER_H,
     SteppedOffer,
@@ -79,6 +81,7 @@ class FleetCheck:
     """Checks that the units which can be used now could give what a program promises.
 
     For a program that starts later than a quarter of an hour from now, each SOC is taken to be as good as it could be.
+    Units give nothing during an expected outage, and keep their reserve for it.
     """
 
     def __init__(
@@ -91,7 +94,10 @@ class FleetCheck:
         groups: Mapping[str, GroupRating] = MappingProxyType({}),
         basis: Basis = "battery",
         recordings: Mapping[str, Recording] = MappingProxyType({}),
+        outlook: OutageOutlook = NO_OUTAGES,
     ) -> None:
+        self._outlook = outlook
+        self._start_s = start.timestamp()
         self._recordings = recordings
         controllable = table.usable(now) & (table.continuous | table.stepped)
         table = table.on_basis(basis)
@@ -132,6 +138,12 @@ class FleetCheck:
                 raise NotGrantedError(up_field, reason, asked_w=max(up_w, down_w), available_w=float(smooth_w))
         _require_power(up_field, "discharge", up_w, self._continuous_discharge_w + stepped_w, units)
         _require_power(down_field, "charge", down_w, self._continuous_charge_w + stepped_w, units)
+        if self._outlook.outages:  # a unit that is held at its reserve for an outage cannot regulate either
+            steps = self._steps(self._outlook, [0.0], [1.0])
+            free = self._outlook.connected(steps.middle_s, FULL_BEFORE_H)
+            discharge_w, charge_w = self._continuous_discharge_w + stepped_w, self._continuous_charge_w + stepped_w
+            _require_grid(up_field, steps._replace(power_w=-up_w * steps.power_w), free, discharge_w, charge_w)
+            _require_grid(down_field, steps._replace(power_w=down_w * steps.power_w), free, discharge_w, charge_w)
 
     def _stepped_offer(self, rows: Flags, signal: str) -> SteppedOffer:
         table, recording = self._table, self._recordings.get(signal)
@@ -143,11 +155,18 @@ class FleetCheck:
         signal_mileage_per_h = mileage_per_h(recording) if recording else REGD_MILEAGE_PER_H
         return stepped_offer(units, signal_mileage_per_h, self._duration_s / 3600)
 
-    def require_group_power(self, field: str, group: str, powers_w: Sequence[float]) -> None:
+    def require_group_power(
+        self, field: str, group: str, powers_w: Sequence[float], after_s: Sequence[float] = ()
+    ) -> None:
+        """With `after_s`, the time of each power as in `require_schedule`, the group's outages count too."""
         rating = self._groups.get(group, GroupRating())
         units = f"the {rating.units} continuous units of {group}"
         _require_power(field, "discharge", -min(powers_w), rating.discharge_w, units)
         _require_power(field, "charge", max(powers_w), rating.charge_w, units)
+        if after_s and self._outlook.outages:
+            outlook = self._outlook._replace(capacity_wh={group: 1.0})
+            steps = self._steps(outlook, after_s, powers_w)
+            _require_grid(field, steps, outlook.connected(steps.middle_s), rating.discharge_w, rating.charge_w)
 
     def require_schedule(self, field: str, after_s: Sequence[float], powers_w: Sequence[float]) -> None:
         """Each power is held from its time, in seconds after the start, until the next one or the program's end."""
@@ -166,6 +185,39 @@ class FleetCheck:
         if taking_part.any():
             hours = np.diff([*after_s, self._duration_s]) / 3600
             self._require_storage(field, hours, np.array(powers_w), units)
+        if taking_part.any() and self._outlook.outages:
+            steps = self._steps(self._outlook, after_s, powers_w)
+            _require_grid(field, steps, self._outlook.connected(steps.middle_s), discharge_w, charge_w)
+            self._require_outage_reserve(field, steps, units)
+
+    def _steps(self, outlook: OutageOutlook, after_s: Sequence[float], powers_w: Sequence[float]) -> "_Steps":
+        """What is left of a schedule, with a new step wherever an outage begins or ends."""
+        first_s, last_s = self._start_s + self._elapsed_s, self._start_s + self._duration_s
+        changes_s = self._start_s + np.array(after_s)
+        edges_s = np.unique(np.clip([first_s, *changes_s, *outlook.edges_s(first_s, last_s), last_s], first_s, last_s))
+        power_w = np.append(0.0, powers_w)[changes_s.searchsorted(edges_s[:-1], "right")]
+        return _Steps(edges_s[:-1], edges_s[1:], power_w)
+
+    def _require_outage_reserve(self, field: str, steps: "_Steps", units: str) -> None:
+        table, taking_part = self._table, self._continuous | self._stepped
+        capacity_wh = table.capacity_wh[taking_part].sum()
+
+        def mean(column: Floats) -> float:
+            return float(np.average(column[taking_part], weights=table.capacity_wh[taking_part]))
+
+        soc_max, full_charge_per_h = mean(table.soc_max), mean(table.max_charge_w / table.capacity_wh)
+        limits = self._outlook.limits(steps.start_s, steps.end_s, mean(table.soc_min), soc_max, full_charge_per_h)
+        if limits is None:
+            return
+        efficiency = np.where(steps.power_w > 0, mean(table.charge_efficiency), 1 / mean(table.discharge_efficiency))
+        changes = steps.power_w * efficiency * (steps.end_s - steps.start_s) / 3600 / capacity_wh
+        soc = mean(table.soc) if self._soon else soc_max
+        for end_s, change, floor_soc in np.column_stack((steps.end_s, changes, limits.floor_soc)).tolist():
+            if change < 0:
+                where = f"above the reserve for an expected outage, in the step that ends at {utc_text(end_s)}"
+                spare_wh = max(soc - floor_soc, 0.0) * capacity_wh
+                _require_energy(field, -change * capacity_wh, spare_wh + 1e-6, f"{units} hold", where)
+            soc = min(max(soc + change, floor_soc), soc_max)
 
     def _require_storage(self, field: str, hours: Floats, powers_w: Floats, units: str) -> None:
         """Follows the fleet, as one battery, through the steps."""
@@ -184,6 +236,25 @@ class FleetCheck:
         else:
             range_wh = (capacity_wh * (table.soc_max - table.soc_min)).sum()
             _require_energy(field, np.ptp(stored_wh), range_wh, f"{units} have", "between their limits")
+
+
+class _Steps(NamedTuple):
+    start_s: Floats
+    end_s: Floats
+    power_w: Floats
+
+    @property
+    def middle_s(self) -> Floats:
+        return (self.start_s + self.end_s) / 2
+
+
+def _require_grid(field: str, steps: _Steps, share: Floats, discharge_w: float, charge_w: float) -> None:
+    """`share` is the part of the units that the expected outages leave in each step."""
+    available_w = share * np.where(steps.power_w > 0, charge_w, discharge_w)
+    for step in np.flatnonzero(np.abs(steps.power_w) > available_w)[:1]:
+        way = "charge" if steps.power_w[step] > 0 else "discharge"
+        units = f"from {utc_text(steps.start_s[step])} the units that an expected outage leaves"
+        _require_power(field, way, abs(steps.power_w[step]), available_w[step], units)
 
 
 def _require_power(field: str, way: str, asked_w: float, available_w: float, units: str) -> None:

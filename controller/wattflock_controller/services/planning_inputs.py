@@ -9,6 +9,7 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.grid.outlook import OutageOutlook, StepLimits
 from wattflock_controller.planning import Battery
 from wattflock_protocols import InputError
 
@@ -24,6 +25,39 @@ class Schedule(NamedTuple):
     def at(self, wall_s: float) -> Floats | None:
         step = int(self.start_s.searchsorted(wall_s, "right")) - 1
         return self.values[step] if step >= 0 and wall_s < self.end_s[step] else None
+
+    def cut_at(self, times_s: Floats) -> "Schedule":
+        """The same values, with a new step from each of those times."""
+        edges_s = np.unique([*self.start_s, *self.end_s, *times_s])
+        step = self.start_s.searchsorted(edges_s[:-1], "right") - 1
+        covered = (step >= 0) & (edges_s[:-1] < self.end_s[step]) & (np.diff(edges_s) > 1e-3)
+        return Schedule(edges_s[:-1][covered], edges_s[1:][covered], self.values[step[covered]])
+
+
+class OutagesAhead(NamedTuple):
+    """The coming outages of a program's units. It is quick to make, and goes to the worker that plans."""
+
+    outlook: OutageOutlook
+    owners_soc: float  # the owners' own reserve
+
+    @classmethod
+    def of(cls, outlook: OutageOutlook, table: FleetTable, now: float) -> "OutagesAhead":
+        """The table must have a usable unit."""
+        units = table.usable(now) & (table.continuous | table.stepped)
+        return cls(outlook, float(np.average(table.soc_min[units], weights=table.capacity_wh[units])))
+
+    def cut(self, prices: Schedule) -> Schedule:
+        edges_s = self.outlook.edges_s(prices.start_s[0], prices.end_s[-1])
+        return prices.cut_at(edges_s) if len(edges_s) else prices
+
+    def limits(self, battery: Battery, start_s: Floats, end_s: Floats) -> tuple[Battery, StepLimits | None]:
+        """The battery's reserve is that of this moment. It is returned without the part that is for an outage."""
+        if not self.outlook.outages:
+            return battery, None
+        usual_soc = min(max(self.owners_soc, self.outlook.usual_soc), battery.soc_min)
+        outlook = self.outlook._replace(usual_soc=usual_soc)
+        limits = outlook.limits(start_s, end_s, usual_soc, battery.soc_max, battery.charge_w / battery.capacity_wh)
+        return replace(battery, soc_min=usual_soc), limits
 
 
 def prices_ahead(prices: Series | None, name: str, wall_s: float, until_s: float) -> Schedule:

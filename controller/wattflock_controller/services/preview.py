@@ -8,9 +8,11 @@ import numpy as np
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.grid.outlook import StepLimits
 from wattflock_controller.planning import Battery
 
 from .base import PreviewContext, ServiceKind
+from .planning_inputs import OutagesAhead
 
 _MOST_STEPS = 400
 _LONGEST_S = 7 * 86_400
@@ -37,6 +39,7 @@ def preview(
     recovery_h: float,
     prices: Series | None,
     regulation_prices: Series | None,
+    outages: OutagesAhead | None = None,
 ) -> Preview:
     """Of the first week of the span that is still to come."""
     first_s = max(span_s[0], now_s)
@@ -49,12 +52,13 @@ def preview(
     if service.regulation_w and regulation_prices:
         per_mw_h = regulation_prices.mean_over(start_s, start_s + step_s).mean()
         found = found._replace(regulation_earnings=_known(service.regulation_w / 1e6 * length_s / 3600 * per_mw_h))
-    planned_w = service.preview(PreviewContext(battery, span_s[0], start_s, step_s, per_mwh))
+    battery, limits = outages.limits(battery, start_s, start_s + step_s) if outages else (battery, None)
+    planned_w = service.preview(PreviewContext(battery, span_s[0], start_s, step_s, per_mwh, limits))
     if planned_w is None:
         return found
 
     hours = step_s / 3600
-    soc = _follow(battery, planned_w * hours, hours)
+    soc = _follow(battery, planned_w * hours, hours, limits)
     energy_wh = battery.energy_wh(soc)
     back_wh = float(battery.energy_wh(np.array([soc[-1], battery.soc]))[1])
     earnings = None
@@ -68,13 +72,16 @@ def preview(
     )
 
 
-def _follow(battery: Battery, wanted_wh: Floats, hours: float) -> Floats:
-    """The SOC after each step."""
-    energy_wh = np.clip(wanted_wh, -battery.discharge_w * hours, battery.charge_w * hours)
+def _follow(battery: Battery, wanted_wh: Floats, hours: float, limits: StepLimits | None) -> Floats:
+    """The SOC after each step. A reserve for an outage is filled, whatever the program wants."""
+    connected, floor_soc = limits or StepLimits(np.ones(len(wanted_wh)), np.full(len(wanted_wh), battery.soc_min))
+    most_in_wh = battery.charge_w * hours * connected
+    energy_wh = np.clip(wanted_wh, -battery.discharge_w * hours * connected, most_in_wh)
+    refills = (floor_soc > battery.soc_min + 1e-9) * most_in_wh * battery.charge_efficiency / battery.capacity_wh
     stored_wh = np.where(energy_wh > 0, energy_wh * battery.charge_efficiency, energy_wh / battery.discharge_efficiency)
     socs, soc = [], battery.soc
-    for change in (stored_wh / battery.capacity_wh).tolist():
-        soc = min(max(soc + change, min(battery.soc_min, soc)), max(battery.soc_max, soc))
+    for change, floor, refill in np.column_stack((stored_wh / battery.capacity_wh, floor_soc, refills)).tolist():
+        soc = min(max(soc + change, min(floor, soc + refill)), max(battery.soc_max, soc))
         socs.append(soc)
     return np.array(socs)
 

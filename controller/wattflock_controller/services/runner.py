@@ -141,6 +141,7 @@ class Runner:
             sites=self.sites,
             grid=self.grid,
             owners=self._owners,
+            groups=program.groups,
         )
 
 

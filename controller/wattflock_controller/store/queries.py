@@ -13,6 +13,7 @@ from wattflock_protocols import Info
 from wattflock_protocols.topics import Address
 
 from . import schema
+from .learnt import Learnt, load_learnt
 from .uploads import from_row
 
 PAST_PROGRAMS_KEPT = 100
@@ -29,6 +30,7 @@ class Stored:
     state: dict[str, Any] = field(default_factory=dict)
     uploads: dict[str, Series] = field(default_factory=dict)
     windows: Sequence[Window] = ()
+    learnt: Learnt = field(default_factory=Learnt)
 
 
 def load(engine: Engine, now_s: float, groups: Container[str] | None = None) -> Stored:
@@ -57,6 +59,7 @@ def load(engine: Engine, now_s: float, groups: Container[str] | None = None) -> 
             state={key: value for key, value in connection.execute(select(schema.state))},  # noqa: C416
             uploads={row["name"]: from_row(row) for row in connection.execute(select(schema.uploads)).mappings()},
             windows=[Window(site, start_ms / 1000, *rest) for site, start_ms, *rest in connection.execute(lately)],
+            learnt=load_learnt(connection, now_s, groups),
         )
 
 

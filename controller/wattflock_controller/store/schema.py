@@ -201,6 +201,16 @@ groups = Table(
     Column("seat", Integer, nullable=False, index=True),
 )
 
+learnt = Table(
+    "learnt",
+    metadata,
+    Column("kind", Text, primary_key=True),
+    Column("name", Text, primary_key=True),  # a group, or empty for the fleet
+    Column("format", Integer, nullable=False),
+    Column("saved_ms", BigInteger, nullable=False),
+    Column("arrays", LargeBinary, nullable=False),  # in numpy's .npz format
+)
+
 state = Table(
     "state",
     metadata,

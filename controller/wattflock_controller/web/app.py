@@ -22,6 +22,7 @@ from .routes import (
     programs,
     records,
     sessions,
+    timetables,
 )
 
 
@@ -36,7 +37,18 @@ def create_app(context: WebContext) -> FastAPI:
     )
     app.state.context = context
     signed_in = APIRouter(dependencies=[Depends(viewer)])
-    for module in (overview, fleet, grid, program_kinds, program_estimates, programs, actions, records, money):
+    for module in (
+        overview,
+        fleet,
+        grid,
+        timetables,
+        program_kinds,
+        program_estimates,
+        programs,
+        actions,
+        records,
+        money,
+    ):
         signed_in.include_router(module.router)
     app.include_router(sessions.router, prefix="/api/v1")
     app.include_router(signed_in, prefix="/api/v1")

@@ -13,6 +13,7 @@ from .context import WebContext, problem
 
 _MAX_BODY_BYTES = 256 * 2**10
 MAX_UPLOAD_BYTES = 32 * 2**20  # read only once the caller is known to be an operator
+_UPLOAD_PATHS = ("/api/v1/series/", "/api/v1/timetables/")
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 _HEADERS = {
@@ -33,7 +34,7 @@ class RequestChecks:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        received, most = 0, MAX_UPLOAD_BYTES if scope["path"].startswith("/api/v1/series/") else _MAX_BODY_BYTES
+        received, most = 0, MAX_UPLOAD_BYTES if scope["path"].startswith(_UPLOAD_PATHS) else _MAX_BODY_BYTES
 
         async def limited_receive() -> Message:
             nonlocal received

@@ -99,9 +99,21 @@ class HomesOfOneKind(Section):
 
 
 class LoadShedding(Section):
-    hours: Hours  # of every day
+    hours: Hours | None = None  # of every day
+    timetable: ConfigPath | None = None
+    stages: ConfigPath | None = None
+    area: Id | None = None
     group: Id | None = None
+    soc: Annotated[float, Field(gt=0, le=1)] = 1.0
     announced: bool = True  # to the controller, as an outage
+
+    @model_validator(mode="after")
+    def _one_source_of_hours(self) -> Self:
+        if (self.hours is None) == (self.timetable is None):
+            raise ValueError("give either hours or timetable")
+        if (self.stages or self.area) and not (self.stages and self.timetable):
+            raise ValueError("stages need a timetable, and an area needs stages")
+        return self
 
 
 class DailyProgram(Section):

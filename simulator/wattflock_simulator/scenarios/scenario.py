@@ -19,13 +19,15 @@ from wattflock_controller.feeds.signal_file import as_recording
 from wattflock_controller.feeds.signals import Recording
 from wattflock_controller.feeds.stamps import find_zone
 from wattflock_controller.grid.reserve import Outage
+from wattflock_controller.grid.stages_file import read_stages
+from wattflock_controller.grid.timetable_file import read_timetable
 from wattflock_controller.services.programs import Plan
 from wattflock_protocols import InputError
 from wattflock_protocols.topics import Address
 from wattflock_simulator.physics.homes import Home
 from wattflock_simulator.physics.signal import synthetic_signal
 
-from .format import HomesOfOneKind, ScenarioFile, SeriesFile
+from .format import HomesOfOneKind, LoadShedding, ScenarioFile, SeriesFile
 
 _log = logging.getLogger(__name__)
 
@@ -103,9 +105,12 @@ def prepare(file: ScenarioFile, seed: int = 1) -> Scenario:
             "a program regulates, so the scenario needs market.regulation_prices or market.regulation_price_per_mwh"
         )
     power_cuts = [
-        PowerCut(Outage(name="Load shedding", start=first, end=last, group=shedding.group), shedding.announced)
+        PowerCut(
+            Outage(name="Load shedding", start=first, end=last, group=shedding.group, soc=shedding.soc),
+            shedding.announced,
+        )
         for shedding in file.load_shedding
-        for first, last in _every_day(shedding.hours, start, end_s)
+        for first, last in _shed_times(shedding, file.timezone, start, end_s)
     ]
     return Scenario(
         file=file,
@@ -163,6 +168,23 @@ def _every_day(hours: Hours, start: datetime, end_s: float) -> list[tuple[dateti
         if first.timestamp() < end_s:
             spans.append((first.astimezone(UTC), last.astimezone(UTC)))
     return spans
+
+
+def _shed_times(
+    shedding: LoadShedding, timezone: str, start: datetime, end_s: float
+) -> list[tuple[datetime, datetime]]:
+    if shedding.hours:
+        return _every_day(shedding.hours, start, end_s)
+    assert shedding.timetable is not None
+    timetable = read_timetable(shedding.timetable, shedding.group, timezone, start.timestamp())
+    if timetable.has_stages != bool(shedding.stages):
+        raise InputError(f"{shedding.timetable}: a table with a column stage needs `stages`, and no other takes them")
+    try:
+        stages = read_stages(shedding.stages.read_bytes(), str(shedding.stages), timezone) if shedding.stages else []
+    except OSError as error:
+        raise InputError(f"{shedding.stages}: {error.strerror}") from None
+    timetable = timetable.model_copy(update={"area": shedding.area})
+    return [(each.start, each.end) for each in timetable.outages(None, stages, (start.timestamp(), end_s))]
 
 
 def _plans(file: ScenarioFile, start: datetime, end_s: float) -> list[Plan]:

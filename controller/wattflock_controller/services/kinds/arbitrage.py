@@ -14,8 +14,10 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.grid.baseline_profile import Baselines
+from wattflock_controller.grid.outlook import StepLimits
 from wattflock_controller.planning import Battery, plan_arbitrage
 from wattflock_controller.planning.homes_arbitrage import BaselineRange, HomesPlan, plan_homes_arbitrage
+from wattflock_controller.planning.solver import ArbitrageSolver
 from wattflock_controller.services.base import (
     PreviewContext,
     RunningService,
@@ -26,7 +28,13 @@ from wattflock_controller.services.base import (
 from wattflock_controller.services.checks import InputCheck
 from wattflock_controller.services.fields import PERCENT, BasisField, InForm, Price
 from wattflock_controller.services.planner import Planner
-from wattflock_controller.services.planning_inputs import Schedule, later_price_per_mwh, prices_ahead, usable_battery
+from wattflock_controller.services.planning_inputs import (
+    OutagesAhead,
+    Schedule,
+    later_price_per_mwh,
+    prices_ahead,
+    usable_battery,
+)
 from wattflock_controller.services.priority import as_earnings
 from wattflock_protocols.messages import Label
 
@@ -100,8 +108,11 @@ class _Arbitrage(RunningService):
             self._context.owners.check_currency(prices.currency)
             return self._job(ahead, later_price_per_mwh(prices, ahead.end_s[-1]), table, now)
 
-        schedule = self._planner.latest(now, (prices,), prepare)
+        schedule = self._planner.latest(now, (prices, self._context.grid.outages), prepare)
         return schedule.at(wall_s) if schedule else None
+
+    def _outages(self, table: FleetTable, now: float) -> OutagesAhead:
+        return OutagesAhead.of(self._context.grid.outlook(self._context.groups), table, now)
 
     def _end_soc(self, ahead: Schedule) -> float | None:
         return self._service.end_soc if ahead.end_s[-1] >= self._context.end_s else None
@@ -114,6 +125,9 @@ class _BatteryArbitrage(_Arbitrage):
     """The batteries alone, as if they would otherwise be idle."""
 
     def target(self, table: FleetTable, now: float, wall_s: float) -> Target:
+        none_usable = not (table.usable(now) & (table.continuous | table.stepped)).any()
+        if none_usable and (table.power_cut & table.in_scope).any():  # which is no fault of the planner's
+            return IDLE
         planned_w = self._planned(table, now, wall_s)
         if planned_w is None:
             return IDLE
@@ -121,7 +135,8 @@ class _BatteryArbitrage(_Arbitrage):
 
     def _job(self, ahead: Schedule, later_per_mwh: float, table: FleetTable, now: float) -> Callable[[], Schedule]:
         battery = usable_battery(table, now)
-        return partial(_solve, battery, ahead, self._wear_cost_per_mwh, self._end_soc(ahead), later_per_mwh)
+        outages, end_soc = self._outages(table, now), self._end_soc(ahead)
+        return partial(_solve_around, outages, battery, ahead, self._wear_cost_per_mwh, end_soc, later_per_mwh)
 
 
 class _HomesArbitrage(_Arbitrage):
@@ -159,8 +174,8 @@ class _HomesArbitrage(_Arbitrage):
             self._owed = max(self._owed + bills_per_h * hours, 0.0)  # a saving that was only planned is not spent
 
     def _job(self, ahead: Schedule, later_per_mwh: float, table: FleetTable, now: float) -> Callable[[], Schedule]:
-        ahead = _in_short_steps(ahead)
-        battery = usable_battery(table, now)
+        battery, outages = usable_battery(table, now), self._outages(table, now)
+        ahead = outages.cut(_in_short_steps(ahead))
         present = Baselines.of(table, table.usable(now) & (table.continuous | table.stepped))
         assert present is not None  # or there would have been no battery
         middle_s = (ahead.start_s + ahead.end_s) / 2
@@ -175,7 +190,6 @@ class _HomesArbitrage(_Arbitrage):
         end_soc = self._end_soc(ahead)
         plan = partial(
             plan_homes_arbitrage,
-            battery,
             baseline=baseline,
             retail=self._context.owners.retail_prices(table, now, middle_s),
             extra_soc=extra_soc if abs(extra_soc) > _SAME_SOC else 0.0,
@@ -185,7 +199,7 @@ class _HomesArbitrage(_Arbitrage):
             wear_cost_per_mwh=self._wear_cost_per_mwh,
             later_price_per_mwh=later_per_mwh,
         )
-        return partial(_solve_for_homes, plan, ahead)
+        return partial(_solve_for_homes, plan, outages, battery, ahead)
 
 
 def preview_arbitrage(context: PreviewContext, wear_cost_per_mwh: float, end_soc: float | None) -> Floats | None:
@@ -196,7 +210,9 @@ def preview_arbitrage(context: PreviewContext, wear_cost_per_mwh: float, end_soc
     start_s, per_mwh = context.start_s[priced], context.price_per_mwh[priced]
     prices = Schedule(start_s, start_s + context.step_s, per_mwh)
     power_w = np.zeros(len(priced))
-    power_w[priced] = _solve(context.battery, prices, wear_cost_per_mwh, end_soc, float(np.median(per_mwh))).values
+    limits = context.limits and StepLimits(*(column[priced] for column in context.limits))
+    later_per_mwh = float(np.median(per_mwh))
+    power_w[priced] = _solve(context.battery, prices, wear_cost_per_mwh, end_soc, later_per_mwh, limits).values
     return power_w
 
 
@@ -204,32 +220,55 @@ def _in_short_steps(prices: Schedule) -> Schedule:
     """The baseline changes within a price's hour, and its present value says little of more than a few minutes."""
     first_s, last_s = prices.start_s[0], prices.end_s[-1]
     half_hours_s = np.arange(first_s // 1800 * 1800 + 1800, last_s, 1800)
-    edges_s = np.unique([*prices.start_s, *prices.end_s, *half_hours_s, min(first_s + _FIRST_STEP_S, last_s)])
-    step = prices.start_s.searchsorted(edges_s[:-1], "right") - 1
-    priced = (edges_s[:-1] < prices.end_s[step]) & (np.diff(edges_s) > 1e-3)
-    return Schedule(edges_s[:-1][priced], edges_s[1:][priced], prices.values[step[priced]])
+    return prices.cut_at(np.append(half_hours_s, min(first_s + _FIRST_STEP_S, last_s)))
 
 
-def _solve_for_homes(plan: Callable[[Floats, Floats], HomesPlan], prices: Schedule) -> Schedule:
+def _solve_for_homes(
+    plan: Callable[..., HomesPlan], outages: OutagesAhead, battery: Battery, prices: Schedule
+) -> Schedule:
     hours = (prices.end_s - prices.start_s) / 3600
-    change_w, bill_change, _ = plan(prices.values, hours)
+    battery, limits = outages.limits(battery, prices.start_s, prices.end_s)
+    change_w, bill_change, _ = plan(battery, prices.values, hours, limits=limits)
     return Schedule(prices.start_s, prices.end_s, np.column_stack((change_w, bill_change / hours)))
 
 
+def _solve_around(
+    outages: OutagesAhead,
+    battery: Battery,
+    prices: Schedule,
+    wear_cost_per_mwh: float,
+    end_soc: float | None,
+    later_per_mwh: float,
+) -> Schedule:
+    prices = outages.cut(prices)
+    battery, limits = outages.limits(battery, prices.start_s, prices.end_s)
+    return _solve(battery, prices, wear_cost_per_mwh, end_soc, later_per_mwh, limits)
+
+
 def _solve(
-    battery: Battery, prices: Schedule, wear_cost_per_mwh: float, end_soc: float | None, later_per_mwh: float
+    battery: Battery,
+    prices: Schedule,
+    wear_cost_per_mwh: float,
+    end_soc: float | None,
+    later_per_mwh: float,
+    limits: StepLimits | None = None,
 ) -> Schedule:
     hours = (prices.end_s - prices.start_s) / 3600
     if end_soc is not None:  # the operator's wish, which is followed as far as the taper allows
         battery = replace(battery, taper_from_soc=1.0)
         end_soc = _reachable_soc(battery, end_soc, hours.sum())
+    end_value_per_mwh = max(later_per_mwh - wear_cost_per_mwh, 0.0)
+    if limits:
+        solver = ArbitrageSolver(battery, wear_cost_per_mwh, end_soc, end_value_per_mwh)
+        soc, _ = solver.solve(prices.values, hours, battery.soc, limits)
+        return Schedule(prices.start_s, prices.end_s, battery.energy_wh(soc) / hours)
     plan = plan_arbitrage(
         battery,
         prices.values,
         hours,
         wear_cost_per_mwh=wear_cost_per_mwh,
         end_soc=end_soc,
-        end_value_per_mwh=max(later_per_mwh - wear_cost_per_mwh, 0.0),
+        end_value_per_mwh=end_value_per_mwh,
     )
     return Schedule(prices.start_s, prices.end_s, plan.power_w)
 

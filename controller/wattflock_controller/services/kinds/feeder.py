@@ -76,7 +76,9 @@ class _Feeder(RunningService):
 
     def target(self, table: FleetTable, now: float, wall_s: float) -> Target:
         prices = self._context.catalog.prices.get(self._service.prices)
-        schedule = self._planner.latest(now, (prices,), lambda: self._job(prices, table, now, wall_s))
+        schedule = self._planner.latest(
+            now, (prices, self._context.grid.outages), lambda: self._job(prices, table, now, wall_s)
+        )
         power_w = schedule.at(wall_s) if schedule else None
         if power_w is None:
             return IDLE

@@ -44,7 +44,8 @@ class GroupsService(ServiceKind):
 
     def check_fleet(self, fleet: FleetCheck) -> None:
         for group in sorted({group for step in self.steps for group in step.power_w}):
-            fleet.require_group_power("service.steps", group, [step.power_w.get(group, 0) for step in self.steps])
+            powers_w = [step.power_w.get(group, 0) for step in self.steps]
+            fleet.require_group_power("service.steps", group, powers_w, [step.after_s for step in self.steps])
 
     def preview(self, context: PreviewContext) -> Floats:
         totals_w = [sum(step.power_w.values()) for step in self.steps]

@@ -123,7 +123,7 @@ def _grid(controller: Controller, query: float) -> GridOut:
 
 @router.get("/outages")
 async def list_outages(context: Context) -> dict[int, Outage]:
-    """The outages that are not over, each under its number."""
+    """The outages that were entered one by one and are not over, each under its number."""
     return context.controller.operator_state.outages_ahead()
 
 

@@ -15,7 +15,7 @@ from wattflock_controller.feeds.series import price_per_mwh
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.services.checks import NotGrantedError
-from wattflock_controller.services.planning_inputs import usable_battery
+from wattflock_controller.services.planning_inputs import OutagesAhead, usable_battery
 from wattflock_controller.services.precedence import overlap
 from wattflock_controller.services.preview import preview
 from wattflock_controller.services.programs import Plan
@@ -50,6 +50,7 @@ class PreviewOut(BaseModel):
     gives_way_to: list[str] = Field(description="The programs of a higher priority that overlap it")
     goes_before: list[str]
     regulates: bool
+    outages: int = Field(default=0, description="How many expected outages of its groups it overlaps")
     time_s: list[float]
     planned_w: list[float | None] | None
     power_w: list[float | None] | None = Field(description="As far as the fleet's power and energy allow")
@@ -107,7 +108,10 @@ async def preview_program(
     recovery_h = controller.runner.grid.recovery.hours
     try:
         battery = usable_battery(table, snapshot.now)
-        job = partial(preview, plan.service, battery, span_s, wall.timestamp(), recovery_h, energy[1], capacity[1])
+        outages = OutagesAhead.of(state.outlook(plan.groups), table, snapshot.now)
+        job = partial(
+            preview, plan.service, battery, span_s, wall.timestamp(), recovery_h, energy[1], capacity[1], outages
+        )
         async with context.one_upload:
             found = await asyncio.wrap_future(controller.runner.workers.submit(job))
     except (InputError, BrokenExecutor) as error:
@@ -117,7 +121,9 @@ async def preview_program(
         for other in state.program_list.ahead(wall)
         if other.id != replacing and other.shares_units_with(plan) and overlap(plan, other, wall)
     ]
+    own_outages = (each for each in state.outages if not (plan.groups and each.group) or each.group in plan.groups)
     return PreviewOut(
+        outages=sum(outage.start < end and outage.end > max(start, wall) for outage in own_outages),
         refusal=refusal,
         gives_way_to=[other.name for other in rivals if other.priority > plan.priority],
         goes_before=[other.name for other in rivals if other.priority < plan.priority],

@@ -2,7 +2,7 @@
 
 import { chart } from "./chart.js";
 import { facts, h, panel, show } from "./dom.js";
-import { energy, money, percent, power, rating } from "./format.js";
+import { count, energy, money, percent, power, rating } from "./format.js";
 
 // Rows for `facts`. An amount whose prices are missing is not 0.
 export function earningsFacts(earnings, regulates) {
@@ -35,6 +35,7 @@ export function previewPanel() {
       notes,
       found.refusal && h("p", { class: "attention" }, `It would be refused. ${found.refusal}.`),
       short && h("p", { class: "attention" }, "The fleet could not give all of it."),
+      found.outages > 0 && h("p", { class: "attention" }, `It meets ${count(found.outages, "expected outage")}. The units fill before each one, and can give nothing during it.`),
       !found.planned_w && h("p", {}, "This kind's power depends on what happens, so it cannot be planned here."),
       facts([["Rebound afterwards", rebound], ...earningsFacts(found.earnings, found.regulates), ...rivals("Higher priorities at that time", found.gives_way_to), ...rivals("Lower priorities at that time", found.goes_before)]),
       h("p", { class: "soft" }, "This is an estimate, for the units as one battery at their present SOC, and with no other program."),

@@ -1,6 +1,7 @@
 import { act, call, get, mayAct } from "../api.js";
 import { action, choice, field, figure, h, panel, show, table } from "../dom.js";
 import { count, percent, power, rating } from "../format.js";
+import { loadSheddingPanels } from "../load_shedding.js";
 import { fromInput, when } from "../time.js";
 
 const hours = (backup) => (backup == null ? "–" : backup >= 24 ? "24+\u00a0h" : `${backup.toFixed(1)}\u00a0h`);
@@ -30,6 +31,7 @@ function loading({ flow_w: flow, rating_w: most, units_silent: silent }) {
 export default function grid() {
   const [figures, nodes, outages] = [h("div", { class: "figures" }), h("div", { class: "stack" }), h("div")];
   const problem = h("p", { class: "problem whole", role: "alert" });
+  const shedding = loadSheddingPanels();
   const above = choice({}, [["0", "All"], ["0.8", "Over 80%"], ["1", "Overloaded"]]);
   const form = h(
     "form",
@@ -66,11 +68,12 @@ export default function grid() {
     const notes = [total > rows.length && `The first ${rows.length} of ${total}.`, total > 0 && unplaced > 0 && `${count(unplaced, "unit")} under no transformer.`];
     const empty = above.value === "0" ? "The config has no topology, so no rating is held." : "None is.";
     show(nodes, table(NODE_COLUMNS, rows, empty), h("p", { class: "soft" }, notes.filter(Boolean).join(" ")));
-    show(outages, table(OUTAGE_COLUMNS, Object.entries(await get("outages")), "None is expected. Add one, and the units will be full beforehand.", "cards"));
+    show(outages, table(OUTAGE_COLUMNS, Object.entries(await get("outages")), "None has been entered. Add one, and the units will be full beforehand.", "cards"));
+    await shedding.update();
   }
 
   return {
     update,
-    parts: [figures, panel("Storms and load shedding", "", outages, form), panel("Feeders and transformers", "", h("div", { class: "row" }, field("Show", above)), nodes)],
+    parts: [figures, shedding.coming, panel("Storms and single outages", "", outages, form), panel("Feeders and transformers", "", h("div", { class: "row" }, field("Show", above)), nodes), ...shedding.parts],
   };
 }
