@@ -48,7 +48,7 @@ HOMES: list[dict[str, Any]] = [
 ]
 PRICES = [60] * 6 + [300] * 3 + [100] * 8 + [400] * 4 + [60] * 3
 PROGRAMS = {"fixed": {"kind": "fixed", "power_w": -20_000}, "arbitrage": {"kind": "arbitrage", "prices": "market"}}
-RUNS = [("fixed", 1.0, True), ("fixed", 0.8, True), ("arbitrage", 1.0, True), ("fixed", 1.0, False)]
+RUNS = [("fixed", 0.9, True), ("arbitrage", 0.9, True), ("fixed", 1.0, True), ("fixed", 0.9, False)]
 
 
 def week(data: Path, run: tuple[str, float, bool]) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def week(data: Path, run: tuple[str, float, bool]) -> dict[str, Any]:
         "announced": announced,
         "outages": len(scenario.power_cuts),
         "entries_with_time": sum(map(len, entries.values())),
-        "under_the_reserve": sum(entered < soc - 0.0005 for socs in entries.values() for entered in socs),
+        "under_the_reserve": sum(entered < soc for socs in entries.values() for entered in socs),
         "lowest_soc": {device: round(min(socs), 4) for device, socs in entries.items()},
         "entries_without_time": without_time,
         "dark_h": round(truth.dark_s.sum() / 3600, 2),

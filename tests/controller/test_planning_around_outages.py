@@ -118,6 +118,8 @@ def test_homes_buy_the_reserve_in_the_cheapest_hour_and_trade_nothing_in_the_out
     battery = Battery(capacity_wh=10_000, charge_w=5000, discharge_w=5000, soc=0.5, soc_min=0.5)
     limits = StepLimits(np.array([1.0, 1, 0]), np.array([0.5, 0.8, 0.8]))
     homes = BaselineRange.at_rest(0.5, 500, 3), RetailPrices(np.full(3, 100.0), np.full(3, 100.0))
-    prices = np.array([10.0, 20, 900])
-    plan = plan_homes_arbitrage(battery, prices, np.ones(3), *homes, later_price_per_mwh=10, limits=limits)
+    prices = np.array([10.0, 11, 900])
+    plan = plan_homes_arbitrage(
+        battery, prices, np.ones(3), *homes, wear_cost_per_mwh=5, later_price_per_mwh=10, limits=limits
+    )
     assert list(plan.change_w) == pytest.approx([3000, 0, 0])

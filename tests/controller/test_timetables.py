@@ -106,7 +106,7 @@ def test_slots_keep_to_the_local_clock_when_it_changes(tmp_path, hours, day, exp
 
 def test_a_calendar_s_rule_has_its_exceptions_and_keeps_to_its_own_clock(tmp_path):
     text = calendar(
-        "UID:a\nDTSTART;TZID=Europe/Berlin:20270326T230000\nDURATION:PT2H\nRRULE:FREQ=DAILY;COUNT=6\n"
+        "UID:a\nDTSTART;TZID=Europe/Berlin:20270326T230000\nDURATION:PT2H  \nRRULE:FREQ=DAILY;COUNT=6\n"
         "EXDATE;TZID=Europe/Berlin:20270327T230000",
         "UID:a\nRECURRENCE-ID;TZID=Europe/Berlin:20270329T230000\nDTSTART:20270329T100000Z\nDTEND:20270329T110000Z",
         "UID:a\nRECURRENCE-ID;TZID=Europe/Berlin:20270330T230000\nDTSTART:20270330T210000Z\nSTATUS:CANCELLED",
@@ -133,6 +133,7 @@ def test_a_calendar_s_rule_has_its_exceptions_and_keeps_to_its_own_clock(tmp_pat
         ("feeder,start,end\nF7,18:00,19:00", "the column 'feeder'"),
         ("day,start,end\n3,18:00,19:00", "a column day_of_month"),
         ("day,start,end\nMon,18:00,19:00\n,20:00,21:00", "line 3: the day is empty"),
+        ("start,end\n#REF!,19:00\n20:00,21:00", "line 2: the start is '#ref!'"),
         ("group,start,end\nh,18:00,19:00", "no row for the group g"),
         (calendar("DTSTART;TZID=Mars/Base:20270101T100000\nDURATION:PT1H"), "Mars/Base"),
         (calendar("DTSTART:20270101T100000Z"), "no DTEND"),

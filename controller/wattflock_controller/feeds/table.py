@@ -16,6 +16,7 @@ from wattflock_protocols.text import decode_text
 
 TOTALS = frozenset({"total", "totals", "sum"})  # how a spreadsheet names its last row
 _BLANKS = {"", "-", "--", "na", "n/a", "n/e", "#n/a", "nan", "null", "none"}
+_SPREADSHEET_ERRORS = {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"}
 _DIGIT_SPACING = str.maketrans({"\N{MINUS SIGN}": "-"} | dict.fromkeys(" '\xa0\u2009\u202f\u2019"))
 _WITH_MARKS = re.compile(r"[+-]?(\d*)((?:[.,]\d*)+)(?:[eE][+-]?\d+)?%?")
 
@@ -102,7 +103,11 @@ def parse_table(name: str, data: bytes) -> Table:
 def _split(text: str, delimiter: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows = (Row(reader.line_num, [cell.strip(" \t\xa0\u200b\ufeff") for cell in cells]) for cells in reader)
-    return [row for row in rows if any(row.cells) and not row.cells[0].startswith(("#", "```"))]
+    return [row for row in rows if any(row.cells) and not _is_comment(row.cells[0])]
+
+
+def _is_comment(first_cell: str) -> bool:
+    return first_cell.startswith(("#", "```")) and first_cell not in _SPREADSHEET_ERRORS
 
 
 def _regularity(sample: str, delimiter: str) -> int:

@@ -1,11 +1,13 @@
 """Reads the events of an iCalendar file (ICS), with their recurrence rules, as times without the grid."""
 
+import re
 import warnings
 from datetime import date, datetime, time, timedelta, tzinfo
 from typing import Any
 
 import icalendar
 import recurring_ical_events
+from icalendar.timezone import tzp
 
 from wattflock_protocols import InputError
 
@@ -13,16 +15,17 @@ from .timetable import Span, joined
 
 DAYS_AHEAD = 400
 _MOST_EVENTS = 10_000
+_TRAILING_SPACE = re.compile(r"(?<![ \t])[ \t]+(?=\n[^ \t])")  # but not where a long line has been folded
 
 
 def calendar_spans(text: str, name: str, zone: tzinfo, now_s: float) -> list[Span]:
     """The events of the next `DAYS_AHEAD` days. `zone` is for the times that name none."""
     now = datetime.fromtimestamp(now_s, zone)
-    icalendar.use_zoneinfo()  # which also forgets the zones that an earlier file defined
+    tzp.use("zoneinfo")  # which also forgets the zones that an earlier file defined
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of a zone that it has recognised by the end of its name
-            calendar = icalendar.Calendar.from_ical(text.strip().encode())
+            calendar = icalendar.Calendar.from_ical(_TRAILING_SPACE.sub("", text).strip().encode())
         for event in calendar.walk("VEVENT"):
             _check(event)
         events = recurring_ical_events.of(calendar).between(now - timedelta(days=1), now + timedelta(days=DAYS_AHEAD))

@@ -8,7 +8,7 @@ import numpy as np
 from wattflock_controller.foundation.arrays import Floats
 
 from .outage_index import OutageIndex
-from .reserve import FULL_BEFORE_H, rising_soc
+from .reserve import FILLING_SHARE, FULL_BEFORE_H, rising_soc
 
 _MOST_EDGES = 600
 
@@ -24,6 +24,7 @@ class OutageOutlook(NamedTuple):
     outages: OutageIndex
     capacity_wh: Mapping[str, float]  # of the program's usable units in each group, by which the groups are weighted
     usual_soc: float = 0.0  # the raised reserve when no outage is near
+    soc_per_h: float = np.inf  # how fast the units have been found to fill
 
     def edges_s(self, first_s: float, last_s: float) -> Floats:
         """The times in that span at which a plan should begin a new step."""
@@ -44,9 +45,10 @@ class OutageOutlook(NamedTuple):
         """None if no outage touches these steps. `full_charge_per_h` is the charging power over the capacity."""
         usual_soc = min(max(owners_soc, self.usual_soc), soc_max)
         raised = np.zeros((len(self.capacity_wh), len(end_s)))
+        soc_per_h = min(FILLING_SHARE * full_charge_per_h, self.soc_per_h)
         last_moment_s = np.maximum(end_s - 1e-3, start_s)
         for soc, starts_s in self.outages.next_starts(list(self.capacity_wh), last_moment_s):
-            wanted = rising_soc(min(soc, soc_max), full_charge_per_h, starts_s - end_s)
+            wanted = rising_soc(min(soc, soc_max), soc_per_h, starts_s - end_s)
             raised = np.maximum(raised, wanted - usual_soc)
         connected = self.connected((start_s + end_s) / 2)
         if not raised.any() and (connected == 1).all():

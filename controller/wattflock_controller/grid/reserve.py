@@ -17,8 +17,16 @@ from wattflock_protocols.topics import Id
 from .outage_index import OutageIndex
 
 _MEMORY_H = 3.0  # of samples in one hour of the day, which is about three days
-_FILLING_SHARE = 0.25  # of a unit's power, since it tapers and may have to share its transformer
+FILLING_SHARE = 0.25  # of a unit's power, since it tapers and may have to share its transformer
 FULL_BEFORE_H = 0.5
+# Above an outage's SOC. Devices round their SOC to a percent, and a stepped unit is held only within a band.
+_MARGIN = 0.01
+_STEPPED_MARGIN = 0.03
+# Of a stepped unit's rating.
+_UNSEEN_RECHARGE = 0.1
+_LEAST_RECHARGE = 0.03
+_RECHARGE_RELIED_ON = 0.8  # of the power that was seen
+_TAPER_FROM_SOC = 0.85
 LONGEST_OUTAGE = timedelta(days=31)
 
 
@@ -110,17 +118,44 @@ class Profiles:
         return hours
 
 
-def outage_soc(table: FleetTable, outages: OutageIndex, groups: Sequence[str], wall_s: float) -> Floats:
+class FillingRates:
+    """How fast each unit's SOC can be relied on to rise.
+
+    A stepped unit below its reserve recharges at its owner's charging current, which is often far below its rating.
+    """
+
+    def __init__(self) -> None:
+        self._recharge_w = np.zeros(0)  # the last that was seen, or 0
+
+    def learn(self, table: FleetTable, now: float) -> None:
+        seen_w = np.pad(self._recharge_w, (0, len(table) - len(self._recharge_w)))
+        with_owner = table.online(now) & np.isnan(table.in_force_w) & ~table.power_cut
+        from_grid_w = table.power_w - np.nan_to_num(table.solar_w)
+        recharging = (from_grid_w > _LEAST_RECHARGE * table.max_charge_w) & (table.soc < _TAPER_FROM_SOC)
+        self._recharge_w = np.where(with_owner & recharging, from_grid_w, seen_w)
+
+    def soc_per_h(self, table: FleetTable) -> Floats:
+        seen_w = self._recharge_w[: len(table)]
+        seen_w = np.pad(seen_w, (0, len(table) - len(seen_w)))
+        recharge_w = np.where(seen_w > 0, seen_w, _UNSEEN_RECHARGE * table.max_charge_w)
+        stepped_w = np.where(table.stepped, _RECHARGE_RELIED_ON * recharge_w * table.charge_efficiency, np.inf)
+        rates: Floats = np.minimum(FILLING_SHARE * table.max_charge_w, stepped_w) / table.capacity_wh
+        return rates
+
+
+def outage_soc(
+    table: FleetTable, outages: OutageIndex, groups: Sequence[str], soc_per_h: Floats, wall_s: float
+) -> Floats:
     """Each unit's reserve for the coming outages. `groups` are in the order of their numbers in the table."""
-    reserve, full_charge_per_h = np.zeros(len(table)), table.max_charge_w / table.capacity_wh
+    reserve, margin = np.zeros(len(table)), np.where(table.stepped, _STEPPED_MARGIN, _MARGIN)
     for soc, starts_s in outages.next_starts(groups, np.array([wall_s])):
         ahead_s = starts_s[table.group, 0] - wall_s
-        reserve = np.maximum(reserve, rising_soc(np.minimum(soc, table.soc_max), full_charge_per_h, ahead_s))
+        reserve = np.maximum(reserve, rising_soc(np.minimum(soc + margin, table.soc_max), soc_per_h, ahead_s))
     return reserve
 
 
-def rising_soc(soc: Floats | float, full_charge_per_h: Floats | float, ahead_s: Floats) -> Floats:
-    """The reserve rises towards an outage at a rate that a unit can easily keep up with. Infinity is no outage."""
+def rising_soc(soc: Floats | float, soc_per_h: Floats | float, ahead_s: Floats) -> Floats:
+    """The reserve at that time before an outage. An infinite time is no outage."""
     coming = np.isfinite(ahead_s)
     ahead_h = np.maximum(np.where(coming, ahead_s, 0.0) / 3600 - FULL_BEFORE_H, 0.0)
-    return np.where(coming, soc - _FILLING_SHARE * full_charge_per_h * ahead_h, 0.0)
+    return np.where(coming, soc - soc_per_h * ahead_h, 0.0)

@@ -15,7 +15,7 @@ from wattflock_protocols.topics import Address
 from .baseline_profile import BaselineProfile
 from .outlook import OutageOutlook
 from .recovery import Recovery, RecoverySettings
-from .reserve import Outage, Outages, Profiles, ReserveSettings, outage_soc
+from .reserve import FillingRates, Outage, Outages, Profiles, ReserveSettings, outage_soc
 from .topology import Topology
 
 _RESERVE_EVERY_S = 30.0
@@ -58,7 +58,9 @@ class GridState:
         self._cycles_over = np.zeros(len(topology.names), np.intp)
         self._reserved_at = -math.inf
         self._outages: Sequence[Outage] = ()  # as they were given
-        self._usual_soc = self._reserve.soc
+        self._filling = FillingRates()
+        self._usual_soc = self._reserve.soc  # this and the next are means over the units
+        self._soc_per_h = math.inf
         self._stored_loads: Mapping[str, Floats] = {}
         self._backup_h = np.zeros(0)
 
@@ -93,11 +95,13 @@ class GridState:
         ):
             self.profiles.learn(table, now, wall_s, min(max(now - self._reserved_at, 1.0), 2 * _RESERVE_EVERY_S))
             self.baselines.learn(table, now, wall_s)
+            self._filling.learn(table, now)
             self._reserved_at, self._outages, self._backup_h = now, outages, self.profiles.backup_h(table, wall_s)
             table.reserve_soc = self.reserve_soc(table, wall_s)
             if len(table):
                 usual = self._reserve.soc_at(table, self.profiles, wall_s)
                 self._usual_soc = float(np.average(usual, weights=table.capacity_wh))
+                self._soc_per_h = float(np.average(self._filling.soc_per_h(table), weights=table.capacity_wh))
         usable = table.usable(now) & (table.continuous | table.stepped)
         capacity_wh = np.bincount(table.group[usable], table.capacity_wh[usable], len(self.groups))
         self.capacity_wh = dict(zip(self.groups, capacity_wh.tolist(), strict=False))
@@ -123,7 +127,7 @@ class GridState:
     def reserve_soc(self, table: FleetTable, wall_s: float) -> Floats:
         usual, outage = (
             self._reserve.soc_at(table, self.profiles, wall_s),
-            outage_soc(table, self.outages.indexed, list(self.groups), wall_s),
+            outage_soc(table, self.outages.indexed, list(self.groups), self._filling.soc_per_h(table), wall_s),
         )
         return np.minimum(np.maximum(usual, outage), table.soc_max)
 
@@ -131,7 +135,8 @@ class GridState:
         """For a program on those groups, or on all. Any thread may call it, and may give newer outages."""
         every_wh = self.other_seats_capacity_wh | {name: wh for name, wh in self.capacity_wh.items() if wh}
         capacity_wh = {name: wh for name, wh in every_wh.items() if wh and (not groups or name in groups)}
-        return OutageOutlook((self.outages if outages is None else outages).indexed, capacity_wh, self._usual_soc)
+        outages = self.outages if outages is None else outages
+        return OutageOutlook(outages.indexed, capacity_wh, self._usual_soc, self._soc_per_h)
 
     def constraints(
         self, table: FleetTable, loading: Loading, now: float, *, program_runs: bool

@@ -25,7 +25,7 @@ _HEADINGS = {
     "day_of_month": ("day_of_month", "date_of_month"),
     "stage": ("stage",),
     "group": ("group",),
-    "note": ("note", "notes", "comment", "source"),
+    "note": ("note", "notes", "comment", "comments", "remark", "remarks", "source"),
 }
 _COLUMN_OF = {heading: column for column, headings in _HEADINGS.items() for heading in headings}
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")

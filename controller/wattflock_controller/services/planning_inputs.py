@@ -50,6 +50,15 @@ class OutagesAhead(NamedTuple):
         edges_s = self.outlook.edges_s(prices.start_s[0], prices.end_s[-1])
         return prices.cut_at(edges_s) if len(edges_s) else prices
 
+    def filled_by(self, battery: Battery, now_s: float, later_s: float) -> Battery:
+        """With the SOC that the reserves for the outages will have given it by that time."""
+        per_h, at_s = battery.charge_w / battery.capacity_wh, np.array([later_s])
+        limits = self.outlook._replace(usual_soc=0.0).limits(at_s, at_s, battery.soc, battery.soc_max, per_h)
+        if limits is None:
+            return battery
+        reachable_soc = battery.soc + per_h * battery.charge_efficiency * (later_s - now_s) / 3600
+        return replace(battery, soc=max(min(float(limits.floor_soc[0]), reachable_soc), battery.soc))
+
     def limits(self, battery: Battery, start_s: Floats, end_s: Floats) -> tuple[Battery, StepLimits | None]:
         """The battery's reserve is that of this moment. It is returned without the part that is for an outage."""
         if not self.outlook.outages:

@@ -52,7 +52,9 @@ def preview(
     if service.regulation_w and regulation_prices:
         per_mw_h = regulation_prices.mean_over(start_s, start_s + step_s).mean()
         found = found._replace(regulation_earnings=_known(service.regulation_w / 1e6 * length_s / 3600 * per_mw_h))
-    battery, limits = outages.limits(battery, start_s, start_s + step_s) if outages else (battery, None)
+    limits = None
+    if outages:
+        battery, limits = outages.limits(outages.filled_by(battery, now_s, first_s), start_s, start_s + step_s)
     planned_w = service.preview(PreviewContext(battery, span_s[0], start_s, step_s, per_mwh, limits))
     if planned_w is None:
         return found
