@@ -97,6 +97,8 @@ def previewed(service, outages, prices=None):
     span_s = NOW.timestamp(), hour(4).timestamp()
     ahead, asked = OutagesAhead.of(grid.outlook(None), table, 0), program(service, 0, 4).service
     found = preview(asked, usable_battery(table, 0), span_s, span_s[0], 4, prices, None, ahead)
+    if prices:  # a plan asks only for what the fleet can give
+        assert found.planned_w == pytest.approx(found.power_w, abs=1)
     return found.power_w.reshape(4, -1).mean(axis=1), found.soc.reshape(4, -1)[:, -1]
 
 

@@ -78,6 +78,10 @@ def test_a_stage_includes_the_lower_ones_and_a_slot_follows_a_change_of_stage(tm
     assert slots(tmp_path, table, "2027-01-30", "2027-02-03") == []
 
 
+def test_a_slot_that_began_yesterday_is_still_an_outage(tmp_path):
+    assert slots(tmp_path, "start,end\n22:00,00:30", "2027-01-02 00:10", "2027-01-02 12:00") == ["01 22:00 - 02 00:30"]
+
+
 def test_a_plain_table_has_weekdays_dates_and_groups(tmp_path):
     table = "Rota\nGroup;Day;From;To\ng;Sat-Mon;11 pm;1:30\nh;daily;02:00;03:00\ng;2027-01-06;18:00;24:00\n"
     assert slots(tmp_path, table, "2027-01-04", "2027-01-09", "Asia/Karachi") == [  # the 4th is a Monday
