@@ -8,6 +8,9 @@ from wattflock_simulator.scenarios.format import ScenarioFile
 from wattflock_simulator.scenarios.run import run_with_fleet
 from wattflock_simulator.scenarios.scenario import prepare
 
+# Its owner's current of about 0.57 kW would need over five hours.
+EMPTIED_UPS = UPS | {"count": 1, "capacity_kwh": 5, "soc": 0.3, "load_kw": 0.25}
+
 
 def test_homes_enter_cape_town_s_slot_across_midnight_with_their_reserve(data):
     """On 11 May 2023 the grid is back at 18:30, and is cut from 22:00 until 02:30. The run is from 18:30 to 00:14."""
@@ -18,7 +21,7 @@ def test_homes_enter_cape_town_s_slot_across_midnight_with_their_reserve(data):
         "timezone": "Africa/Johannesburg",
         "start": "2023-05-11",
         "days": 1.01,
-        "homes": [home | {"count": 1, "soc": 0.7, "load_kw": 0.25} for home in (HYBRID, UPS)],
+        "homes": [home | {"count": 1, "soc": 0.7, "load_kw": 0.25} for home in (HYBRID, UPS)] + [EMPTIED_UPS],
         "load_shedding": [files | {"area": "coct", "soc": 0.9}],
         "programs": [fixed("18:30-23:59", -6, "battery")],
         "market": {"hourly_price_per_mwh": [100] * 24},

@@ -10,6 +10,7 @@ from .table import FleetTable
 from .tree import Tree
 
 _CLEARANCE = 0.05  # of a rating, left free by whatever starts, so that the houses' wandering does not stop it again
+_CLEARLY_HIGHER = 1.1  # a charge level drifts a little with the voltage
 # Bands of SOC, wide because each change is a write to flash.
 _RESERVE_BAND = 0.02  # on each side of a raised reserve
 _OVERFILL = 0.25  # above a raised reserve, where a unit that is charging for that reserve stops
@@ -80,7 +81,8 @@ def override_stepped(
             move(row, path, table.lowest_w[row], table.lowest_w[row])
 
     # Where there is room, release the held units or step them up, and charge the units that are short of a reserve.
-    must_start = short & (power_w <= 0)
+    must_hurry = table.late_for_outage & ~held & (table.highest_w > _CLEARLY_HIGHER * power_w)
+    must_start = short & ((power_w <= 0) | must_hurry)
     for row, path in in_turn(free & (held | must_start), 1):
         levels_w = table.levels_w[row]
         level_w = np.nan_to_num(setpoint_w[row])
@@ -94,7 +96,8 @@ def override_stepped(
         elif level_w <= 0:
             can_stop_carrying = level_w < 0 and 0.0 in levels_w
             must_stop = can_stop_carrying and soc[row] < table.soc_min[row] + _CARRY_UNTIL
-            step_to_fit(row, path, [w for w in levels_w if w > level_w], 0.0 if must_stop else None)
+            above_w = max(level_w, _CLEARLY_HIGHER * power_w[row]) if must_hurry[row] else level_w
+            step_to_fit(row, path, [w for w in levels_w if w > above_w], 0.0 if must_stop else None)
 
     kept = held | near | (usable & table.for_grid)
     may_rise = ~kept

@@ -176,6 +176,7 @@ class FleetTable:
     node: Rows = _column(0)
     group: Rows = _column(0)
     reserve_soc: Floats = _column(0.0)  # counts only where it is above the owner's
+    late_for_outage: Flags = _column(False)  # a stepped unit whose owner's charging current would not fill it in time
     owner_w: Floats = _column(0.0)  # its power when it was last left to its owner
     owner_at: Floats = _column(-np.inf)
 

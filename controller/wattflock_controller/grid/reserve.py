@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
 from wattflock_controller.dispatch.table import FleetTable
-from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.foundation.arrays import Flags, Floats
 from wattflock_controller.foundation.models import Moment, Strict
 from wattflock_protocols.config import Section
 from wattflock_protocols.messages import Fraction, Label
@@ -141,6 +141,11 @@ class FillingRates:
         stepped_w = np.where(table.stepped, _RECHARGE_RELIED_ON * recharge_w * table.charge_efficiency, np.inf)
         rates: Floats = np.minimum(FILLING_SHARE * table.max_charge_w, stepped_w) / table.capacity_wh
         return rates
+
+    def late(self, table: FleetTable, outages: OutageIndex, groups: Sequence[str], wall_s: float) -> Flags:
+        """The stepped units that their owners' current would not fill in time, as when the last outage emptied them."""
+        needed_soc = outage_soc(table, outages, groups, self.soc_per_h(table) / _RECHARGE_RELIED_ON, wall_s)
+        return table.stepped & (table.soc < needed_soc - _STEPPED_MARGIN)
 
 
 def outage_soc(

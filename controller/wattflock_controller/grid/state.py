@@ -98,6 +98,7 @@ class GridState:
             self._filling.learn(table, now)
             self._reserved_at, self._outages, self._backup_h = now, outages, self.profiles.backup_h(table, wall_s)
             table.reserve_soc = self.reserve_soc(table, wall_s)
+            table.late_for_outage = self._filling.late(table, self.outages.indexed, list(self.groups), wall_s)
             if len(table):
                 usual = self._reserve.soc_at(table, self.profiles, wall_s)
                 self._usual_soc = float(np.average(usual, weights=table.capacity_wh))
