@@ -39,6 +39,7 @@ from .runtime.config import ControllerConfig, WebConfig
 from .runtime.controller import Cluster, Controller, SharedResources
 from .runtime.coordinator import Coordinator
 from .runtime.group_controller import GroupController
+from .runtime.learning import keep_learning
 from .runtime.notices import NoticeSender
 from .store import schema
 from .store.database import open_database
@@ -134,6 +135,7 @@ async def open_application(
         url = stack.enter_context(serving("the control room", create_app(context), web.host, web.port, web_tls))
         for watch in (access.keep_fresh, health.watch_brokers, health.watch_files):
             stack.enter_context(in_background(watch))
+        stack.enter_context(in_background(keep_learning(lambda: context.controller, engine)))
         stack.enter_context(notifier.running(lambda: _alarm_source(context.controller)))
         await stack.enter_async_context(in_task(mqtt.run()))
         await stack.enter_async_context(in_task(NoticeSender(resources, engine).run(lambda: context.controller)))

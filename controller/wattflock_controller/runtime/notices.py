@@ -62,7 +62,7 @@ class NoticeSender:
         self._engine = engine
         self._programs: Sequence[Program] = ()
         self._program_rows: Sequence[Any] = ()
-        self._statements: dict[int, UnitStatements] = {}  # by the revision's id, newest period first
+        self._statements: dict[int, UnitStatements | None] = {}  # by the revision's id, newest period first
         self._inputs: tuple[object, ...] = ()
         self._contents: dict[str, _Contents] = {}  # by group
         self._sent: dict[str, _Sent] = {}
@@ -103,7 +103,7 @@ class NoticeSender:
 
     def _send(self, unit: Unit, now: float) -> None:
         name, contents = str(unit.address), self._contents[unit.address.group]
-        statements = [found for each in self._statements.values() if (found := each.find(name))]
+        statements = [found for each in self._statements.values() if each and (found := each.find(name))]
         while len(payload := _payload(contents, statements)) > MAX_MESSAGE_BYTES:  # as long names can make it
             statements.pop()
         if self._resources.mqtt.publish(unit.address.topic("notice"), payload):
@@ -167,12 +167,15 @@ def _payload(contents: _Contents, statements: Sequence[UnitStatement]) -> bytes:
     return Notice(id=contents.id, events=contents.events, statements=tuple(statements)).encode()
 
 
-def _load_statements(url: str | None, folder: Path, revision_id: int) -> UnitStatements:
+def _load_statements(url: str | None, folder: Path, revision_id: int) -> UnitStatements | None:
+    """None for one that cannot be read, so that it keeps no other statement, and no event, from the households."""
     engine = make_engine(url, folder)
     try:
         with engine.connect() as connection:
             revision = load_revision(connection, revision_id)
+    except ValueError:
+        _log.exception("settlement %d cannot be read, so no household is sent it", revision_id)
+        return None
     finally:
         engine.dispose()
-    assert revision is not None
-    return UnitStatements.of(revision)
+    return revision and UnitStatements.of(revision)
