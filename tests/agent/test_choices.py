@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -9,6 +10,7 @@ import pytest
 from tests.support.household import CONTROLLABLE, Household, wall_clock
 from tests.support.waiting import virtual_time
 from wattflock_agent.household import household as access
+from wattflock_agent.page.pairing import Pairing
 from wattflock_agent.storage import state_file
 from wattflock_protocols import InputError
 from wattflock_protocols.messages import Event, Notice, UnitStatement
@@ -241,6 +243,9 @@ async def test_this_month_adds_its_statements_and_they_are_shown_again_with_no_f
     assert owner.status()["this_month"] is None
     owner.hear_notice(notice(statements=(statement(5, 8, None), statement(5, 1, 250))))
     assert owner.status()["this_month"]["net_gain_cents"] is None
+    in_dollars = statement(5, 8, 310).model_copy(update={"currency": "USD"})
+    owner.hear_notice(notice(statements=(in_dollars, statement(5, 1, 250))))
+    assert owner.status()["this_month"] is None
     owner.hear_notice(notice(statements=(statement(5, 8, 310), statement(5, 1, 250), statement(4, 10, 900))))
     await asyncio.sleep(301)
     keeping.cancel()
@@ -248,3 +253,60 @@ async def test_this_month_adds_its_statements_and_they_are_shown_again_with_no_f
     _, owner = await started("sunspec", tmp_path)
     expected = {"currency": "PKR", "until": "2026-05-15T00:00:00Z", "pay_cents": 840, "net_gain_cents": 560}
     assert json.loads(json.dumps(owner.status()))["this_month"] == expected
+    assert access.Household(home.config, "street/next-household").status()["statements"] is None
+
+
+async def kept(folder, for_s=0, ahead_s=0, choose=None, ntp_step_s=0, **options):
+    """One run of a household on a Pi whose clock is `ahead_s` ahead. It returns the status at the start."""
+    config = Household("sunspec", **options).config.model_copy(update={"journal": folder / "journal.db"})
+    owner = access.Household(config, "street/home", wall_clock=lambda: wall_clock() + ahead_s)
+    status = owner.status()
+    if choose:
+        await owner.choose(choose)
+    ahead_s += ntp_step_s
+    with suppress(TimeoutError):
+        await asyncio.wait_for(owner.keep_files(), for_s)
+    return status
+
+
+@virtual_time
+async def test_a_fill_outlives_a_step_of_the_clock_and_stays_ended_once_it_has_ended(tmp_path):
+    await kept(tmp_path, 301, ahead_s=-3 * 86_400, choose={"fill": True}, ntp_step_s=3 * 86_400)
+    assert (await kept(tmp_path))["fill_until"]
+    assert not (await kept(tmp_path, 301, ahead_s=86_400))["fill_until"]
+    assert not (await kept(tmp_path))["fill_until"]
+
+
+@virtual_time
+async def test_a_choice_that_an_edit_of_the_config_ended_does_not_come_back(tmp_path):
+    await kept(tmp_path, choose={"reserve_soc": 0.1}, owner={"reserve_soc": 0.5})
+    await kept(tmp_path, 301, owner={"reserve_soc": 0.6})
+    assert (await kept(tmp_path, owner={"reserve_soc": 0.5}))["settings"]["reserve_soc"] == 0.5
+
+
+@virtual_time
+async def test_a_ceiling_that_is_edited_to_below_the_chosen_reserve_lowers_the_reserve(tmp_path):
+    await kept(tmp_path, choose={"reserve_soc": 0.9})
+    status = await kept(tmp_path, owner={"max_soc": 0.8})
+    assert (status["settings"]["reserve_soc"], status["choices_lost"]) == (0.8, False)
+
+
+@virtual_time
+async def test_a_skip_lasts_a_day_at_most():
+    _, owner = await started("sunspec")
+    owner.hear_notice(notice(week := event(1, 60, 7 * 86_400)))
+    status = await owner.choose({"skip": "1"})
+    assert datetime.fromisoformat(status["events"][0]["skipped_until"]) == week.start + timedelta(hours=24)
+
+
+@virtual_time
+async def test_files_that_cannot_be_read_or_written_do_not_stop_the_agent(tmp_path):
+    for name in ("choices", "notice", "browsers"):
+        (tmp_path / f"journal.{name}.json").mkdir()
+    home, owner = await started("sunspec", tmp_path)
+    assert (owner.status()["choices_lost"], owner.status()["settings"]["opt_out"]) == (True, True)
+    with pytest.raises(InputError, match="in force, but a restart would lose it"):
+        await owner.choose({"reserve_soc": 0.8})
+    assert home.agent.info.soc_min == 0.8
+    pairing = Pairing(state_file.StateFile(tmp_path / "journal.browsers.json"))
+    assert pairing.knows(await pairing.redeem(pairing.offer("CODE", 0), 1))

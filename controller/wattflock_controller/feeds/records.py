@@ -58,7 +58,7 @@ class Records:
     def __iter__(self) -> Iterator[Record]:
         table, header, found = self._table, self._header, False
         for row in table.below(header):
-            if row.cells[0].startswith("#") and not (self._free_ids and len(row.cells) > max(self.columns.values())):
+            if row.begins_with_hash and not (self._free_ids and len(row.cells) > max(self.columns.values())):
                 continue
             if next(filter(None, row.cells)).lower().rstrip(":") in TOTALS:
                 raise table.error(row, f"this is a row of totals, not a {self._thing}. Delete it")

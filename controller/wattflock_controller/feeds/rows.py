@@ -6,6 +6,7 @@ from itertools import islice
 from typing import NamedTuple, overload
 
 _BLOCK = 1024  # rows
+_SPREADSHEET_ERRORS = {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"}
 _BETWEEN_CELLS, _BETWEEN_ROWS = "\x1f", "\x1e"
 _WITHOUT_SEPARATORS = str.maketrans(_BETWEEN_CELLS + _BETWEEN_ROWS, "  ")
 
@@ -16,6 +17,11 @@ class Row(NamedTuple):
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def begins_with_hash(self) -> bool:
+        """It may have been made a comment. A spreadsheet's error, such as #REF!, is no sign of that."""
+        return self.cells[0].startswith("#") and self.cells[0] not in _SPREADSHEET_ERRORS
 
 
 class Rows(Sequence[Row]):

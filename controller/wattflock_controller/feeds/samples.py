@@ -99,8 +99,8 @@ def read_samples(
         except AmbiguousNumberError as error:
             raise InputError(f"{error}, or give --decimal-mark") from None
         except InputError as error:
-            if stamp is None and (row.cells[0].startswith("#") or _FOOTER.search(" ".join(row.cells[:4]))):
-                totals += not row.cells[0].startswith("#")
+            if stamp is None and (row.begins_with_hash or _FOOTER.search(" ".join(row.cells[:4]))):
+                totals += not row.begins_with_hash
             elif stamp is None and not text[:1].isdigit() and not (text and is_number(row.cell(columns[0][1]))):
                 remarks.append(_BadRow(len(lines), None, error))
             else:

@@ -94,6 +94,8 @@ RULES: dict[str, _Rule] = {
     "/units/{group}/{unit}/ageing": _refused,
     "/grid": _grid,
     "/outages": _whole,
+    "/outages/coming": _whole,
+    "/load-shedding": _whole,
     "/programs": _whole,
     "/programs/{program_id}": _whole,
     "/programs/{program_id}/report": _report,
