@@ -2,6 +2,7 @@
 # Installs or upgrades the agent alone, on Raspberry Pi OS 12 or later:  sudo deploy/install-agent.sh
 # With DESTDIR set, it only lays out the files under that folder.
 set -eu
+umask 022
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 root=${DESTDIR:-}
 
@@ -30,6 +31,7 @@ if [ -z "$root" ] && systemctl is-active --quiet wattflock-agent; then
     systemctl stop wattflock-agent
 fi
 "$pip" install --quiet --no-index --no-deps --force-reinstall "$wheels"/*.whl
+chmod -R a+rX "$root/opt/wattflock"  # an earlier install may have had a stricter umask
 
 install -D -m 644 "$checkout/deploy/wattflock-agent.service" "$root/etc/systemd/system/wattflock-agent.service"
 config="$root/etc/wattflock/agent.toml"
@@ -37,7 +39,7 @@ config="$root/etc/wattflock/agent.toml"
 install -d -m 700 "$root/var/lib/wattflock"
 [ -z "$root" ] || exit 0
 
-chown wattflock: /var/lib/wattflock  # `sudo wattflock join` gives the identity to this folder's owner
+chown -R wattflock: /var/lib/wattflock  # under sudo, wattflock works for this folder's owner
 chgrp wattflock "$config"
 ln -sf /opt/wattflock/bin/wattflock /usr/local/bin/wattflock
 systemctl daemon-reload

@@ -41,7 +41,7 @@ done
 install -d -m 700 "$root/etc/wattflock" "$root/var/lib/wattflock" "$root/var/backups/wattflock"
 [ -z "$root" ] || exit 0
 
-chown wattflock: /etc/wattflock /var/lib/wattflock /var/backups/wattflock
+chown -R wattflock: /etc/wattflock /var/lib/wattflock /var/backups/wattflock
 ln -sf /opt/wattflock/bin/wattflock /usr/local/bin/wattflock
 systemctl daemon-reload
 systemctl try-restart wattflock-nats  # its program is among those just installed

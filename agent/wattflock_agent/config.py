@@ -78,6 +78,12 @@ class LocalConfig(Section):
         """The agent's other files are named after its journal, so that two agents can share a folder."""
         return self.journal.with_name(f"{self.journal.stem}.{suffix}")
 
+    def state_files(self) -> list[Path]:
+        """Every file that the agent may keep. Some of them may not be there."""
+        journals = [self.journal.with_name(self.journal.name + suffix) for suffix in ("", "-journal", ".lock")]
+        others = [self.beside_journal(f"{name}.json") for name in ("setup", "choices", "notice", "browsers")]
+        return [self.journal.parent, *journals, *others, self.identity]
+
 
 class AgentConfig(LocalConfig):
     meter_interval_s: Annotated[float, Field(ge=1, le=3600)] = 300.0

@@ -64,7 +64,7 @@ class Installation:
             raise InputError("choose one of the listed models")
         device = checked(table, DeviceConfig, "the device", Path())
         if device.address.transport == "serial" and not _is_in_dev(Path(device.address.host)):
-            raise InputError("a serial port is in /dev, such as /dev/ttyUSB0")
+            raise InputError("a serial port is in /dev, such as /dev/serial/by-id/ADAPTER")
         async with self._probing:
             self._probed = None
             try:

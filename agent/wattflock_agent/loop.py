@@ -136,6 +136,8 @@ class Agent:
             act_at = await self._act()
             if self._now() >= self._unit.meter.due_at:
                 self._close_interval()
+            else:
+                self._save_open_interval()
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(min(next_poll, act_at)):
                     await self._wake.wait()
@@ -283,6 +285,12 @@ class Agent:
         except JournalError as error:
             self._failed(error)
         self.metered.set()
+
+    def _save_open_interval(self) -> None:
+        try:
+            self._unit.save_open_interval()
+        except JournalError as error:
+            self._failed(error)
 
     def _failed(self, error: DeviceError | JournalError) -> None:
         now = self._now()

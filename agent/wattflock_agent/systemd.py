@@ -4,6 +4,8 @@ import os
 import socket
 from contextlib import suppress
 
+SERIAL_GROUP = "dialout"  # the unit file adds it to the groups of the agent's user
+
 
 def notify_alive() -> None:
     if address := os.environ.get("NOTIFY_SOCKET"):

@@ -121,6 +121,13 @@ class Unit:
         self._note_learnt()
         self._journal.add_interval(self.boot_id, interval)
 
+    def save_open_interval(self) -> None:
+        """If it is time, and a kill would lose energy. It may raise JournalError."""
+        if self._journal.is_durable and self.meter.take_unsaved(_now()):
+            interval = self.meter.so_far(_now(), self._wall_clock(), clock_trusted=self._local_time() is not None)
+            self._note_learnt()  # or the shadow battery would go back after a kill, and its energy would count again
+            self._journal.save_open_interval(self.boot_id, interval)
+
     def _note_learnt(self) -> None:
         self._journal.learn(self._device, self._home.learnt | {"shadow": self._shadow.memory})
 

@@ -47,6 +47,15 @@ def open_registry(config: Path) -> Iterator[tuple[Engine, CertificateService]]:
 
 def ask_password() -> str:
     """From the terminal, or from a pipe."""
+    try:
+        password = _read_password()
+        password.encode()  # which fails for bytes that were not text
+    except UnicodeError:
+        raise InputError(f"the password is not valid {sys.stdin.encoding}. Set the terminal to that encoding") from None
+    return password
+
+
+def _read_password() -> str:
     if not sys.stdin.isatty():
         return sys.stdin.readline().rstrip("\r\n")
     if (password := getpass.getpass()) != getpass.getpass("Again: "):

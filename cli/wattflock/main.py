@@ -7,6 +7,8 @@ from importlib.util import find_spec
 
 from wattflock_protocols import InputError, __version__
 
+from .encoding import accept_any_text
+
 # Name: (the package that it needs, its help). The Pi's wheel has only the agent's package.
 _COMMANDS = {
     "demo": ("wattflock_simulator", "Run a broker, the controller and a simulated fleet, live."),
@@ -31,6 +33,7 @@ _COMMANDS = {
     "token": ("wattflock_controller", "Say which programs may call the API."),
     "backup": ("wattflock_controller", "Copy the controller's database and keys to one file, while it runs."),
     "restore": ("wattflock_controller", "Load a backup into an empty database."),
+    "doctor": ("wattflock_agent", "Check this server or this Pi, and give the cure for each problem."),
     "join": ("wattflock_agent", "Join a fleet, with a token from its operator."),
     "agent": ("wattflock_agent", "Run the agent beside one device."),
     "status": ("wattflock_agent", "Show what this home's battery is doing, and change the owner's settings."),
@@ -42,6 +45,7 @@ _COMMANDS = {
 
 
 def main() -> None:
+    accept_any_text()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     for chatty in ("alembic", "matplotlib"):
         logging.getLogger(chatty).setLevel(logging.WARNING)
@@ -54,6 +58,10 @@ def main() -> None:
             _run_subcommand()
     except InputError as error:
         print(f"wattflock: {error}", file=sys.stderr)
+        sys.exit(2)
+    except PermissionError as error:
+        cure = "Run this with sudo. On an installed machine, `sudo wattflock doctor` checks the files' owners"
+        print(f"wattflock: {error.filename or 'the system refuses'}: {error.strerror}. {cure}", file=sys.stderr)
         sys.exit(2)
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -45,5 +45,5 @@ def writing(path: Path, *inputs: Path | None) -> Iterator[Path]:
 
 
 def write_csv(path: Path, columns: Mapping[str, Iterable[object]], *inputs: Path | None) -> None:
-    with writing(path, *inputs), path.open("w", newline="") as file:
+    with writing(path, *inputs), path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])

@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import IO
 
 from .errors import InputError
+from .service_user import give_to_folder_owner, make_folder
 
 
 @contextmanager
 def private_file(path: Path) -> Iterator[IO[bytes]]:
-    """A 0600 file that takes its name only once it is whole and on the disk."""
+    """A 0600 file that takes its name only once it is whole and on the disk. Root gives it to its folder's owner."""
     descriptor, partial = tempfile.mkstemp(prefix=f".{path.name}.", suffix=".partial", dir=path.parent)
     try:
         with os.fdopen(descriptor, "wb") as file:
+            give_to_folder_owner(descriptor, path)
             yield file
             file.flush()
             os.fsync(descriptor)
@@ -28,11 +30,8 @@ def private_file(path: Path) -> Iterator[IO[bytes]]:
 def write_private(path: Path, content: bytes) -> None:
     """All or nothing, even in a power cut. Under sudo, the file goes to the owner of its folder."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        make_folder(path.parent)
         with private_file(path) as file:
-            if os.geteuid() == 0:
-                folder = path.parent.stat()
-                os.fchown(file.fileno(), folder.st_uid, folder.st_gid)
             file.write(content)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None

@@ -46,7 +46,7 @@ class Days:
             solar_peak_w=rng.choice([3000, 4500]),
             mode=rng.choice(["backup", "self_consumption"]),
         )
-        home.config = home.config.model_copy(update={"meter_interval_s": 1800})  # each is a write to the disk
+        home.config = home.config.model_copy(update={"meter_interval_s": 1800})  # fewer writes to the disk
         if name == "sunspec:ac-only" and SPEED > 1:  # finding its panels takes real minutes, which are fast hours
             home.config = home.config.model_copy(update={"solar": SolarConfig(panels=True)})
         self.device, self.physics = home.device, home.device.physics

@@ -144,7 +144,8 @@ async def test_the_page_leads_from_empty_machines_to_a_dispatching_fleet_and_bac
     address, config = device.stdout.readline().strip(), pi.root / "etc/wattflock/agent.toml"
     uncommented = re.sub(r"^# (?=\[|\w+ = )", "", config.read_text(), flags=re.MULTILINE)
     uncommented = uncommented.replace("port = 8080", f"host = '{host}'")
-    config.write_text(pi.here(uncommented).replace("voltronic-pi30", "sunspec").replace("/dev/ttyUSB0", address))
+    uncommented = uncommented.replace("/dev/serial/by-id/ADAPTER", address)
+    config.write_text(pi.here(uncommented).replace("voltronic-pi30", "sunspec"))
     await until(lambda: listening(8443, host))
     pi.run(join_and_start, token)
     identity = Identity.load(pi.root / "var/lib/wattflock/identity.pem")

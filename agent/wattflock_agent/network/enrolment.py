@@ -34,8 +34,8 @@ def join(token: Token, path: Path) -> Identity:
     # A key for each token, since the fleet refuses one that an earlier token has enrolled.
     waiting = path.with_name(f"{path.name}.{hashlib.sha256(token.text().encode()).hexdigest()[:8]}.new")
     if not os.path.exists(waiting):  # noqa: PTH110 (Path's raises in a folder that is closed to us)
-        write_private(waiting, _openssl("genpkey", "-algorithm", "EC", "-pkeyopt", "ec_paramgen_curve:P-256").encode())
-    key, csr = read_private(waiting).decode(), _openssl("req", "-new", "-subj", "/CN=wattflock", "-key", str(waiting))
+        write_private(waiting, openssl("genpkey", "-algorithm", "EC", "-pkeyopt", "ec_paramgen_curve:P-256").encode())
+    key, csr = read_private(waiting).decode(), openssl("req", "-new", "-subj", "/CN=wattflock", "-key", str(waiting))
     grant = _ask(token.host, token.port, authority, Request(csr=csr, secret=token.secret))
     identity = Identity(path, key, csr, authority, grant)
     identity.save()
@@ -108,9 +108,10 @@ def _exchange(host: str, port: int, tls: ssl.SSLContext, path: str, body: bytes 
     raise InputError(f"{host} refused: {reason}")
 
 
-def _openssl(*arguments: str) -> str:
+def openssl(*arguments: str) -> str:
     try:
-        return subprocess.run(["openssl", *arguments], capture_output=True, text=True, check=True).stdout
+        command = ["openssl", *arguments]
+        return subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", check=True).stdout
     except FileNotFoundError:
         raise InputError("the openssl command makes the key. Install it: sudo apt-get install openssl") from None
     except subprocess.CalledProcessError as error:

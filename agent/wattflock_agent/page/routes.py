@@ -134,7 +134,7 @@ def _hosts(config: PageConfig) -> list[str]:
 def _own_addresses() -> list[str]:
     """Linux lists each of its IPv4 addresses on the line above "/32 host LOCAL"."""
     with suppress(OSError):
-        lines = Path("/proc/net/fib_trie").read_text().splitlines()
+        lines = Path("/proc/net/fib_trie").read_text(encoding="ascii").splitlines()
         found = {lines[n - 1].split()[-1] for n, line in enumerate(lines) if line.strip() == "/32 host LOCAL"}
         return sorted(address for address in found if not address.startswith("127."))
     return []

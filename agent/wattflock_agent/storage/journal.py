@@ -1,7 +1,7 @@
 """What must survive a power cut: the owner's settings, the count of writes to flash, and unconfirmed energy.
 
-It is written when control is taken or given back, at a persistent write, and once a metering interval. Following
-a signal adds nothing to that, which spares the SD card.
+It is written when control is taken or given back, at a persistent write, at the end of a metering interval, and
+about once a minute while energy flows. A setpoint adds nothing to that, which spares the SD card.
 """
 
 import fcntl
@@ -9,7 +9,7 @@ import json
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import chain, groupby, islice
 from operator import itemgetter
 from pathlib import Path
@@ -17,6 +17,7 @@ from typing import Any
 
 from wattflock_agent.devices.driver import Settings, Words
 from wattflock_protocols import Ack, InputError, Interval, Metered
+from wattflock_protocols.service_user import make_file, make_folder
 
 _DAY_S = 86_400
 _CHECKPOINT_S = 3600
@@ -37,6 +38,9 @@ _MIGRATIONS = [
     CREATE TABLE last_seen (setting TEXT PRIMARY KEY, words TEXT NOT NULL);
     CREATE TABLE unread (setting TEXT PRIMARY KEY);
     """,
+    """
+    CREATE TABLE open_interval (series TEXT NOT NULL, counter INTEGER NOT NULL, interval TEXT NOT NULL);
+    """,
 ]
 
 
@@ -50,15 +54,18 @@ class Journal:
     def __init__(self, path: Path | None, now: float) -> None:
         """With no path it lives in memory, which is only good for a simulated device."""
         self._path = path
+        self.is_durable = path is not None
         self._lock: int | None = None
         self._unwritten: list[tuple[str, int, str]] = []
         self._confirmed: dict[str, int] = {}
         try:
             if path:
-                path.parent.mkdir(parents=True, exist_ok=True)
+                make_folder(path.parent)
+                make_file(lock_file(path))
                 # For reading, so that settings can still be given back from an SD card that has gone read-only.
-                self._lock = os.open(path.with_name(f"{path.name}.lock"), os.O_RDONLY | os.O_CREAT, 0o600)
+                self._lock = os.open(lock_file(path), os.O_RDONLY)
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                make_file(path)
             self._db = sqlite3.connect(path or ":memory:")
             self._db.execute("PRAGMA synchronous = EXTRA")
             self._migrate()
@@ -80,10 +87,13 @@ class Journal:
             self._learnt: dict[str, dict[str, Any]] = {
                 device: json.loads(facts) for device, facts in self._db.execute("SELECT * FROM learnt")
             }
+            # What a killed agent had saved of its last interval. That interval ends there, and is sent like any other.
+            self._unwritten += self._db.execute("SELECT * FROM open_interval")
         except BlockingIOError:
             raise InputError(f"another agent is using the journal {path}. Stop it first") from None
         except OSError as error:
-            raise InputError(f"cannot open the journal {path}: {error.strerror}") from None
+            cure = ". `sudo wattflock doctor` gives the cure" if isinstance(error, PermissionError) else ""
+            raise InputError(f"cannot open the journal {path}: {error.strerror}{cure}") from None
         except (sqlite3.Error, json.JSONDecodeError, TypeError, AttributeError) as error:
             raise InputError(
                 f"cannot read the journal {path}: {error}. Check the device's settings by hand, then move the file away"
@@ -168,7 +178,7 @@ class Journal:
         return self._learnt.get(device, {})
 
     def learn(self, device: str, facts: dict[str, Any]) -> None:
-        """The facts reach the disk with the next interval, so they cost the SD card no write of their own."""
+        """The facts reach the disk with the metered energy, so they cost the SD card no write of their own."""
         self._learnt[device] = facts
 
     def save_learnt(self) -> None:
@@ -182,8 +192,15 @@ class Journal:
         with self._transaction():
             # Confirmed ones go only now, which saves a write to the card. At worst they are sent again.
             self._db.executemany("DELETE FROM intervals WHERE series = ? AND counter <= ?", self._confirmed.items())
-            self._db.executemany("INSERT INTO intervals VALUES (?, ?, ?)", self._unwritten)
-            self._write_learnt()
+            self._write_metered()
+        self._unwritten.clear()
+
+    def save_open_interval(self, series: str, interval: Interval) -> None:
+        """It replaces the last one that was saved, and is sent only if the agent dies before its next write."""
+        with self._transaction():
+            self._write_metered()
+            row = series, interval.counter, interval.model_dump_json()
+            self._db.execute("INSERT INTO open_interval VALUES (?, ?, ?)", row)
         self._unwritten.clear()
 
     def unconfirmed(self) -> Metered | None:
@@ -197,12 +214,20 @@ class Journal:
 
     def confirm(self, ack: Ack) -> None:
         self._confirmed[ack.journal_id] = ack.counter
+        # Or they would pile up in memory for as long as the disk fails.
+        self._unwritten = [row for row in self._unwritten if row[0] != ack.journal_id or row[1] > ack.counter]
 
     def close(self) -> None:
         self._db.close()
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
+
+    def _write_metered(self) -> None:
+        """In one transaction, so that no energy is ever both in a closed interval and in the open one."""
+        self._db.execute("DELETE FROM open_interval")
+        self._db.executemany("INSERT INTO intervals VALUES (?, ?, ?)", self._unwritten)
+        self._write_learnt()
 
     def _write_learnt(self) -> None:
         learnt = [(device, json.dumps(facts)) for device, facts in self._learnt.items()]
@@ -228,6 +253,24 @@ class Journal:
                 yield
         except sqlite3.Error as error:
             raise JournalError(f"cannot write the journal {self._path}: {error}") from None
+
+
+def lock_file(journal: Path) -> Path:
+    """Whoever holds its lock may talk to the device."""
+    return journal.with_name(f"{journal.name}.lock")
+
+
+def owed_device(journal: Path) -> str | None:
+    """The device whose owner's settings the journal holds. This only reads, so an agent may be running."""
+    try:
+        with closing(sqlite3.connect(f"{journal.absolute().as_uri()}?mode=ro", uri=True)) as db:
+            (version,) = db.execute("PRAGMA user_version").fetchone()
+            if version > len(_MIGRATIONS):
+                raise JournalError(f"the journal {journal} is from a newer wattflock")
+            saved = db.execute("SELECT device FROM saved").fetchone() if version else None
+    except sqlite3.Error as error:
+        raise JournalError(f"cannot read the journal {journal}: {error}") from error
+    return str(saved[0]) if saved else None
 
 
 def _rows(settings: Iterable[tuple[str, Words]]) -> list[tuple[str, str]]:

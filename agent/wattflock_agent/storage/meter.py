@@ -11,6 +11,8 @@ from wattflock_protocols import Interval
 
 SOLAR = "solar_wh"  # for the household alone, so no interval has it
 _ALWAYS_KNOWN = ("charged_wh", "discharged_wh", "leased_charged_wh", "leased_discharged_wh")
+# A kill may lose a minute. The rest of that minute is for a poll that comes late, and for the write itself.
+_LONGEST_UNSAVED_S = 55.0
 
 
 class Meter:
@@ -22,6 +24,7 @@ class Meter:
     def __init__(self, poll_s: float, interval_s: float, now: float, wall_s: float) -> None:
         self.total_wh = defaultdict[str, float](float, dict.fromkeys(_ALWAYS_KNOWN, 0.0))
         self._longest_gap_s = STALE_AFTER_POLLS * poll_s
+        self._poll_s = poll_s
         self._interval_s = interval_s
         self._last_w: dict[str, float] = {}
         self._last_at = -math.inf
@@ -29,6 +32,8 @@ class Meter:
         self._baseline_soc: float | None = None
         self._known: set[str] | None = None  # the registers that were known at every poll of the open interval
         self._counter = 0
+        self._saved_wh: dict[str, float] = {}  # of the open interval
+        self._saved_until = now
         self._open(now, wall_s)
 
     def add(self, reading: Reading, leased: bool, now: float, baseline: Baseline | None = None) -> None:
@@ -48,30 +53,52 @@ class Meter:
 
     def close(self, now: float, wall_s: float, *, clock_trusted: bool) -> Interval:
         """End the interval. Its start is counted back from now, so it is right even if NTP came in the middle."""
+        interval = self.so_far(now, wall_s, clock_trusted=clock_trusted)
         self._counter += 1
-        # Differences of rounded totals, so that rounding never adds up.
-        energy_wh = {
-            name: round(round(self.total_wh[name], 3) - round(self._before_wh.get(name, 0.0), 3), 3)
-            for name in self._known or _ALWAYS_KNOWN
-            if name != SOLAR
-        }
-        interval = Interval(
-            counter=self._counter,
+        self._open(now, wall_s)
+        return interval
+
+    def take_unsaved(self, now: float) -> bool:
+        """Whether the open interval must be saved now, since the next poll is too late. It then counts as saved."""
+        if now + self._poll_s < self._saved_until + _LONGEST_UNSAVED_S:
+            return False
+        energy_wh = {name: wh for name, wh in self._energy_wh().items() if wh}
+        has_moved = energy_wh != self._saved_wh
+        self._saved_wh = energy_wh
+        self._saved_until = self._counted_until(now)
+        return has_moved
+
+    def so_far(self, now: float, wall_s: float, *, clock_trusted: bool) -> Interval:
+        """The open interval as it would be if it ended now, with the counter that it will have."""
+        return Interval(
+            counter=self._counter + 1,
             start=datetime.fromtimestamp(round(max(wall_s - (now - self._opened_at), 0), 3), UTC),
             duration_s=round(min(now - self._opened_at, 86_400), 3),
             clock_trusted=clock_trusted,
             soc=self._soc,
             baseline_soc=self._baseline_soc,
-            **energy_wh,
+            **self._energy_wh(),
         )
-        self._open(now, wall_s)
-        return interval
+
+    def _energy_wh(self) -> dict[str, float]:
+        """Differences of rounded totals, so that rounding never adds up."""
+        return {
+            name: round(round(self.total_wh[name], 3) - round(self._before_wh.get(name, 0.0), 3), 3)
+            for name in self._known or _ALWAYS_KNOWN
+            if name != SOLAR
+        }
+
+    def _counted_until(self, now: float) -> float:
+        """Energy is counted up to the last reading, and a later reading adds nothing across a long gap."""
+        return max(self._last_at, now - self._longest_gap_s)
 
     def _open(self, now: float, wall_s: float) -> None:
         """Intervals end on the wall clock's multiples of their length, as a market's do."""
         self._opened_at = now
         self._before_wh = dict(self.total_wh)
         self._known = None
+        self._saved_wh = {}
+        self._saved_until = self._counted_until(now)
         self.due_at = now + self._interval_s * math.floor(wall_s / self._interval_s + 1.01) - wall_s
 
 

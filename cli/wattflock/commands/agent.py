@@ -13,8 +13,9 @@ from wattflock_agent import service
 from wattflock_agent.devices.driver import DeviceError
 from wattflock_agent.installation import Installation
 from wattflock_agent.storage.journal import JournalError
-from wattflock_agent.systemd import notify_alive
+from wattflock_agent.systemd import SERIAL_GROUP, notify_alive
 from wattflock_protocols.broker import Broker
+from wattflock_protocols.service_user import become_owner_of, require_usable
 
 _M_ARENA_MAX = -8  # mallopt(3)
 
@@ -28,6 +29,9 @@ class _Flags(NamedTuple):
 def agent() -> None:
     flags = _parse(sys.argv[2:])
     installation = Installation(flags.config)
+    become_owner_of(installation.local.journal.parent, SERIAL_GROUP)
+    if not flags.restore:  # the owner's settings can be given back from a journal that can only be read
+        require_usable(installation.local.state_files())
     step = installation.next_step()
     config = None if step == "device" and not flags.broker else installation.config()
     _spare_memory()

@@ -90,7 +90,7 @@ def bench(
     try:
         out.mkdir(parents=True, exist_ok=True)
         for name in REPORT_FILES:
-            (out / name).open("a").close()
+            (out / name).open("ab").close()
     except OSError as error:
         raise InputError(f"cannot write {error.filename}: {error.strerror}. Give another --out") from None
 

@@ -119,7 +119,8 @@ def network(
         write_csv(csv, _columns(problem, plans), *inputs)
     if program:
         with writing(program, *inputs):
-            program.write_text(json.dumps(groups_program(problem, plans["transfers"].schedule), indent=1) + "\n")
+            text = json.dumps(groups_program(problem, plans["transfers"].schedule), indent=1)
+            program.write_text(text + "\n", encoding="utf-8")
     if plot:
         from wattflock.plots.network import plot_network
 

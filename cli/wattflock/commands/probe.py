@@ -11,7 +11,7 @@ from wattflock_protocols import InputError
 def probe(*, flags: DeviceFlags, as_json: Json = False) -> None:
     """Show what a device is, its live values, and whether it can be controlled. It only reads.
 
-    Example: `wattflock probe --profile growatt-spf --device /dev/ttyUSB0`
+    Example: `wattflock probe --profile growatt-spf --device /dev/serial/by-id/ADAPTER`
     """
     try:
         print_result(asyncio.run(probe_device(flags.config())), as_json=as_json)

@@ -55,7 +55,7 @@ def _run_scenario(scenario: "Scenario", flags: ScenarioFlags, out: Path) -> dict
     with writing(out):  # before the long run, so that a folder which cannot be written is found at once
         out.mkdir(parents=True, exist_ok=True)
         for name in REPORT_FILES:
-            (out / name).open("a").close()
+            (out / name).open("ab").close()
     logging.getLogger("wattflock_agent").setLevel(logging.WARNING)
     with open_trace(flags.trace) as trace, _progress_bar(step_count(scenario)) as advance:
         with_fleet, record = run_with_fleet(scenario, trace, advance)

@@ -18,7 +18,7 @@ class DeviceFlags:
     profile: str
     """A built-in profile's name, or a .toml file. Be sure of it: a wrong read can reboot a UPS."""
     device: str
-    """tcp://HOST:PORT, rtu+tcp://HOST:PORT for a serial gateway, or a serial port such as /dev/ttyUSB0."""
+    """tcp://HOST:PORT, rtu+tcp://HOST:PORT for a serial gateway, or a serial port such as /dev/serial/by-id/ADAPTER."""
     modbus_unit: Annotated[int | None, within(0, 255)] = None
     """The Modbus unit id, if it is not the profile's."""
     baud: Annotated[int | None, within(300, 921_600)] = None

@@ -45,7 +45,7 @@ def open_trace(path: Path | None) -> Iterator[Trace]:
         yield Trace()
         return
     try:
-        file = path.open("w", buffering=1)
+        file = path.open("w", buffering=1, encoding="utf-8")
     except OSError as error:
         raise InputError(f"cannot write the trace to {path}: {error.strerror}") from None
     with file:

@@ -43,7 +43,7 @@ async def embedded_broker(port: int | None = None) -> AsyncIterator[Broker]:
             "jetstream": {"store_dir": folder},  # MQTT keeps its retained messages there
             "mqtt": {"listen": f"{address.host}:{address.port}"},
         }
-        (path := Path(folder, "nats.conf")).write_text(json.dumps(config, ensure_ascii=False))
+        (path := Path(folder, "nats.conf")).write_text(json.dumps(config, ensure_ascii=False), encoding="utf-8")
         async with running_nats(path):
             yield address
 
@@ -71,7 +71,7 @@ class _Server:
     async def start(self) -> None:
         process = self._spawn()
         deadline = time.monotonic() + _START_TIMEOUT_S
-        while "Server is ready" not in (output := self._output.read_text()):
+        while "Server is ready" not in (output := self._output.read_text(encoding="utf-8", errors="replace")):
             if process.poll() is not None or time.monotonic() > deadline:
                 reason = output.strip().rpartition("] ")[2] or "it printed nothing"
                 raise InputError(f"the embedded broker did not start: {reason}")

@@ -190,7 +190,7 @@ def _update(path: Path, text: str) -> bool:
 def _reload_broker(files: Files) -> None:
     """If it runs. Both brokers keep their clients through a reload."""
     with suppress(FileNotFoundError, ValueError, ProcessLookupError):
-        pid = int(files.pid.read_text())
+        pid = int(files.pid.read_bytes())
         if files.config.name.encode() in Path(f"/proc/{pid}/cmdline").read_bytes():  # the number may have been reused
             os.kill(pid, signal.SIGHUP)
             _log.debug("told the broker to read %s again", files.config)
@@ -198,6 +198,6 @@ def _reload_broker(files: Files) -> None:
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    with path.open() as file:
+    with path.open("rb") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         yield

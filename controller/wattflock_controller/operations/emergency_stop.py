@@ -25,7 +25,7 @@ def read_latch(path: Path, stored: EmergencyStop) -> EmergencyStop:
     """A latch holds whatever the database says, even one that was made by hand."""
     if not path.exists():
         return stored
-    by, _, serial = path.read_text(errors="replace").strip().partition("\n")
+    by, _, serial = path.read_text(encoding="utf-8", errors="replace").strip().partition("\n")
     return EmergencyStop(int(serial), by) if serial.isdecimal() else stored.pressed(by or "unknown")
 
 
@@ -33,6 +33,6 @@ def write_latch(path: Path, stop: EmergencyStop) -> None:
     if not stop.by:
         path.unlink(missing_ok=True)
         return
-    with path.open("w") as latch:
+    with path.open("w", encoding="utf-8") as latch:
         print(stop.by, stop.serial, sep="\n", file=latch, flush=True)
         os.fsync(latch.fileno())

@@ -16,7 +16,7 @@ from wattflock_protocols import InputError, __version__
 from wattflock_protocols.secret_files import private_file
 
 from .archive import CONFIG, DATA_FILES, FORMAT, MANIFEST, Contents, Manifest, write_data_file, write_rows
-from .database import SQLITE_FILE, make_engine, reason, shown
+from .database import SQLITE_FILE, explained, make_engine, shown
 
 VERSION_TABLE = "alembic_version"
 SQLITE_FILES = tuple(SQLITE_FILE + suffix for suffix in ("", "-wal", "-shm"))
@@ -89,7 +89,7 @@ def _snapshot(url: str | None, folder: Path) -> Iterator[tuple[Connection, str]]
                 raise InputError(f"no controller has used the database {shown(engine)}. {fix}")
             yield connection, revision
     except SQLAlchemyError as error:
-        raise InputError(f"cannot read the database {shown(engine)}: {reason(error)}") from None
+        raise InputError(f"cannot read the database {shown(engine)}: {explained(engine, error)}") from None
     finally:
         engine.dispose()
 

@@ -1,22 +1,38 @@
 """Opening the database, and bringing it up to date."""
 
+import logging
+import os
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import Connection, Engine, Table, create_engine, event, func, make_url, select
+from sqlalchemy import Connection, Engine, Table, create_engine, event, func, inspect, make_url, select
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
 from wattflock_protocols import InputError
+from wattflock_protocols.service_user import make_file, make_folder, require_usable
 
 from . import schema
+from .postgresql import CREATE_DATABASE, connection_cure, connection_options, encoding_of, holds_any_text
+
+_log = logging.getLogger(__name__)
 
 SQLITE_FILE = "wattflock.db"
+_STATE_FILES = (
+    *(SQLITE_FILE + suffix for suffix in ("", "-wal", "-shm")),
+    *(f"{name}.pem" for name in ("authority", "ca", "server", "controller")),
+    "emergency-stop",
+    "broker",
+    *(f"broker/*.{suffix}" for suffix in ("conf", "acl", "crl", "pid", "log")),
+    "broker/jetstream",
+    "broker/jetstream/**/*",
+)
 _TIMEOUT_S = 10
 _MIGRATING = 0x77617474  # a lock's number
 
@@ -24,20 +40,34 @@ _MIGRATING = 0x77617474  # a lock's number
 def open_database(url: str | None, folder: Path) -> Engine:
     """With no URL, SQLite in `folder`."""
     try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        make_folder(folder)
+        if not url or folder.stat().st_uid == os.geteuid():  # any other user may need only PostgreSQL
+            require_usable(state_files(folder))
+        if not url:
+            make_file(folder / SQLITE_FILE)
     except OSError as error:
-        raise InputError(f"data_dir: cannot make {folder}: {error.strerror}") from None
+        raise InputError(f"data_dir: cannot make {error.filename or folder}: {error.strerror}") from None
     engine = make_engine(url, folder)
     try:
         with engine.begin() as connection:
             if url:  # the controllers of a cluster may all start at once
                 connection.execute(select(func.pg_advisory_xact_lock(_MIGRATING)))
+                _check_encoding(connection)
             command.upgrade(migrations(connection), "head")
     except SQLAlchemyError as error:
-        raise InputError(f"cannot open the database {shown(engine)}: {reason(error)}") from None
+        raise InputError(f"cannot open the database {shown(engine)}: {explained(engine, error)}") from None
     except CommandError:
         raise InputError(f"the database {shown(engine)} is from a newer wattflock. Upgrade this one") from None
     return engine
+
+
+def state_files(folder: Path) -> list[Path]:
+    """The data folder, and what the controller and its broker keep in it. An operator may keep other files there."""
+    found = [folder]
+    for pattern in _STATE_FILES:
+        with suppress(OSError):  # a folder is closed to us, and it is in the list already
+            found += sorted(folder.glob(pattern))
+    return found
 
 
 def make_engine(url: str | None, folder: Path) -> Engine:
@@ -84,6 +114,23 @@ def reason(error: Exception) -> str:
     return (str(getattr(error, "orig", None) or error).strip() or type(error).__name__).splitlines()[0]
 
 
+def explained(engine: Engine, error: Exception) -> str:
+    """The reason, and its cure if we know one."""
+    cure = connection_cure(engine.url, reason(error))
+    return f"{reason(error)}. {cure}" if cure else reason(error)
+
+
+def _check_encoding(connection: Connection) -> None:
+    """A database that is in use is not refused, because an upgrade must not stop a fleet."""
+    encoding = encoding_of(connection)
+    if holds_any_text(encoding):
+        return
+    problem = f"the database {shown(connection.engine)} has the encoding {encoding}, which cannot hold every name"
+    if not inspect(connection).has_table(schema.state.name):
+        raise InputError(f"{problem}. Make another with: {CREATE_DATABASE}")
+    _log.warning("%s. `wattflock doctor` gives the cure", problem)
+
+
 def _sqlite(path: Path) -> Engine:
     engine = create_engine(make_url("sqlite://").set(database=str(path)), connect_args={"timeout": _TIMEOUT_S})
 
@@ -108,8 +155,9 @@ def _postgresql(text: str) -> Engine:
     if url is None or url.get_backend_name() not in ("postgresql", "postgres"):
         raise InputError("database.url: write postgresql://USER:PASSWORD@HOST/NAME, or leave it out for SQLite")
     patience = {"connect_timeout": _TIMEOUT_S, "tcp_user_timeout": 3000 * _TIMEOUT_S, "keepalives_idle": _TIMEOUT_S}
+    options = patience | connection_options(url)
     try:
-        return create_engine(url.set(drivername="postgresql+psycopg"), connect_args=patience, pool_pre_ping=True)
+        return create_engine(url.set(drivername="postgresql+psycopg"), connect_args=options, pool_pre_ping=True)
     except ImportError:
         raise InputError(
             'database.url: PostgreSQL needs its driver. Install it with: pip install ".[postgres]"'

@@ -1,6 +1,5 @@
 """Loading a backup into an empty database of either kind, all or nothing."""
 
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -14,11 +13,12 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from wattflock_protocols import InputError
 from wattflock_protocols.secret_files import private_file
+from wattflock_protocols.service_user import make_folder
 
 from . import schema
 from .archive import AUTHORITY, Manifest, damaged, open_archive, read_rows, too_new
 from .backup import SQLITE_FILES, VERSION_TABLE, own_tables, revision_of
-from .database import SQLITE_FILE, audit, make_engine, migrations, reason, shown
+from .database import SQLITE_FILE, audit, explained, make_engine, migrations, shown
 
 
 def restore_backup(path: Path, url: str | None, folder: Path, actor: str) -> Manifest:
@@ -43,7 +43,7 @@ def restore_backup(path: Path, url: str | None, folder: Path, actor: str) -> Man
                 _make_files(folder, files, undo)
             undo.pop_all()
         except SQLAlchemyError as error:
-            raise InputError(f"cannot restore into the database {shown(engine)}: {reason(error)}") from None
+            raise InputError(f"cannot restore into the database {shown(engine)}: {explained(engine, error)}") from None
         except OSError as error:
             raise InputError(f"data_dir: cannot write in {folder}: {error.strerror}") from None
         finally:
@@ -120,11 +120,9 @@ def _advance_sequences(connection: Connection, table: Table) -> None:
 
 def _make_folder(folder: Path, undo: ExitStack, mode: int = 0o700) -> None:
     if not folder.exists():
-        _make_folder(folder.parent, undo, 0o777)
-        folder.mkdir(mode)
+        _make_folder(folder.parent, undo, 0o755)
+        make_folder(folder, mode)
         undo.callback(_remove_if_empty, folder)
-        if os.geteuid() == 0:
-            os.lchown(folder, *_owner(folder.parent))
 
 
 def _make_files(folder: Path, files: Mapping[str, bytes], undo: ExitStack) -> None:
@@ -134,13 +132,6 @@ def _make_files(folder: Path, files: Mapping[str, bytes], undo: ExitStack) -> No
             undo.callback(path.unlink, missing_ok=True)
             with private_file(path) as file:
                 file.write(content)
-                if os.geteuid() == 0:  # or the controller's own user could not open it
-                    os.fchown(file.fileno(), *_owner(folder))
-
-
-def _owner(folder: Path) -> tuple[int, int]:
-    status = folder.stat()
-    return status.st_uid, status.st_gid
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -151,7 +151,8 @@ class LocalCluster:
                 if len(roles := {member["role"]: by_name[member["name"]] for member in heard}) == len(by_name):
                     return roles
             await asyncio.sleep(0.2)
-        logs = "\n".join(f"{m.name}: {m.controller.log.read_text()[-1500:]}" for m in self.machines)
+        ends = {m.name: m.controller.log.read_text(encoding="utf-8", errors="replace")[-1500:] for m in self.machines}
+        logs = "\n".join(f"{name}: {end}" for name, end in ends.items())
         raise TimeoutError(f"the cluster was not whole within {timeout_s:g} s\n{logs}")
 
     async def roles(self) -> dict[str, Machine]:

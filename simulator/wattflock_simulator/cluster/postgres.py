@@ -62,12 +62,12 @@ class Postgres:
         self.kill()
         shutil.rmtree(self._folder)
 
-    def new_database(self) -> str:
+    def new_database(self, encoding: str = "UTF8") -> str:
         """Returns its URL."""
         server, name = f"postgresql://test@127.0.0.1:{self._port}", f"db{next(self._numbers)}"
         engine = make_engine(f"{server}/postgres", self._folder)
         with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
-            connection.execute(text(f"CREATE DATABASE {name}"))
+            connection.execute(text(f"CREATE DATABASE {name} ENCODING '{encoding}' TEMPLATE template0"))
         engine.dispose()
         return f"{server}/{name}"
 
@@ -77,10 +77,10 @@ class Postgres:
 
     def _signal(self, number: signal.Signals) -> None:
         """Each of its children has a process group of its own."""
-        os.kill(server := int(self._pid_file.read_text().split()[0]), number)
+        os.kill(server := int(self._pid_file.read_bytes().split()[0]), number)
         for stat in Path("/proc").glob("[0-9]*/stat"):
             with suppress(OSError):
-                if int(stat.read_text().rpartition(")")[2].split()[1]) == server:
+                if int(stat.read_bytes().rpartition(b")")[2].split()[1]) == server:
                     os.kill(int(stat.parent.name), number)
 
     def _control(self, *arguments: str) -> None:

@@ -21,7 +21,7 @@ class Endpoint:
             return cls("serial", str(text))
         problem = InputError(
             f"{text!r} is not a device. Write tcp://HOST:PORT, rtu+tcp://HOST:PORT for a serial gateway, "
-            "or a serial port such as /dev/ttyUSB0"
+            "or a serial port such as /dev/serial/by-id/ADAPTER"
         )
         try:
             parts = urlsplit(str(text))

@@ -1,0 +1,1 @@
+"""The checks of `wattflock doctor`. None of them changes anything. Only `server` needs the controller's package."""
