@@ -124,6 +124,8 @@ def make_folder(folder: Path, mode: int = 0o700) -> None:
 
 def make_file(path: Path) -> None:
     """An empty, private file, unless one is there. SQLite gives its side files the same owner and mode."""
+    if os.path.lexists(path):  # perhaps on a disk that has gone read-only
+        return
     with suppress(FileExistsError):
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         try:
