@@ -6,9 +6,11 @@ import os
 import shutil
 import ssl
 import subprocess
+import tempfile
 import time
 from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import httpx
 import pytest
@@ -18,6 +20,7 @@ from tests.support.application import cycling, in_background
 from tests.support.brokers import Mosquitto, listening
 from tests.support.secured import Fleet
 from tests.support.waiting import until
+from wattflock.doctor.server import CHECKS, Server
 from wattflock_agent.network.enrolment import join
 from wattflock_controller.app import open_application
 from wattflock_controller.foundation import broker_process
@@ -53,6 +56,16 @@ async def cleared(running, *kinds):
     await until(lambda: not standing(running).keys() & set(kinds))
 
 
+async def doctor_finds(fleet):
+    with tempfile.NamedTemporaryFile("w", suffix=".toml") as config:
+        settings = fleet.config.model_dump(mode="json", include={"data_dir", "fleet", "health"})
+        print(toml_text(settings), file=config, flush=True)
+        server = Server(Path(config.name))
+    checks = {name: check for name, check in CHECKS.items() if check.__module__.endswith("health")}
+    found = {name: await asyncio.to_thread(check, server) for name, check in checks.items()}
+    return {name for name, finding in found.items() if finding.result == "problem"}
+
+
 async def healthz(url):
     async with httpx.AsyncClient(verify=False, trust_env=False) as client:
         return await client.get(f"{url}healthz", params={"strict": True})
@@ -83,6 +96,8 @@ async def test_a_broker_that_a_full_disk_has_broken_is_named_and_then_restarted(
         assert (answer.status_code, answer.json()["broker"], answer.json()["cycling"]) == (503, False, True)
         assert broker_process.find_broker(fleet.certificates.files.config) == [before]  # it still has its clients
 
+        assert await doctor_finds(fleet) >= {"disk", "broker"}
+
         (small_disk / "filler").unlink()
         await cleared(fleet, "broker", "disk", "database")
         async with fleet.connected(unit.tls()):
@@ -112,7 +127,9 @@ async def test_a_reload_that_is_lost_raises_the_registry_alarm_until_it_gets_thr
             lost.setattr(broker_process, "_signal", lambda *_: None)
             await fleet.join("street/home")
             assert "earlier permissions" in await alarm(fleet, "registry")
+            assert await doctor_finds(fleet) == {"broker_reload"}
         await cleared(fleet, "registry")
+        assert await doctor_finds(fleet) == set()
         assert fleet.controller.mqtt.down_for_s == 0
 
 
@@ -178,5 +195,6 @@ async def test_an_old_backup_and_certificates_near_their_end_raise_alarms(tmp_pa
 
         os.utime(data / "last-backup", (0, time.time() - 51 * 3600))
         assert "No backup was taken in 51 hours" in await alarm(fleet, "backup")
+        assert await doctor_finds(fleet) == {"backup", "certificates"}
         await asyncio.to_thread(back_up, None, data, shutil.copy(tmp_path / "web.pem", tmp_path / "config"), tmp_path)
         await cleared(fleet, "backup")

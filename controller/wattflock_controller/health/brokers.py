@@ -45,7 +45,7 @@ class BrokerCheck:
         self._disk_was_full = False
 
     def check(self, *, disk_is_full: bool) -> None:
-        refusals = refusals_of(self._brokers, self._certificates)
+        refusals = refusals_of(self._brokers, _tls(self._certificates))
         own_refuses = self._brokers[0] in refusals
         not_loaded = self.problems.unloaded if own_refuses else self._confirm_reload()
         self._failures = Counter({broker: self._failures[broker] + 1 for broker in refusals})
@@ -88,9 +88,8 @@ class BrokerCheck:
         self._disk_was_full = False
 
 
-def refusals_of(brokers: Sequence[Broker], certificates: CertificateService | None) -> dict[Broker, str]:
+def refusals_of(brokers: Sequence[Broker], tls: ssl.SSLContext | None) -> dict[Broker, str]:
     """The nodes are asked at once, so that one which hangs does not hide the others' state."""
-    tls = _tls(certificates)
     with ThreadPoolExecutor(len(brokers)) as threads:
         answers = list(threads.map(lambda broker: refusal(broker, tls), brokers))
     return {broker: why for broker, why in zip(brokers, answers, strict=True) if why}

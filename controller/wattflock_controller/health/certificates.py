@@ -7,7 +7,8 @@ from pathlib import Path
 from cryptography import x509
 from sqlalchemy import Connection, func, select
 
-from wattflock_controller.identity.certificate_service import CertificateService
+from wattflock_controller.identity.broker_configs import Files
+from wattflock_controller.identity.settings import FleetSettings
 from wattflock_controller.store import schema
 
 _WEB_WARNING = timedelta(days=14)
@@ -15,14 +16,15 @@ _AUTHORITY_WARNING = timedelta(days=365)
 _LEFT_OF_LIFE = 1 / 3  # ours are renewed when two thirds are left
 
 
-def own_problems(certificates: CertificateService | None, web_certificate: Path | None, now: datetime) -> list[str]:
+def own_problems(fleet: FleetSettings | None, folder: Path, web_certificate: Path | None, now: datetime) -> list[str]:
     checks = []
-    if certificates:
-        warning = timedelta(days=certificates.settings.certificate_days * _LEFT_OF_LIFE)
+    if fleet:
+        files = Files.under(folder, fleet.broker)
+        warning = timedelta(days=fleet.certificate_days * _LEFT_OF_LIFE)
         cure = "The controller renews it when it can write to its data folder"
-        checks.append(("The server's certificate", certificates.files.server, warning, cure))
+        checks.append(("The server's certificate", files.server, warning, cure))
         cure = "Set the fleet up again before then, and join every unit again"
-        checks.append(("The certificate of the fleet's authority", certificates.files.ca, _AUTHORITY_WARNING, cure))
+        checks.append(("The certificate of the fleet's authority", files.ca, _AUTHORITY_WARNING, cure))
     if web_certificate:
         cure = "Renew it. The controller takes up the new file by itself"
         checks.append(("The control room's certificate", web_certificate, _WEB_WARNING, cure))

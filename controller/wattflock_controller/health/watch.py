@@ -68,7 +68,8 @@ class HealthWatch:
             self._disk_full_at = time.monotonic()
         self.disk = storage.disk_problem(folder, settings.least_free_mb)
         self.renew_web_certificate()
-        self.own_certificates = expiry.own_problems(certificates, self._web_certificate, utc_now())
+        fleet = certificates.settings if certificates else None
+        self.own_certificates = expiry.own_problems(fleet, folder, self._web_certificate, utc_now())
         if certificates is None:  # then this is a trial, and nobody backs it up
             return
         storage.watch_backups_from_now(folder)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,6 +43,13 @@ def probe_topic(members: Iterable[Enrolment], revoked_serials: Iterable[int], ho
     """It changes with them. So a broker that lets the probe use this topic has loaded the newest permissions."""
     facts = sorted(member.common_name for member in members), sorted(revoked_serials), sorted(hosts)
     return f"wattflock/probe/{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}"
+
+
+def probe_topic_in(files: Files, broker: str) -> str:
+    """As it was last written. Files from an earlier release have none, and then no topic is allowed."""
+    written = (files.permissions if broker == "mosquitto" else files.config).read_bytes()
+    found = re.search(rb"wattflock.probe.([0-9a-f]{16})", written)
+    return f"wattflock/probe/{found[1].decode() if found else 'none'}"
 
 
 def mosquitto_config(settings: FleetSettings, files: Files, user: str) -> str:

@@ -194,6 +194,6 @@ def _update(path: Path, text: str) -> bool:
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    with path.open() as file:
+    with path.open("rb") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         yield

@@ -178,4 +178,4 @@ def _load_statements(url: str | None, folder: Path, revision_id: int) -> UnitSta
         return None
     finally:
         engine.dispose()
-    return revision and UnitStatements.of(revision)
+    return UnitStatements.of(revision) if revision else None
