@@ -42,14 +42,22 @@ def test_the_short_campaign_passes_and_leaves_no_process():
         missing("PostgreSQL is not installed")
     mark = f"{os.getpid()}"
     arguments = [*command.WATTFLOCK, "study", "faults", "--units", "7", "--duration", "12", "--json"]
+    arguments += ["--no-outage", "--jobs", "2"]
     done = subprocess.run(arguments, capture_output=True, text=True, env=os.environ | {"FAULTS_TEST": mark})
     assert done.returncode == 0, done.stderr
     result = json.loads(done.stdout)
     assert (result["runs"], result["violations"]) == (1, 0)
     assert "PostgreSQL" in result["plant"]
-    assert result["exercised"]["faults"] == len(draw(1, 12))
+    assert result["exercised"]["faults"] == len(draw(1, 12)) - len(result["not_injected"])
     # Not a watchdog's: the one agent that is killed may hold no lease just then.
-    for name in ("leases_ended_by_guard", "packets_delayed", "intervals_stored"):
+    for name in (
+        "leases_ended_by_guard",
+        "packets_delayed",
+        "intervals_stored",
+        "second_starts",
+        "rows_refused",
+        "rating_bound",
+    ):
         assert result["exercised"][name] > 0, name
     assert not [p for p in psutil.process_iter(["environ"]) if (p.info["environ"] or {}).get("FAULTS_TEST") == mark]
 
@@ -78,7 +86,7 @@ async def test_it_fails_without_the_guard_s_lease_check_and_cleans_up_when_stopp
     monkeypatch.setattr(campaign, "CampaignRun", noted)
     monkeypatch.setattr(campaign, "draw", lambda *_: [Fault(0, "kill_database", 1), Fault(0, "freeze_controller", 60)])
     before = set(psutil.Process().children())
-    running = asyncio.create_task(campaign.Campaign(range(1), 7, 12).run(said.append))
+    running = asyncio.create_task(campaign.Campaign(range(1), 7, 12, outage=False).run(said.append))
     try:
         await until(lambda: running.done() or (campaign_runs and campaign_runs[0].findings.violations), 100)
         ours = set(psutil.Process().children()) - before
@@ -97,7 +105,7 @@ def test_a_seed_always_draws_the_same_schedule_with_every_fault(duration_s):
     for seed in range(20):
         schedule = draw(seed, duration_s)
         assert schedule == draw(seed, duration_s) != draw(seed + 1, duration_s)
-        assert {fault.kind for fault in schedule} == set(get_args(Kind))
+        assert {fault.kind for fault in schedule} == set(get_args(Kind)) - {"cut_homes"}
         assert all(0 <= fault.at_s <= duration_s + 0.01 - fault.for_s for fault in schedule)
         assert any(a.at_s < b.at_s < a.at_s + a.for_s for a in schedule for b in schedule if a.kind != "lower_epoch")
         for clock in ("agent_clock", "controller_clock"):
@@ -128,7 +136,9 @@ def setpoint(answers, epoch=5):
     [
         (0, 10.8, True, []),
         (0, 11.3, True, ["lease"]),
-        (9, 11.3, True, ["lease"]),  # a lease runs from the report, not from its own arrival
+        (8, 11.3, True, ["lease"]),  # a lease runs from the report, not from its own arrival
+        (9, 11.3, True, []),  # the agent first reads back its write to flash
+        (9, 11.8, True, ["lease"]),
         (0, 11.8, False, []),
         (0, 12.3, False, ["lease"]),
     ],

@@ -2,6 +2,8 @@ import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
+from cyclopts import Parameter
+
 from wattflock.flags.options import Json, within
 from wattflock.output import print_result, writing
 from wattflock.running import run_until_stopped
@@ -26,6 +28,8 @@ def study(
     seeds: Annotated[int, within(1, 10_000)] = 1,
     units: Annotated[int, within(7, 100)] = 14,
     duration: Annotated[float, within(12, 300)] = 20.0,
+    outage: Annotated[bool, Parameter(negative="--no-outage")] = True,
+    jobs: Annotated[int, within(1, 64)] = 1,
     as_json: Json = False,
 ) -> None:
     """Run the papers' experiments again, and write a report with our figures beside theirs.
@@ -64,12 +68,16 @@ def study(
         For `faults`: simulated homes.
     duration
         For `faults`: seconds of faults in each run.
+    outage
+        For `faults`: end each run with one fault that lasts over a minute, to check the alarms.
+    jobs
+        For `faults`: how many runs go side by side.
     """
     papers = [name for name in names if name != "faults"]
     if "faults" in names:
         if papers:
             raise InputError(f"faults runs alone. Run {papers[0]} with another command")
-        _faults(Campaign(range(seed, seed + seeds), units, duration), as_json=as_json)
+        _faults(Campaign(range(seed, seed + seeds), units, duration, outage=outage, jobs=jobs), as_json=as_json)
         return
     inputs, findings = Inputs(runs, seed, long_island, zones, signal, regulation_prices, load, real_time), {}
     for name in papers or STUDIES:

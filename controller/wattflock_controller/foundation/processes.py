@@ -14,14 +14,16 @@ from typing import IO, Any
 _PR_SET_PDEATHSIG = 1
 
 
-def start_child(arguments: Sequence[str | Path], output: IO[bytes] | None = None) -> subprocess.Popen[bytes]:
+def start_child(
+    arguments: Sequence[str | Path], output: IO[bytes] | None = None, errors: IO[bytes] | None = None
+) -> subprocess.Popen[bytes]:
     """Ctrl-C does not reach it, so that things can be stopped in order. Call this from the main thread."""
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
     return subprocess.Popen(
         arguments,
         stdin=subprocess.DEVNULL,
         stdout=output,
-        stderr=output,
+        stderr=errors or output,
         start_new_session=True,
         preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)) if prctl else None,
     )

@@ -46,6 +46,11 @@ def own_address() -> str:
     return f"127.{1 + os.getpid() // 256 % 250}.{os.getpid() % 256}.{2 + number % 250}"
 
 
+def machine_names(*, clustered: bool) -> str:
+    """Each is also the name of the machine's data folder."""
+    return "abc" if clustered else "a"
+
+
 class ManagedProcess:
     """A process to be killed and frozen. Its output is kept in `log`."""
 
@@ -87,8 +92,12 @@ class Machine:
         assert settings.fleet
         self.mqtt_port = settings.fleet.mqtt_port
         self.certificates = CertificateService(engine, settings.fleet, folder, found=True)
-        self.broker = ManagedProcess([nats_binary(), "--config", self.certificates.files.config], folder / "nats.log")
-        self.controller = ManagedProcess([*program, "controller", "--config", self.config], folder / "controller.log")
+        logs = folder.parent  # so that they go on while the machine's disk is full
+        broker = [nats_binary(), "--config", str(self.certificates.files.config)]
+        controller = [*program, "controller", "--config", str(self.config)]
+        self.broker = ManagedProcess(broker, logs / f"{self.name}-nats.log")
+        self.controller = ManagedProcess(controller, logs / f"{self.name}-controller.log")
+        self.second_controller = ManagedProcess(controller, logs / f"{self.name}-second-controller.log")
 
 
 class LocalCluster:
@@ -105,7 +114,7 @@ class LocalCluster:
         """
         self.folder, self.machines = folder, list[Machine]()
         self.engine = open_database(database_url, folder if database_url else folder / "a")
-        hosts = {name: own_address() for name in ("abc" if database_url else "a")}
+        hosts = {name: own_address() for name in machine_names(clustered=bool(database_url))}
         for name, host in hosts.items():
             own: dict[str, dict[str, Any]] = {
                 "fleet": {"host": host, "listen": host, "broker": "nats"},

@@ -25,10 +25,11 @@ def pg_ctl() -> str | None:
 
 
 class Postgres:
-    def __init__(self) -> None:
+    def __init__(self, host: str = "127.0.0.1") -> None:
         if (found := pg_ctl()) is None:
             raise InputError('this needs PostgreSQL: sudo apt-get install postgresql, and pip install ".[postgres]"')
         self._pg_ctl = found
+        self._host = host
         self._folder = Path(tempfile.mkdtemp(prefix="wattflock-postgres-"))
         self._user = "nobody" if os.geteuid() == 0 else None  # it refuses to run as root
         self._port, self._numbers = free_port(), itertools.count()
@@ -43,7 +44,7 @@ class Postgres:
             raise
 
     def start(self) -> None:
-        self._control("start", "-l", f"{self._folder}/log", "-o", f"-h 127.0.0.1 -p {self._port} -k '' -F")
+        self._control("start", "-l", f"{self._folder}/log", "-o", f"-h {self._host} -p {self._port} -k '' -F")
 
     def kill(self) -> None:
         """With no checkpoint, so that the next start recovers from the log."""
@@ -64,7 +65,7 @@ class Postgres:
 
     def new_database(self) -> str:
         """Returns its URL."""
-        server, name = f"postgresql://test@127.0.0.1:{self._port}", f"db{next(self._numbers)}"
+        server, name = f"postgresql://test@{self._host}:{self._port}", f"db{next(self._numbers)}"
         engine = make_engine(f"{server}/postgres", self._folder)
         with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
             connection.execute(text(f"CREATE DATABASE {name}"))

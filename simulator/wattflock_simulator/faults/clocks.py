@@ -1,15 +1,12 @@
-"""Wall clocks that jump. Run as a module, it is the `wattflock` command with such a clock."""
+"""Wall clocks that jump."""
 
 import mmap
-import runpy
 import struct
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-PROGRAM = (sys.executable, "-m", "wattflock_simulator.faults.clocks")
 _OFFSET = struct.Struct("d")
 true_time = time.time
 
@@ -31,8 +28,3 @@ def clock_of(folder: Path) -> Iterator[None]:
         yield
     finally:
         time.time = true_time
-
-
-if __name__ == "__main__":
-    with clock_of(Path(sys.argv[-1]).parent):  # beside the config
-        runpy.run_module("wattflock", run_name="__main__")

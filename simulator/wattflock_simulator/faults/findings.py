@@ -3,7 +3,20 @@
 from collections import Counter
 from typing import Literal, NamedTuple, TypeAlias
 
-Check: TypeAlias = Literal["limit", "lease", "epoch", "energy", "tracking", "crash"]
+Check: TypeAlias = Literal[
+    "limit",
+    "lease",
+    "epoch",
+    "energy",
+    "tracking",
+    "crash",
+    "rating",
+    "export",
+    "solar",
+    "rows",
+    "second_start",
+    "alarm",
+]
 
 
 class Violation(NamedTuple):
@@ -18,6 +31,7 @@ class Findings:
         self.violations: list[Violation] = []
         self.counts = Counter[str]()
         self.worst: dict[str, float] = {}
+        self.not_injected: dict[str, str] = {}  # by the kind of fault: why
         self.at_s = 0.0
 
     def violate(self, check: Check, subject: str, detail: str) -> None:

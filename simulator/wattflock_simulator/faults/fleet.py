@@ -1,6 +1,7 @@
 """The campaign's homes, with agents that can be killed and that reach the brokers through the proxy."""
 
 import asyncio
+import math
 import random
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,24 +16,34 @@ from wattflock_agent.service import run_agent
 from wattflock_protocols import Interval
 from wattflock_protocols.broker import Broker, BrokerSettings
 from wattflock_simulator.fleet.live import SimulatedFleet, address_of
+from wattflock_simulator.physics.batteries import Physics
 from wattflock_simulator.physics.homes import Home
+
+from .grid import Transformer
+from .load import DISCHARGE
 
 CYCLE_S, LEASE_S, STEPPED_LEASE_S = 0.5, 2.0, 5.0
 _SLOW_POLL_S = 2.0
 _METER_INTERVAL_S = 2.0
 _SECOND_GROUP = 50  # the number of its first home
+_LOAD_W, _LOAD_SWING = 200.0, 0.25  # of a continuous home, and the share by which it wanders within a run
+_LEAST_SUN_W, _MOST_SUN_W, _CLOUD_S = 300.0, 600.0, 37.0
+_TIGHT_W, _WIDE_W = 200.0, 2500.0  # what a transformer's rating has for each battery with room, beyond the loads
+_MARGIN = 0.03  # of a rating, which the controller leaves free
+_SWING = 0.85  # of what the units with room can give, which is more than one seat has
 
 
 class _Kind(NamedTuple):
     device: str
     close_soc: float | None = None  # where it starts, if its reserve and its ceiling are both close
     watchdog: bool = False  # whether it works. If not, only the guard ends a command
+    max_export_w: float | None = None  # its owner's limit. Such a home has panels
 
 
 # An odd number, so that each kind comes to both groups.
 _KINDS = (
-    _Kind("sunspec", watchdog=True),
-    _Kind("victron-ess"),
+    _Kind("sunspec", watchdog=True, max_export_w=1200),
+    _Kind("victron-ess", max_export_w=2200),
     _Kind("sunspec", 0.496),
     _Kind("sunspec:124", 0.508),
     _Kind("stepped"),
@@ -47,16 +58,17 @@ def poll_s(home: Home) -> float:
 
 
 def _home(row: int, rng: random.Random) -> Home:
-    device, close_soc, _ = _KINDS[row % len(_KINDS)]
+    device, close_soc, _, max_export_w = _KINDS[row % len(_KINDS)]
     if device == "stepped":
         device = _STEPPED[row // len(_KINDS) % len(_STEPPED)]
     rating_w = round(rng.uniform(2500, 3500), -2)
     if Home(device=device).profile.device_class != "continuous":
         # Large, because a level is offered only if it can be held for a quarter of an hour.
         return Home(5000, rating_w, rating_w, usual_load_w=300, device=device)
-    # Two minutes at full power, so that a close limit is about a second away.
-    soc_min, soc_max = (0.49, 0.51) if close_soc else (0.05, 0.9)
-    return Home(100, rating_w, rating_w, close_soc or 0.5, soc_min, soc_max, usual_load_w=300, device=device)
+    if close_soc:  # two minutes at full power, so that a limit is about a second away
+        return Home(100, rating_w, rating_w, close_soc, 0.49, 0.51, usual_load_w=_LOAD_W, device=device)
+    solar_w = _MOST_SUN_W if max_export_w else 0.0
+    return Home(300, rating_w, rating_w, 0.5, 0.05, 0.9, usual_load_w=_LOAD_W, solar_peak_w=solar_w, device=device)
 
 
 class CampaignFleet(SimulatedFleet):
@@ -78,9 +90,38 @@ class CampaignFleet(SimulatedFleet):
         for row, device in enumerate(self.devices):
             device.faults.dead_watchdog = row not in self.with_watchdog
         self.physics.backup_charge_w[continuous] = 0  # or the owner's own mode would pass a close ceiling
+        self.max_export_w = {row: kind.max_export_w for row, kind in enumerate(kinds) if kind.max_export_w}
+        self.owners = {row: {"max_export_kw": limit_w / 1000} for row, limit_w in self.max_export_w.items()}
+        self.change_conditions = self._pass_clouds
+        self.transformers = [
+            self._transformer(number, [row for row in continuous if row % 2 == number], tight=number == seed % 2)
+            for number in range(2)
+        ]
         self._folder = folder
         self._configs: dict[int, AgentConfig] = {}
         self._loops: dict[int, asyncio.Task[object] | None] = {}
+
+    @property
+    def swing_w(self) -> float:
+        """The power of the program. It is within reach in any sun, but only if some limits are reached."""
+        charge_w = 0.0
+        discharge_w = 0.0
+        for _, rows, rating_w in self.transformers:
+            roomy = [row for row in rows if row in self.roomy]
+            room_w = (1 - _MARGIN) * rating_w
+            most_demand_w = (1 + _LOAD_SWING) * _LOAD_W * len(rows) - _LEAST_SUN_W * len(roomy)
+            least_demand_w = (1 - _LOAD_SWING) * _LOAD_W * len(rows) - _MOST_SUN_W * len(roomy)
+            homes_w = sum(self.max_export_w[row] + (1 - _LOAD_SWING) * _LOAD_W - _MOST_SUN_W for row in roomy)
+            charge_w += min(room_w - most_demand_w, sum(self.homes[row].max_charge_w for row in roomy))
+            discharge_w += min(room_w + least_demand_w, homes_w)
+        return _SWING * min(charge_w, discharge_w / DISCHARGE)
+
+    def topology_csv(self) -> str:
+        lines = ["id,parent,rating_kw"]
+        for name, rows, rating_w in self.transformers:
+            lines.append(f"{name},,{rating_w / 1000}")
+            lines += [f"{self.names[row]},{name}," for row in rows]
+        return "\n".join([*lines, ""])
 
     def is_alive(self, row: int) -> bool:
         return not self.agents[row].done()
@@ -93,6 +134,15 @@ class CampaignFleet(SimulatedFleet):
 
     def revive(self, row: int) -> None:
         self.agents[row] = asyncio.create_task(self._boot(row))
+
+    def _transformer(self, number: int, rows: list[int], *, tight: bool) -> Transformer:
+        """The loads alone never overload it."""
+        batteries_w = (_TIGHT_W if tight else _WIDE_W) * sum(row in self.roomy for row in rows)
+        return Transformer(f"transformer-{number + 1}", rows, (1 + _LOAD_SWING) * _LOAD_W * len(rows) + batteries_w)
+
+    def _pass_clouds(self, physics: Physics) -> None:
+        clear = (1 + math.sin(math.tau * physics.now / _CLOUD_S)) / 2
+        physics.sun_w[list(self.max_export_w)] = _LEAST_SUN_W + clear * (_MOST_SUN_W - _LEAST_SUN_W)
 
     async def _agent(self, row: int, config: AgentConfig, delay_s: float) -> None:
         group, unit = self.addresses[row]

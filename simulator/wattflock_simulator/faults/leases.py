@@ -12,6 +12,7 @@ _GIVING_BACK_S = 1.0
 _REQUESTS = 8  # the rest of a poll, a read of the settings, and the writes
 _WATCHDOG_S = 2.0  # its timer is in whole seconds, and starts when the write lands
 _IN_TRANSIT_S = 0.25
+_READ_BACK_S = 1.5  # after taking a device, an agent reads back what it wrote to flash before it writes there again
 
 
 def allowance_s(home: Home, *, agent_alive: bool) -> float:
@@ -33,6 +34,7 @@ class Leases:
         self._forced_in_lease = self._agent_died = False
         self._overrun_s = 0.0
         self._stalled_at = -math.inf
+        self._taken_at = math.inf
 
     def reported(self, report: Telemetry, now: float) -> None:
         self._reported_at.setdefault((report.boot_id, report.seq), now)
@@ -62,6 +64,7 @@ class Leases:
 
     def step(self, now: float, step_s: float, *, forced: bool, agent_alive: bool) -> None:
         """`step_s` is the time that the agent has had since the last call."""
+        self._taken_at = min(self._taken_at, now) if forced else math.inf
         if now < self._until:
             self._forced_in_lease, self._agent_died, self._overrun_s = forced, not agent_alive, 0.0
             return
@@ -69,7 +72,8 @@ class Leases:
         if self._forced_in_lease:
             self._findings.counts["leases_ended_by_watchdog" if self._agent_died else "leases_ended_by_guard"] += 1
             self._forced_in_lease = False
-        if not forced:
+        reading_back = not self._agent_died and now < self._taken_at + _READ_BACK_S
+        if not forced or reading_back:
             return
         self._overrun_s += step_s
         allowed_s = self._allowance_s[not self._agent_died]

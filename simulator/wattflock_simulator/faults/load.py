@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 
 _HALF_S = 4.0  # a whole wave divides an hour, so a clock that jumps by hours asks for the same power
-_AFTER_FAULTS_S = 120.0
-_DISCHARGE = 0.9  # of the charge: the round trip, so that SOC does not drift
+_AFTER_FAULTS_S = 240.0
+DISCHARGE = 0.9  # of the charge: the round trip, so that SOC does not drift
 _TOLERANCE = 0.1  # of the swing
 _HELD_S = 0.5
 
@@ -34,11 +34,15 @@ class Wave:
     def followed(self, delivered_w: float, wall_s: float) -> bool:
         """Call it often. True once the fleet has settled on two steps in a row."""
         half = int((wall_s - self._start_s) // _HALF_S)
-        if self._off_at == -math.inf or abs(delivered_w - self._power_w(half)) > _TOLERANCE * self._swing_w:
+        if self._off_at == -math.inf or not self.is_near(delivered_w, wall_s):
             self._off_at = wall_s
         elif wall_s >= self._off_at + _HELD_S:
             self._met.add(half)
         return {half - 1, half} <= self._met
 
+    def is_near(self, delivered_w: float, wall_s: float) -> bool:
+        half = int((wall_s - self._start_s) // _HALF_S)
+        return abs(delivered_w - self._power_w(half)) <= _TOLERANCE * self._swing_w
+
     def _power_w(self, half: int) -> float:
-        return self._swing_w * (1.0 if half % 2 else -_DISCHARGE)
+        return self._swing_w * (1.0 if half % 2 else -DISCHARGE)

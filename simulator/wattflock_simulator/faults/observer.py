@@ -2,23 +2,35 @@
 
 import time
 
+import numpy as np
+
 from wattflock_protocols import Setpoint, Telemetry
 
+from .alarms import AlarmChecks
+from .clocks import true_time
 from .energy import EnergyRecords
 from .findings import Findings
 from .fleet import CampaignFleet
+from .grid import GridChecks
 from .leases import Leases
 from .limits import LimitChecks
+from .load import Wave
 
 # The agents share our event loop. A step that takes longer than this is time that a busy machine took from them.
 _LONGEST_STEP_S = 0.1
 _STALL_S = 0.25
+_IN_REACH_S = 3.0  # since a setpoint or an acknowledgement. Even a home that is left alone gets one of those
 
 
 class Observer:
     def __init__(self, fleet: CampaignFleet, findings: Findings) -> None:
         self.records = EnergyRecords(fleet.names, fleet.physics, findings)
         self.began: float | None = None  # the faults
+        self.alarms = AlarmChecks(findings)
+        self.wave: Wave | None = None
+        self.garbled_until = 0.0  # while messages are lost or late, no controller can hold a rating
+        self._grid = GridChecks(fleet.names, fleet.physics, fleet.transformers, fleet.max_export_w, findings)
+        self._reached_at = np.full(len(fleet.homes), -np.inf)
         self._fleet, self._findings = fleet, findings
         self._limits = LimitChecks(fleet.names, fleet.physics, findings)
         self._leases = [Leases(name, home, findings) for name, home in zip(fleet.names, fleet.homes, strict=True)]
@@ -30,6 +42,10 @@ class Observer:
             self._leases[row].reported(Telemetry.decode(payload), time.monotonic())
         elif kind == "setpoint":
             self._leases[row].delivered(Setpoint.decode(payload), time.monotonic())
+            self._reached_at[row] = time.monotonic()
+        elif kind == "ack":
+            self.alarms.done("store metered energy", time.monotonic())
+            self._reached_at[row] = time.monotonic()
 
     def step(self) -> None:
         fleet, now = self._fleet, self._fleet.physics.now
@@ -37,8 +53,16 @@ class Observer:
         self._findings.at_s = now - (self.began or now)
         self._findings.measure("longest_stall_s", step_s)
         self._limits.step()
+        in_reach = (self._reached_at > now - _IN_REACH_S) & (now > self.garbled_until)
+        self._grid.step(min(step_s, _LONGEST_STEP_S), in_reach)
+        self._watch_program(now)
         self.records.step(step_s if step_s > _STALL_S else 0.0)
         for row, (leases, device) in enumerate(zip(self._leases, fleet.devices, strict=True)):
             if step_s > _STALL_S:
                 leases.stalled(now)
             leases.step(now, min(step_s, _LONGEST_STEP_S), forced=device.forced, agent_alive=fleet.is_alive(row))
+
+    def _watch_program(self, now: float) -> None:
+        delivered = self._fleet.physics.delivered_w(), true_time()
+        if self.wave and self.wave.followed(*delivered) and self.wave.is_near(*delivered):
+            self.alarms.done("follow its program", now)

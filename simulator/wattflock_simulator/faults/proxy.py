@@ -61,6 +61,7 @@ class Proxy:
         """`identities` are by client id, in the order of the rows. `saw` gets a row, a kind and a payload: of all that
         an agent sends, as it does so, and of all that is handed to one."""
         self.active: set[str] = set()  # keys of _SHARES
+        self.refusing = False
         self.held_until: dict[int, float] = {}  # no setpoint reaches these rows before then
         self.counts = Counter[str]()
         self._identities = {client: (row, tls) for row, (client, tls) in enumerate(identities.items())}
@@ -87,10 +88,15 @@ class Proxy:
 
     def cut(self) -> None:
         self.counts["connections_cut"] += self.connected()
+        for session in self._sessions:
+            session.cancel()
         for writer in self._agents.values():
             writer.transport.abort()
 
     def _accept(self, broker: Broker, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if self.refusing:
+            writer.transport.abort()
+            return
         self._sessions.add(session := asyncio.create_task(self._session(broker, reader, writer)))
         session.add_done_callback(self._sessions.discard)
         session.add_done_callback(lambda _: writer.transport.abort())

@@ -3,8 +3,11 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
+from copy import deepcopy
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from sqlalchemy import func, select
 
@@ -15,7 +18,8 @@ from wattflock_protocols.broker import Broker
 from wattflock_simulator.cluster.local_cluster import LocalCluster
 from wattflock_simulator.cluster.postgres import Postgres
 
-from .clocks import PROGRAM, clock_of, set_offset, true_time
+from .clocks import clock_of, set_offset, true_time
+from .controller_process import PROGRAM, set_relay
 from .energy import Entry, stored
 from .findings import Findings
 from .fleet import CYCLE_S, LEASE_S, STEPPED_LEASE_S, CampaignFleet
@@ -23,10 +27,12 @@ from .injector import FaultInjector
 from .load import Wave
 from .observer import Observer
 from .proxy import Proxy
+from .relay import Relay
+from .rows import LATER, REFUSED, Programs, refuse_rows
 from .schedule import Fault
 
 _SEAT_LEASE_S = 1.5
-_SWING = 0.85  # of what the units with room can give, which is more than one seat has
+_FIRST_RELAY_PORT = 8890
 _PATIENCE_S = 45.0  # for each wait. An agent's longest pause between connections is 15 s
 _STARTED = "the control room is at", "Server is ready"
 
@@ -34,48 +40,68 @@ _STARTED = "the control room is at", "Server is ready"
 class CampaignRun:
     def __init__(self, folder: Path, postgres: Postgres | None, seed: int, units: int) -> None:
         self.findings = Findings()
-        tables = {"dispatch": {"cycle_s": CYCLE_S, "lease_s": LEASE_S, "stepped_lease_s": STEPPED_LEASE_S}}
+        self._fleet = fleet = CampaignFleet(units, seed, folder / "pis")
+        topology = folder / "topology.csv"
+        topology.write_text(fleet.topology_csv())
+        tables: dict[str, dict[str, Any]] = {
+            "dispatch": {"cycle_s": CYCLE_S, "lease_s": LEASE_S, "stepped_lease_s": STEPPED_LEASE_S},
+            "grid": {"topology": str(topology)},
+        }
         tables |= {"cluster": {"lease_s": _SEAT_LEASE_S}} if postgres else {}
         self._cluster = LocalCluster(folder, postgres.new_database() if postgres else None, tables, PROGRAM)
-        self._fleet = CampaignFleet(units, seed, folder / "pis")
+        self._programs = Programs(self._cluster)
         self._observer = Observer(self._fleet, self.findings)
         self._postgres, self._seed = postgres, seed
 
-    async def run(self, schedule: Sequence[Fault]) -> None:
+    async def run(self, schedule: Sequence[Fault], outage: Sequence[Fault]) -> None:
+        """The `outage` comes when the fleet has recovered from the `schedule`, so that only one part is broken."""
         cluster, fleet, findings = self._cluster, self._fleet, self.findings
         identities = cluster.enroll(dict(zip(fleet.names, fleet.homes, strict=True)))
         tls = {":".join(at): Identity.load(path).tls() for at, path in zip(fleet.addresses, identities, strict=True)}
         proxy = Proxy(tls, self._seed, self._observer.saw)
         for folder in (cluster.folder, *(machine.config.parent for machine in cluster.machines)):
             set_offset(folder, 0)
+        refuse_rows(cluster.engine)
+        brokers = [Broker(machine.host, machine.mqtt_port) for machine in cluster.machines]
+        relays: dict[str, Relay] = {}
         async with AsyncExitStack() as stack:
             stack.enter_context(clock_of(cluster.folder))
+            for port, machine in enumerate(cluster.machines, _FIRST_RELAY_PORT):
+                relays[machine.name] = Relay(port, findings.counts)
+                set_relay(machine.config.parent, machine.mqtt_port, port)
+                await stack.enter_async_context(relays[machine.name].serving(brokers))
             await stack.enter_async_context(cluster.running())
-            brokers = [Broker(machine.host, machine.mqtt_port) for machine in cluster.machines]
             fleet.brokers = await stack.enter_async_context(proxy.serving(brokers))
             await stack.enter_async_context(fleet.running(identities, fleet.numbers, stepped=self._observer.step))
             await stack.enter_async_context(in_task(self._supervise()))
-            if wave := await self._load(schedule):
+            if wave := await self._load(schedule, outage):
                 seats_taken = await asyncio.to_thread(self._seats_taken)
                 self._observer.began = time.monotonic()
-                await FaultInjector(cluster, self._postgres, fleet, proxy, findings, self._seed).run(schedule)
-                await self._recover(wave)
+                self._observer.wave = deepcopy(wave)
+                await stack.enter_async_context(in_task(self._watch_alarms()))
+                parts = cluster, self._postgres, fleet, proxy, relays, self._programs, self._observer
+                injector = FaultInjector(*parts, findings, self._seed)
+                await injector.run(schedule)
+                recovered = await self._recover(wave)
+                await self._check_later_rows()
+                if recovered and outage and outage[0].kind not in findings.not_injected:
+                    await injector.run(outage)
+                    await self._recover(wave)
                 await self._drain()
                 findings.counts["takeovers"] += await asyncio.to_thread(self._seats_taken) - seats_taken
             self._check_agents()
         findings.counts.update(proxy.counts)
 
-    async def _load(self, schedule: Sequence[Fault]) -> Wave | None:
+    async def _load(self, schedule: Sequence[Fault], outage: Sequence[Fault]) -> Wave | None:
         fleet, waves, refusal = self._fleet, list[Wave](), "not every unit was heard"
-        swing_w = _SWING * sum(fleet.homes[row].max_discharge_w for row in fleet.roomy)
-        duration_s = max((fault.at_s + fault.for_s for fault in schedule), default=0.0)
+        duration_s = sum(max((f.at_s + f.for_s for f in faults), default=0.0) for faults in (schedule, outage))
 
         async def begun() -> bool:
             nonlocal refusal
             try:
                 units = (await self._cluster.call("GET", "status"))["units"]
                 if not waves and units["with_owner"] + units["monitor"] == len(fleet.homes):
-                    wave = Wave(swing_w, true_time())
+                    wave = Wave(fleet.swing_w, true_time())
                     await self._cluster.call("POST", "programs", wave.program(duration_s, (f.hours for f in schedule)))
                     waves.append(wave)
                     refusal = "it took no setpoints"
@@ -88,7 +114,7 @@ class CampaignRun:
         self.findings.violate("tracking", "the fleet", f"it did not start, before any fault: {refusal}")
         return None
 
-    async def _recover(self, wave: Wave) -> None:
+    async def _recover(self, wave: Wave) -> bool:
         healed_at, physics = time.monotonic(), self._fleet.physics
 
         async def tracking() -> bool:
@@ -107,6 +133,39 @@ class CampaignRun:
             await self._cluster.until_whole(_PATIENCE_S)
         except TimeoutError as error:
             self.findings.violate("tracking", "the cluster", str(error).splitlines()[0])
+        return not any(violation.check == "tracking" for violation in self.findings.violations)
+
+    async def _check_later_rows(self) -> None:
+        """With no other fault, since a coordinator that is killed loses the rows that it has not yet stored."""
+        programs, findings = self._programs, self.findings
+
+        async def is_stored() -> bool:
+            return LATER in await asyncio.to_thread(programs.stored)
+
+        async def is_shown() -> bool:
+            return "rejected_rows" in await self._standing_alarms()
+
+        for name in (REFUSED, LATER):
+            if not await _within_patience(partial(programs.add, name), 0.5):
+                findings.violate("rows", "the coordinator", f"it did not take the program {name}")
+                return
+        findings.counts["rows_refused"] += 1
+        if not await _within_patience(is_stored, 0.2):
+            findings.violate("rows", "the database", "it lacks the program that came after a refused one")
+        elif not await _within_patience(is_shown, 0.2):
+            findings.violate("rows", "the control room", "no alarm says that a row was refused")
+
+    async def _watch_alarms(self) -> None:
+        while True:
+            standing = await self._standing_alarms()
+            self._observer.alarms.step(standing, time.monotonic())
+            await asyncio.sleep(1)
+
+    async def _standing_alarms(self) -> set[str]:
+        with suppress(OSError):
+            alarms = (await self._cluster.call("GET", "status"))["alarms"]
+            return {alarm["kind"] for alarm in alarms if alarm["cleared_at"] is None}
+        return set()
 
     async def _drain(self) -> None:
         records = self._observer.records
@@ -128,7 +187,7 @@ class CampaignRun:
                     if service.process and (code := service.process.poll()) is not None:
                         if any(line in (output := service.output()) for line in _STARTED):
                             detail = f"it exited with {code}: {output.strip().splitlines()[-1]}"
-                            self.findings.violate("crash", f"{machine.name}/{service.log.stem}", detail)
+                            self.findings.violate("crash", service.log.stem, detail)
                         self.findings.counts["restarts"] += 1
                         service.start()
 

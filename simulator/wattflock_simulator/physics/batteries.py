@@ -115,6 +115,12 @@ class Physics:
         """What the panels give. The inverter throws away the rest of `sun_w`."""
         return self._harvest_w(self.power_w, self._outlet_w)
 
+    @property
+    def solar_lost_to_commands_w(self) -> Floats:
+        """Once the batteries have settled on their commands, beyond what the owners' modes would lose."""
+        owners_harvest_w = self._harvest_w(self._owners_wanted_w, self._owners_outlet_w)
+        return np.maximum(owners_harvest_w - self._harvest_w(self._wanted_w, self._outlet_w), 0.0)
+
     def solar_with_w(self, power_w: Floats) -> Floats:
         """What the panels would give with the batteries at these powers."""
         return self._harvest_w(power_w, self._outlet_w)
