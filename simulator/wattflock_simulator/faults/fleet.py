@@ -42,7 +42,7 @@ class _Kind(NamedTuple):
 
 # An odd number, so that each kind comes to both groups.
 _KINDS = (
-    _Kind("sunspec", watchdog=True, max_export_w=1200),
+    _Kind("sunspec", watchdog=True, max_export_w=700),
     _Kind("victron-ess", max_export_w=2200),
     _Kind("sunspec", 0.496),
     _Kind("sunspec:124", 0.508),
@@ -93,8 +93,14 @@ class CampaignFleet(SimulatedFleet):
         self.max_export_w = {row: kind.max_export_w for row, kind in enumerate(kinds) if kind.max_export_w}
         self.owners = {row: {"max_export_kw": limit_w / 1000} for row, limit_w in self.max_export_w.items()}
         self.change_conditions = self._pass_clouds
+        # These show no load. So the topology states their loads, and they must not wander.
+        self._unmetered = [row for row in continuous if kinds[row].device == "sunspec" and row not in self.max_export_w]
+        for row in self._unmetered:
+            self.physics.hold_load(row, _LOAD_W)
+        # In a smaller fleet, the first group alone could not give enough for a program.
+        tight = seed % 2 if units >= 2 * len(_KINDS) else 0
         self.transformers = [
-            self._transformer(number, [row for row in continuous if row % 2 == number], tight=number == seed % 2)
+            self._transformer(number, [row for row in continuous if row % 2 == number], tight=number == tight)
             for number in range(2)
         ]
         self._folder = folder
@@ -117,10 +123,11 @@ class CampaignFleet(SimulatedFleet):
         return _SWING * min(charge_w, discharge_w / DISCHARGE)
 
     def topology_csv(self) -> str:
-        lines = ["id,parent,rating_kw"]
+        lines = ["id,parent,rating_kw,other_load_kw"]
         for name, rows, rating_w in self.transformers:
-            lines.append(f"{name},,{rating_w / 1000}")
-            lines += [f"{self.names[row]},{name}," for row in rows]
+            other_load_w = _LOAD_W * sum(row in self._unmetered for row in rows)
+            lines.append(f"{name},,{rating_w / 1000},{other_load_w / 1000}")
+            lines += [f"{self.names[row]},{name},," for row in rows]
         return "\n".join([*lines, ""])
 
     def is_alive(self, row: int) -> bool:
