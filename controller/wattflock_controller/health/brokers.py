@@ -59,9 +59,11 @@ class BrokerCheck:
             return
         self._trouble_since = min(self._trouble_since, time.monotonic())
         # A restart drops the clients that it still has, and with a full disk or no quorum they could not come back.
-        could_come_back = not disk_is_full and 2 * len(refusals.keys() - {self._brokers[0]}) < len(self._brokers)
+        # But a node whose disk was full counts towards no quorum until it is restarted, so it must not wait for one.
+        has_quorum = 2 * len(refusals.keys() - {self._brokers[0]}) < len(self._brokers)
         cause_is_known = self._disk_was_full and self._brokers[0] in lasting
-        if could_come_back and (cause_is_known or time.monotonic() >= self._trouble_since + self._pause_s):
+        has_waited = time.monotonic() >= self._trouble_since + self._pause_s
+        if not disk_is_full and (cause_is_known or (has_quorum and has_waited)):
             self._try_restart(refusals.get(self._brokers[0]) or not_loaded)
 
     def _confirm_reload(self) -> str | None:
