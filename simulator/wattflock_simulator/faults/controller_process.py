@@ -4,6 +4,8 @@ import runpy
 import sys
 from pathlib import Path
 
+from wattflock_controller.foundation import broker_process
+
 from .clocks import clock_of
 from .relay import divert
 
@@ -19,6 +21,8 @@ def _main() -> None:
     folder = Path(sys.argv[-1]).parent  # of the config
     mqtt_port, relay_port = map(int, (folder / "relay").read_text().split())
     divert(mqtt_port, relay_port)
+    # It restarts its broker only under systemd. Here the campaign does systemd's work.
+    broker_process._is_supervised = lambda pid: True
     with clock_of(folder):
         runpy.run_module("wattflock", run_name="__main__")
 

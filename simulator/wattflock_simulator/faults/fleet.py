@@ -92,6 +92,8 @@ class CampaignFleet(SimulatedFleet):
         self.physics.backup_charge_w[continuous] = 0  # or the owner's own mode would pass a close ceiling
         self.max_export_w = {row: kind.max_export_w for row, kind in enumerate(kinds) if kind.max_export_w}
         self.owners = {row: {"max_export_kw": limit_w / 1000} for row, limit_w in self.max_export_w.items()}
+        # Under a low limit, one reading in the middle of a change can make an agent let go for a minute, to be safe.
+        self.always_usable = [row for row in self.roomy if self.max_export_w[row] > 2 * _MOST_SUN_W]
         self.change_conditions = self._pass_clouds
         # These show no load. So the topology states their loads, and they must not wander.
         self._unmetered = [row for row in continuous if kinds[row].device == "sunspec" and row not in self.max_export_w]

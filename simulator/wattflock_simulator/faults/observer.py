@@ -1,6 +1,7 @@
 """Shows the physics and the wire to the checks."""
 
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Observer:
         self._limits = LimitChecks(fleet.names, fleet.physics, findings)
         self._leases = [Leases(name, home, findings) for name, home in zip(fleet.names, fleet.homes, strict=True)]
         self._stepped_at: float | None = None
+        self._waited_s = _waited_for_a_core_s()
         fleet.booted, fleet.metered = self.records.booted, self.records.metered
 
     def saw(self, row: int, kind: str, payload: bytes) -> None:
@@ -52,17 +54,28 @@ class Observer:
         step_s, self._stepped_at = now - (self._stepped_at or now), now
         self._findings.at_s = now - (self.began or now)
         self._findings.measure("longest_stall_s", step_s)
+        waited_s = _waited_for_a_core_s()
+        agents_step_s = min(max(step_s - (waited_s - self._waited_s), 0.0), _LONGEST_STEP_S)
+        self._waited_s = waited_s
         self._limits.step()
         in_reach = (self._reached_at > now - _IN_REACH_S) & (now > self.garbled_until)
-        self._grid.step(min(step_s, _LONGEST_STEP_S), in_reach)
+        self._grid.step(agents_step_s, in_reach)
         self._watch_program(now)
         self.records.step(step_s if step_s > _STALL_S else 0.0)
         for row, (leases, device) in enumerate(zip(self._leases, fleet.devices, strict=True)):
             if step_s > _STALL_S:
                 leases.stalled(now)
-            leases.step(now, min(step_s, _LONGEST_STEP_S), forced=device.forced, agent_alive=fleet.is_alive(row))
+            leases.step(now, agents_step_s, forced=device.forced, agent_alive=fleet.is_alive(row))
 
     def _watch_program(self, now: float) -> None:
         delivered = self._fleet.physics.delivered_w(), true_time()
         if self.wave and self.wave.followed(*delivered) and self.wave.is_near(*delivered):
             self.alarms.done("follow its program", now)
+
+
+def _waited_for_a_core_s() -> float:
+    """How long this thread has been ready while other processes ran. It stays 0 if the kernel does not count that."""
+    try:
+        return int(Path("/proc/thread-self/schedstat").read_text().split()[1]) / 1e9
+    except OSError:
+        return 0.0

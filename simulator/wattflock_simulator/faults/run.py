@@ -1,7 +1,9 @@
 """One seed: start a cluster, load it, break it, heal it, and audit it."""
 
 import asyncio
+import signal
 import time
+from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from copy import deepcopy
@@ -15,7 +17,7 @@ from wattflock_agent.network.identity import Identity
 from wattflock_controller.foundation.processes import in_task
 from wattflock_controller.store import schema
 from wattflock_protocols.broker import Broker
-from wattflock_simulator.cluster.local_cluster import LocalCluster
+from wattflock_simulator.cluster.local_cluster import LocalCluster, Machine
 from wattflock_simulator.cluster.postgres import Postgres
 
 from .clocks import clock_of, set_offset, true_time
@@ -49,6 +51,7 @@ class CampaignRun:
         }
         tables |= {"cluster": {"lease_s": _SEAT_LEASE_S}} if postgres else {}
         self._cluster = LocalCluster(folder, postgres.new_database() if postgres else None, tables, PROGRAM)
+        self._restarts = Counter[str]()  # of each machine's broker, by its controller
         self._programs = Programs(self._cluster)
         self._observer = Observer(self._fleet, self.findings)
         self._postgres, self._seed = postgres, seed
@@ -185,11 +188,22 @@ class CampaignRun:
             for machine in self._cluster.machines:
                 for service in (machine.controller, machine.broker):
                     if service.process and (code := service.process.poll()) is not None:
-                        if any(line in (output := service.output()) for line in _STARTED):
+                        output = service.output()
+                        if service is machine.broker and self._was_restarted(machine, code):
+                            self.findings.counts["brokers_restarted_by_controllers"] += 1
+                        elif any(line in output for line in _STARTED):
                             detail = f"it exited with {code}: {output.strip().splitlines()[-1]}"
                             self.findings.violate("crash", service.log.stem, detail)
                         self.findings.counts["restarts"] += 1
                         service.start()
+
+    def _was_restarted(self, machine: Machine, code: int) -> bool:
+        """Whether the machine's controller ended its broker, to cure it. Each line in its log excuses one end."""
+        log = machine.controller.log
+        logged = log.read_text(errors="replace").count("restarted the broker") if log.exists() else 0
+        excused = code == -signal.SIGKILL and logged > self._restarts[machine.name]
+        self._restarts[machine.name] += excused
+        return excused
 
     def _check_agents(self) -> None:
         for name, agent in zip(self._fleet.names, self._fleet.agents, strict=True):
@@ -197,8 +211,8 @@ class CampaignRun:
                 self.findings.violate("crash", name, f"its agent ended: {agent.cancelled() or agent.exception()!r}")
 
     def _all_forced(self) -> bool:
-        """Of the units with room. One at its limit may rightly be left with its owner."""
-        return all(self._fleet.devices[row].forced for row in self._fleet.roomy)
+        """Of the units with room. One near a limit may rightly be left with its owner."""
+        return all(self._fleet.devices[row].forced for row in self._fleet.always_usable)
 
     def _seats_taken(self) -> int:
         with self._cluster.engine.connect() as connection:
