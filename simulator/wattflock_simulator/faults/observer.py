@@ -20,6 +20,7 @@ from .load import Wave
 # The agents share our event loop. A step that takes longer than this is time that a busy machine took from them.
 _LONGEST_STEP_S = 0.1
 _STALL_S = 0.25
+_WINDOW_S = 10.0
 _IN_REACH_S = 3.0  # since a setpoint or an acknowledgement. Even a home that is left alone gets one of those
 
 
@@ -37,6 +38,7 @@ class Observer:
         self._leases = [Leases(name, home, findings) for name, home in zip(fleet.names, fleet.homes, strict=True)]
         self._stepped_at: float | None = None
         self._waited_s = _waited_for_a_core_s()
+        self._window = time.monotonic(), self._waited_s  # its start, and the waiting until then
         fleet.booted, fleet.metered = self.records.booted, self.records.metered
 
     def saw(self, row: int, kind: str, payload: bytes) -> None:
@@ -57,6 +59,7 @@ class Observer:
         waited_s = _waited_for_a_core_s()
         agents_step_s = min(max(step_s - (waited_s - self._waited_s), 0.0), _LONGEST_STEP_S)
         self._waited_s = waited_s
+        self._measure_waiting(now)
         self._limits.step()
         in_reach = (self._reached_at > now - _IN_REACH_S) & (now > self.garbled_until)
         self._grid.step(agents_step_s, in_reach)
@@ -66,6 +69,12 @@ class Observer:
             if step_s > _STALL_S:
                 leases.stalled(now)
             leases.step(now, agents_step_s, forced=device.forced, agent_alive=fleet.is_alive(row))
+
+    def _measure_waiting(self, now: float) -> None:
+        since, waited_before_s = self._window
+        if now >= since + _WINDOW_S:
+            self._findings.measure("share_of_time_without_a_core", (self._waited_s - waited_before_s) / (now - since))
+            self._window = now, self._waited_s
 
     def _watch_program(self, now: float) -> None:
         delivered = self._fleet.physics.delivered_w(), true_time()

@@ -35,6 +35,7 @@ from .schedule import Fault
 
 _SEAT_LEASE_S = 1.5
 _FIRST_RELAY_PORT = 8890
+_AFTER_OUTAGE_S = 90.0  # brokers may first have to be found broken, be restarted, and elect a leader
 _PATIENCE_S = 45.0  # for each wait. An agent's longest pause between connections is 15 s
 _STARTED = "the control room is at", "Server is ready"
 
@@ -85,11 +86,11 @@ class CampaignRun:
                 parts = cluster, self._postgres, fleet, proxy, relays, self._programs, self._observer
                 injector = FaultInjector(*parts, findings, self._seed)
                 await injector.run(schedule)
-                recovered = await self._recover(wave)
+                recovered = await self._recover(wave, _PATIENCE_S)
                 await self._check_later_rows()
                 if recovered and outage and outage[0].kind not in findings.not_injected:
                     await injector.run(outage)
-                    await self._recover(wave)
+                    await self._recover(wave, _AFTER_OUTAGE_S)
                 await self._drain()
                 findings.counts["takeovers"] += await asyncio.to_thread(self._seats_taken) - seats_taken
             self._check_agents()
@@ -117,19 +118,17 @@ class CampaignRun:
         self.findings.violate("tracking", "the fleet", f"it did not start, before any fault: {refusal}")
         return None
 
-    async def _recover(self, wave: Wave) -> bool:
+    async def _recover(self, wave: Wave, patience_s: float) -> bool:
         healed_at, physics = time.monotonic(), self._fleet.physics
 
         async def tracking() -> bool:
             return wave.followed(physics.delivered_w(), true_time()) and self._all_forced()
 
-        if not await _within_patience(tracking, 0.05):
+        if not await _within_patience(tracking, 0.05, patience_s):
             idle = [
                 name for name, device in zip(self._fleet.names, self._fleet.devices, strict=True) if not device.forced
             ]
-            detail = (
-                f"it did not track within {_PATIENCE_S:g} s of the last fault. With their owners: {', '.join(idle)}"
-            )
+            detail = f"it did not track within {patience_s:g} s of the last fault. With their owners: {', '.join(idle)}"
             self.findings.violate("tracking", "the fleet", detail)
         self.findings.measure("tracking_shown_after_s", time.monotonic() - healed_at)
         try:
@@ -219,8 +218,10 @@ class CampaignRun:
             return connection.scalar(select(func.count()).where(schema.audit.c.action.startswith("took seat"))) or 0
 
 
-async def _within_patience(done: Callable[[], Awaitable[bool]], every_s: float) -> bool:
-    deadline = time.monotonic() + _PATIENCE_S
+async def _within_patience(
+    done: Callable[[], Awaitable[bool]], every_s: float, patience_s: float | None = None
+) -> bool:
+    deadline = time.monotonic() + (patience_s or _PATIENCE_S)
     while not await done():
         if time.monotonic() > deadline:
             return False
