@@ -29,6 +29,7 @@ _SECOND_GROUP = 50  # the number of its first home
 _LOAD_W, _LOAD_SWING = 200.0, 0.25  # of a continuous home, and the share by which it wanders within a run
 _LEAST_SUN_W, _MOST_SUN_W, _CLOUD_S = 300.0, 600.0, 37.0
 _TIGHT_W, _WIDE_W = 200.0, 2500.0  # what a transformer's rating has for each battery with room, beyond the loads
+_LOW_EXPORT_W = 2 * _MOST_SUN_W
 _MARGIN = 0.03  # of a rating, which the controller leaves free
 _SWING = 0.85  # of what the units with room can give, which is more than one seat has
 
@@ -68,7 +69,11 @@ def _home(row: int, rng: random.Random) -> Home:
     if close_soc:  # two minutes at full power, so that a limit is about a second away
         return Home(100, rating_w, rating_w, close_soc, 0.49, 0.51, usual_load_w=_LOAD_W, device=device)
     solar_w = _MOST_SUN_W if max_export_w else 0.0
-    return Home(300, rating_w, rating_w, 0.5, 0.05, 0.9, usual_load_w=_LOAD_W, solar_peak_w=solar_w, device=device)
+    # A larger battery gets a larger share of the program, which takes it well past a low limit on export.
+    capacity_wh = 900 if max_export_w and max_export_w < _LOW_EXPORT_W else 300
+    return Home(
+        capacity_wh, rating_w, rating_w, 0.5, 0.05, 0.9, usual_load_w=_LOAD_W, solar_peak_w=solar_w, device=device
+    )
 
 
 class CampaignFleet(SimulatedFleet):
@@ -93,7 +98,7 @@ class CampaignFleet(SimulatedFleet):
         self.max_export_w = {row: kind.max_export_w for row, kind in enumerate(kinds) if kind.max_export_w}
         self.owners = {row: {"max_export_kw": limit_w / 1000} for row, limit_w in self.max_export_w.items()}
         # Under a low limit, one reading in the middle of a change can make an agent let go for a minute, to be safe.
-        self.always_usable = [row for row in self.roomy if self.max_export_w[row] > 2 * _MOST_SUN_W]
+        self.always_usable = [row for row in self.roomy if self.max_export_w[row] >= _LOW_EXPORT_W]
         self.change_conditions = self._pass_clouds
         # These show no load. So the topology states their loads, and they must not wander.
         self._unmetered = [row for row in continuous if kinds[row].device == "sunspec" and row not in self.max_export_w]
