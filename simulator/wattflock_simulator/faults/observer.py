@@ -62,7 +62,7 @@ class Observer:
         self._measure_waiting(now)
         self._limits.step()
         in_reach = (self._reached_at > now - _IN_REACH_S) & (now > self.garbled_until)
-        self._grid.step(agents_step_s, in_reach)
+        self._grid.step(min(step_s, _LONGEST_STEP_S), in_reach)
         self._watch_program(now)
         self.records.step(step_s if step_s > _STALL_S else 0.0)
         for row, (leases, device) in enumerate(zip(self._leases, fleet.devices, strict=True)):
