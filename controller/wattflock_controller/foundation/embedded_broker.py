@@ -50,7 +50,7 @@ async def plain_nats(port: int | None) -> AsyncIterator[tuple[Broker, "Server"]]
             "jetstream": {"store_dir": folder},  # MQTT keeps its retained messages there
             "mqtt": {"listen": f"{address.host}:{address.port}"},
         }
-        (path := Path(folder, "nats.conf")).write_text(json.dumps(config, ensure_ascii=False))
+        (path := Path(folder, "nats.conf")).write_text(json.dumps(config, ensure_ascii=False), encoding="utf-8")
         async with running_nats(path) as server:
             yield address, server
 
@@ -78,7 +78,7 @@ class Server:
     async def start(self) -> None:
         process = self._spawn()
         deadline = time.monotonic() + _START_TIMEOUT_S
-        while "Server is ready" not in (output := self._output.read_text()):
+        while "Server is ready" not in (output := self._output.read_text(encoding="utf-8", errors="replace")):
             if process.poll() is not None or time.monotonic() > deadline:
                 reason = output.strip().rpartition("] ")[2] or "it printed nothing"
                 raise InputError(f"the embedded broker did not start: {reason}")

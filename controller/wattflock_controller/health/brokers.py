@@ -45,7 +45,7 @@ class BrokerCheck:
         self._disk_was_full = False
 
     def check(self, *, disk_is_full: bool) -> None:
-        refusals = refusals_of(self._brokers, self._certificates)
+        refusals = refusals_of(self._brokers, _tls(self._certificates))
         own_refuses = self._brokers[0] in refusals
         not_loaded = self.problems.unloaded if own_refuses else self._confirm_reload()
         self._failures = Counter({broker: self._failures[broker] + 1 for broker in refusals})
@@ -59,9 +59,11 @@ class BrokerCheck:
             return
         self._trouble_since = min(self._trouble_since, time.monotonic())
         # A restart drops the clients that it still has, and with a full disk or no quorum they could not come back.
-        could_come_back = not disk_is_full and 2 * len(refusals.keys() - {self._brokers[0]}) < len(self._brokers)
+        # But a node whose disk was full counts towards no quorum until it is restarted, so it must not wait for one.
+        has_quorum = 2 * len(refusals.keys() - {self._brokers[0]}) < len(self._brokers)
         cause_is_known = self._disk_was_full and self._brokers[0] in lasting
-        if could_come_back and (cause_is_known or time.monotonic() >= self._trouble_since + self._pause_s):
+        has_waited = time.monotonic() >= self._trouble_since + self._pause_s
+        if not disk_is_full and (cause_is_known or (has_quorum and has_waited)):
             self._try_restart(refusals.get(self._brokers[0]) or not_loaded)
 
     def _confirm_reload(self) -> str | None:
@@ -88,9 +90,8 @@ class BrokerCheck:
         self._disk_was_full = False
 
 
-def refusals_of(brokers: Sequence[Broker], certificates: CertificateService | None) -> dict[Broker, str]:
+def refusals_of(brokers: Sequence[Broker], tls: ssl.SSLContext | None) -> dict[Broker, str]:
     """The nodes are asked at once, so that one which hangs does not hide the others' state."""
-    tls = _tls(certificates)
     with ThreadPoolExecutor(len(brokers)) as threads:
         answers = list(threads.map(lambda broker: refusal(broker, tls), brokers))
     return {broker: why for broker, why in zip(brokers, answers, strict=True) if why}

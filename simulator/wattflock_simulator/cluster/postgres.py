@@ -25,10 +25,11 @@ def pg_ctl() -> str | None:
 
 
 class Postgres:
-    def __init__(self) -> None:
+    def __init__(self, host: str = "127.0.0.1") -> None:
         if (found := pg_ctl()) is None:
             raise InputError('this needs PostgreSQL: sudo apt-get install postgresql, and pip install ".[postgres]"')
         self._pg_ctl = found
+        self._host = host
         self._folder = Path(tempfile.mkdtemp(prefix="wattflock-postgres-"))
         self._user = "nobody" if os.geteuid() == 0 else None  # it refuses to run as root
         self._port, self._numbers = free_port(), itertools.count()
@@ -43,7 +44,7 @@ class Postgres:
             raise
 
     def start(self) -> None:
-        self._control("start", "-l", f"{self._folder}/log", "-o", f"-h 127.0.0.1 -p {self._port} -k '' -F")
+        self._control("start", "-l", f"{self._folder}/log", "-o", f"-h {self._host} -p {self._port} -k '' -F")
 
     def kill(self) -> None:
         """With no checkpoint, so that the next start recovers from the log."""
@@ -62,12 +63,12 @@ class Postgres:
         self.kill()
         shutil.rmtree(self._folder)
 
-    def new_database(self) -> str:
+    def new_database(self, encoding: str = "UTF8") -> str:
         """Returns its URL."""
-        server, name = f"postgresql://test@127.0.0.1:{self._port}", f"db{next(self._numbers)}"
+        server, name = f"postgresql://test@{self._host}:{self._port}", f"db{next(self._numbers)}"
         engine = make_engine(f"{server}/postgres", self._folder)
         with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
-            connection.execute(text(f"CREATE DATABASE {name}"))
+            connection.execute(text(f"CREATE DATABASE {name} ENCODING '{encoding}' TEMPLATE template0"))
         engine.dispose()
         return f"{server}/{name}"
 
@@ -77,10 +78,10 @@ class Postgres:
 
     def _signal(self, number: signal.Signals) -> None:
         """Each of its children has a process group of its own."""
-        os.kill(server := int(self._pid_file.read_text().split()[0]), number)
+        os.kill(server := int(self._pid_file.read_bytes().split()[0]), number)
         for stat in Path("/proc").glob("[0-9]*/stat"):
             with suppress(OSError):
-                if int(stat.read_text().rpartition(")")[2].split()[1]) == server:
+                if int(stat.read_bytes().rpartition(b")")[2].split()[1]) == server:
                     os.kill(int(stat.parent.name), number)
 
     def _control(self, *arguments: str) -> None:
