@@ -192,7 +192,7 @@ async def test_the_page_leads_from_empty_machines_to_a_dispatching_fleet_and_bac
     logged = "".join(path.read_text() for path in (*logs.iterdir(), *server.root.glob("var/**/*.log")))
     secrets = [PASSWORD, server.run("echo $TOKEN").strip(), "PRIVATE KEY", *keys, *key_lines()]
     secrets += [Token.parse(text).secret for text in (token, *tokens.values())]
-    assert len(keys) == 4
+    assert len(keys) == 5
     assert [secret for secret in secrets if secret in logged] == []
 
 

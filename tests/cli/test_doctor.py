@@ -67,7 +67,8 @@ def test_a_server_is_examined_and_nothing_is_changed(tmp_path):
     command.run("user", "list", "--config", config, check=True)
     before = contents(tmp_path)
     report = doctor(config)
-    assert (report["machine"], {check["result"] for check in report["checks"].values()}) == ("server", {"ok"})
+    others = {name: check["result"] for name, check in report["checks"].items() if check["result"] != "ok"}
+    assert (report["machine"], others) == ("server", dict.fromkeys(("backup", "broker", "broker_reload"), "unchecked"))
     assert contents(tmp_path) == before
 
     (tmp_path / "data/wattflock.db").write_bytes(b"not a database" * 100)

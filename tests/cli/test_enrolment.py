@@ -59,7 +59,7 @@ def test_one_bad_row_or_nowhere_to_put_the_tokens_enrols_nobody(config, tmp_path
         (GOOD + "lane,b,1,1", None, "line 3: a unit needs discharge_kw"),
         (GOOD + "lane,b,4,8,1,2", None, "line 3: there are more cells"),
         (GOOD + "lane,b,4.8 kWh,1,2", None, "line 3: capacity_kwh is '4.8 kWh'"),
-        (GOOD.replace("capacity_kwh", "capacity_wh"), None, "line 1: the header lacks capacity_kwh"),
+        (GOOD.replace("capacity_kwh", "capacity_wh"), None, "line 1: .*did you mean capacity_kwh"),
         (GOOD.replace("\n", ",load_w\n", 1), None, "did you mean load_kw"),
         (HEADER, None, "no unit follows"),
         (GOOD, config, "exists"),

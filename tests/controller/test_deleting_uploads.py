@@ -7,6 +7,7 @@ from sqlalchemy import select
 
 from tests.support.application import client, opened, plan, token_for
 from wattflock_controller.feeds.catalog import SeriesCatalog
+from wattflock_controller.feeds.options import ReadOptions
 from wattflock_controller.store import schema
 from wattflock_controller.store.database import open_database
 from wattflock_controller.store.queries import load
@@ -19,7 +20,7 @@ def prices(name, days_ago=0):
     """Read in this process, since a worker takes seconds to start."""
     start = datetime.now(UTC).replace(minute=0, second=0, microsecond=0) - timedelta(days=days_ago)
     rows = [f"{(start + timedelta(hours=hour)).isoformat()},{20 + hour}" for hour in range(6)]
-    return _read_upload(name, "\n".join(["time,price (USD/MWh)", *rows]).encode(), None, None, None)
+    return _read_upload(name, "\n".join(["time,price (USD/MWh)", *rows]).encode(), ReadOptions())
 
 
 async def test_an_upload_is_deleted_unless_a_program_ahead_uses_it(tmp_path):

@@ -201,7 +201,7 @@ def test_a_feeder_that_cannot_be_solved_names_the_hour_and_the_element(fork, uni
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("id,bus\na,1", "line 1: .* needs the columns id,bus,transformer_kva"),
+        ("id,bus\na,1", "line 1: .* It needs id,bus,transformer_kva"),
         ("id,bus,transformer_kva\na,1,", "line 2: a needs a transformer_kva"),
         ("id,bus,transformer_kva\na,1.5,50", "line 2: a needs a bus"),
         ("id,bus,transformer_kva\na,1,50\na,2,50", "line 3: give each unit an id of its own"),

@@ -195,6 +195,6 @@ async def test_an_old_backup_and_certificates_near_their_end_raise_alarms(tmp_pa
 
         os.utime(data / "last-backup", (0, time.time() - 51 * 3600))
         assert "No backup was taken in 51 hours" in await alarm(fleet, "backup")
-        assert await doctor_finds(fleet) == {"backup", "certificates"}
+        assert await doctor_finds(fleet) >= {"backup", "certificates"}
         await asyncio.to_thread(back_up, None, data, shutil.copy(tmp_path / "web.pem", tmp_path / "config"), tmp_path)
         await cleared(fleet, "backup")

@@ -17,7 +17,7 @@ EXAMPLE = re.search(r"```toml\n(.*?)```", (ROOT / "docs/reference/profiles.md").
 
 def test_the_example_config_loads_with_a_profile_beside_it(tmp_path):
     (tmp_path / "mine.toml").write_text(EXAMPLE)
-    example = (ROOT / "deploy/agent.example.toml").read_text()
+    example = re.sub(r"(?m)^# (?=\[|\w+ = )", "", (ROOT / "deploy/agent.example.toml").read_text())
     (tmp_path / "agent.toml").write_text(example.replace('"voltronic-pi30"', '"mine.toml"'))
     assert load_toml(tmp_path / "agent.toml", AgentConfig).device.profile.name == "acme"
 

@@ -16,7 +16,6 @@ from wattflock_controller.health.brokers import describe, refusals_of
 from wattflock_controller.identity.broker_configs import Files, probe_topic_in
 from wattflock_controller.store.archive import LAST_BACKUP
 from wattflock_controller.store.rejected_rows import RejectedRows
-from wattflock_protocols.broker import Broker
 from wattflock_protocols.enrolment import trusting
 
 from .files import is_there
@@ -60,9 +59,8 @@ def broker(server: "Server") -> Finding:
     """Of all its nodes."""
     config = server.config
     brokers = config.fleet.brokers if config.fleet else config.broker.url
-    if not (brokers or config.broker.embedded_port):
-        return unchecked("the embedded broker picks its own port")
-    brokers = brokers or (Broker("127.0.0.1", config.broker.embedded_port),)
+    if not brokers:
+        return unchecked(f"{_NO_FLEET}, so its embedded broker is only for trials")
     tls = None
     if config.fleet:
         files = Files.under(config.data_dir, config.fleet.broker)

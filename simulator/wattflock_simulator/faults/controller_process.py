@@ -14,12 +14,12 @@ PROGRAM = (sys.executable, "-m", "wattflock_simulator.faults.controller_process"
 
 def set_relay(folder: Path, mqtt_port: int, relay_port: int) -> None:
     """For the controller whose config is in that folder."""
-    (folder / "relay").write_text(f"{mqtt_port} {relay_port}")
+    (folder / "relay").write_text(f"{mqtt_port} {relay_port}", encoding="ascii")
 
 
 def _main() -> None:
     folder = Path(sys.argv[-1]).parent  # of the config
-    mqtt_port, relay_port = map(int, (folder / "relay").read_text().split())
+    mqtt_port, relay_port = map(int, (folder / "relay").read_bytes().split())
     divert(mqtt_port, relay_port)
     # It restarts its broker only under systemd. Here the campaign does systemd's work.
     broker_process._is_supervised = lambda pid: True

@@ -85,6 +85,6 @@ class Observer:
 def _waited_for_a_core_s() -> float:
     """How long this thread has been ready while other processes ran. It stays 0 if the kernel does not count that."""
     try:
-        return int(Path("/proc/thread-self/schedstat").read_text().split()[1]) / 1e9
+        return int(Path("/proc/thread-self/schedstat").read_bytes().split()[1]) / 1e9
     except OSError:
         return 0.0

@@ -45,7 +45,7 @@ class CampaignRun:
         self.findings = Findings()
         self._fleet = fleet = CampaignFleet(units, seed, folder / "pis")
         topology = folder / "topology.csv"
-        topology.write_text(fleet.topology_csv())
+        topology.write_text(fleet.topology_csv(), encoding="utf-8")
         tables: dict[str, dict[str, Any]] = {
             "dispatch": {"cycle_s": CYCLE_S, "lease_s": LEASE_S, "stepped_lease_s": STEPPED_LEASE_S},
             "grid": {"topology": str(topology)},
