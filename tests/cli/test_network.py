@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 
 import pytest
 
@@ -40,3 +41,26 @@ def test_a_matpower_case_is_planned_with_tables(data, tmp_path, capsys):
 def test_it_needs_a_file_or_an_example():
     with pytest.raises(InputError, match="--example"):
         network()
+
+
+def test_a_transfer_pays_where_the_line_cannot_carry_the_peak(capsys):
+    network(example="congested", as_json=True)
+    result = json.loads(capsys.readouterr().out)
+    sent = 4 * 0.9**0.5  # all that the first battery can give. The second returns 90% of it
+    loss = 100 * 10 / 66**2
+    none = 26 * 15 + 4 * 100 + loss * (10**2 + 16**2)
+    grid_only = none - sent * (15 - 8.33)
+    transfers = none - 0.9 * sent * 100 + 2.9 * sent * 8.33 + loss * ((10 + sent) ** 2 - 10**2)
+    assert result["cost"] == pytest.approx({"none": none, "grid_only": grid_only, "transfers": transfers}, abs=0.01)
+    assert result["ac_within_limits"]["transfers"]
+
+
+def test_ageing_is_reported_at_each_battery_s_temperature(tmp_path, capsys):
+    table = "bus,capacity_mwh,charge_mw,discharge_mw,soc,end_soc,celsius\n1,4,4,4,1,0,\n2,4,4,4,0,0,-5\n"
+    (tmp_path / "b.csv").write_text(table)
+    network(example="two-bus", batteries=tmp_path / "b.csv", as_json=True)
+    result = json.loads(capsys.readouterr().out)
+    # The second battery makes one steady full cycle, and the first makes half of a cycle.
+    lost_ppm = 36.6 * math.exp(0.0693 * -30 * 298 / 268)
+    assert result["ageing_by_battery"]["transfers"]["b2"] == {"cycles": 1, "capacity_lost_ppm": round(lost_ppm, 4)}
+    assert result["cycles"]["transfers"] == 0.75

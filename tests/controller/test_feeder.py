@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
+from wattflock_controller.feeds import read_series
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.feeder import plan_transformer
 from wattflock_controller.planning.feeder.fit import Connection, fit_feeder
@@ -14,6 +15,7 @@ from wattflock_controller.planning.feeder.power_flow import Network
 from wattflock_controller.planning.feeder.reserve import dynamic_reserve_wh
 from wattflock_controller.planning.feeder.schedule import FeederTerms, FeederUnit, plan_unit
 from wattflock_controller.planning.feeder.units_file import read_placements
+from wattflock_controller.planning.feeder.vehicles import VehicleCharging
 from wattflock_protocols import InputError
 
 IDEAL = Battery(capacity_wh=50e3, charge_w=25e3, discharge_w=25e3, soc=0.5)
@@ -184,6 +186,27 @@ def test_units_share_the_relief_of_a_low_voltage_that_they_bear_on(fork):
     assert fit.binding[0] == ["the voltage of bus 1"]
 
 
+@pytest.mark.parametrize(("max_pu", "least_w"), [(None, -52_500), (1.02, -20_400)])
+def test_a_unit_may_export_only_up_to_the_highest_voltage(fork, max_pu, least_w):
+    # Exporting P through 1 ohm at 1 kV, v (v - 1) = P / 1 MW. The default limit is 1.05.
+    fit = fit_feeder(Network(fork, 0.5, max_pu), [Connection("a", 2, 60e3)], np.array([0.5]), str)
+    assert fit.terms[0].least_w == pytest.approx([least_w], abs=200)
+    assert fit.binding[0] == ["the voltage of bus 2"]
+
+
+def test_voltage_limits_out_of_order_are_refused(fork):
+    with pytest.raises(InputError, match=r"0\.95 pu, is above the highest, 0\.9 pu"):
+        Network(fork, None, 0.9)
+
+
+def test_vehicles_charge_on_the_local_clock_past_midnight_and_in_parts_of_a_step(tmp_path):
+    stamps = ("02T02", "02T03", "02T04", "02T05")  # from 22:00 in New York
+    (path := tmp_path / "p.csv").write_text("time,price\n" + "".join(f"2024-07-{at}:00Z,1\n" for at in stamps))
+    steps = read_series(path, timezone="America/New_York")
+    load_w = VehicleCharging(0.5, from_hour=22.5, hours=2).load_w(steps, np.array([100.0, 300, 400, -900]))
+    assert load_w == pytest.approx([50, 100, 50, 0])  # half of the mean of 200 W
+
+
 @pytest.mark.parametrize(
     ("unit", "peak", "message"),
     [
@@ -201,7 +224,7 @@ def test_a_feeder_that_cannot_be_solved_names_the_hour_and_the_element(fork, uni
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("id,bus\na,1", "line 1: .* needs the columns id,bus,transformer_kva"),
+        ("id,bus\na,1", "line 1: the header lacks transformer_kva"),
         ("id,bus,transformer_kva\na,1,", "line 2: a needs a transformer_kva"),
         ("id,bus,transformer_kva\na,1.5,50", "line 2: a needs a bus"),
         ("id,bus,transformer_kva\na,1,50\na,2,50", "line 3: give each unit an id of its own"),

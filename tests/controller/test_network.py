@@ -9,6 +9,7 @@ import pytest
 
 from wattflock_controller.feeds import read_series
 from wattflock_controller.planning.network.case_file import read_case
+from wattflock_controller.planning.network.case_units import CaseUnits
 from wattflock_controller.planning.network.check import cost, losses_mw, violations
 from wattflock_controller.planning.network.examples import ieee30, two_bus
 from wattflock_controller.planning.network.power_flow import power_flow
@@ -217,7 +218,7 @@ def test_flows_through_transformers_are_those_of_pandapower(data):
 def test_the_33_bus_feeder_loses_its_published_202_7_kw(small, data):
     with pytest.raises(InputError, match="--kw-and-ohms"):
         read_case(data / "networks/case33bw.json")
-    grid, generators = read_case(data / "networks/case33bw.json", kw_and_ohms=True)
+    grid, generators = read_case(data / "networks/case33bw.json", CaseUnits(kw_and_ohms=True))
     problem = type(small)(grid, generators(), [], np.array([3.715]), 0)
     flow = power_flow(problem, next(plan_cases(problem))[1].schedule)
     assert (round(flow.losses_mwh, 4), round(flow.lowest_pu, 4)) == (0.2027, 0.9131)

@@ -17,11 +17,13 @@ from wattflock_controller.feeds.series import load_w, price_per_mwh
 from wattflock_controller.feeds.summary import utc_text
 from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.planning.feeder.alignment import over_steps, step_name
+from wattflock_controller.planning.feeder.check import FlowCheck
 from wattflock_controller.planning.feeder.losses import resistance_at
 from wattflock_controller.planning.feeder.planner import FeederForecast, FeederNetwork, FeederPolicy, plan_feeder
 from wattflock_controller.planning.feeder.result import FeederResult
 from wattflock_controller.planning.feeder.schedule import STEP_SIZES
 from wattflock_controller.planning.feeder.units_file import Placement, read_placements
+from wattflock_controller.planning.feeder.vehicles import VehicleCharging
 from wattflock_protocols import InputError
 
 _log = logging.getLogger(__name__)
@@ -42,12 +44,14 @@ class _GridFlags:
     """The network's loads follow the load file's shape, and peak at this multiple of their own values."""
     min_voltage: Annotated[float | None, within(0, 1.5, above=True)] = None
     """In pu. Without it, each bus's min_vm_pu, or else 0.95."""
+    max_voltage: Annotated[float | None, within(0, 2, above=True)] = None
+    """In pu. Without it, each bus's max_vm_pu, or else 1.05."""
     feeder_loss: Annotated[bool, Parameter(negative="--no-feeder-loss")] = True
     """Plan for the change in the feeder's losses. The profit counts it either way."""
 
     def placements(self) -> list[Placement]:
-        if not self.network and (self.bus is not None or self.min_voltage):
-            raise InputError("--bus and --min-voltage need a --network, such as case33bw")
+        if not self.network and (self.bus is not None or self.min_voltage or self.max_voltage):
+            raise InputError("--bus, --min-voltage and --max-voltage need a --network, such as case33bw")
         if self.units and self.transformer_kva is None and self.bus is None:
             return read_placements(self.units)
         if self.units or self.transformer_kva is None:
@@ -57,7 +61,12 @@ class _GridFlags:
     def feeder(self) -> FeederNetwork | None:
         if not self.network:
             return None
-        return FeederNetwork(source=self.network, load_scale=self.feeder_scale, min_voltage_pu=self.min_voltage)
+        return FeederNetwork(
+            source=self.network,
+            load_scale=self.feeder_scale,
+            min_voltage_pu=self.min_voltage,
+            max_voltage_pu=self.max_voltage,
+        )
 
 
 @Parameter(name="*")
@@ -69,6 +78,12 @@ class _ForecastFlags:
     """The load's date that stands for the prices' first, if the two are of different times."""
     loading: Annotated[float | None, within(0, 100)] = None
     """Scale the load so that it peaks at this fraction of each transformer's rating."""
+    ev_share: Annotated[float | None, within(0, 100)] = None
+    """Add electric vehicles, which draw this fraction of the mean load while they charge. The paper's is 0.3."""
+    ev_from_hour: Annotated[float | None, within(0, 24)] = None
+    """When they begin to charge each day, on the prices' local clock. Without it, 17."""
+    ev_hours: Annotated[float | None, within(0, 24, above=True)] = None
+    """For how long they charge. Without it, 4."""
     actual: Path | None = None
     """Real-time prices. Each plan then knows only its first step's, and the profit is settled at them."""
     celsius: Annotated[float | None, within(-60, 100)] = None
@@ -86,7 +101,15 @@ class _ForecastFlags:
             load_w=self.demand_w(prices, load, flags.day_first),
             loading=self.loading,
             resistance=self.resistance(prices, flags.day_first),
+            vehicles=self.vehicles(),
         )
+
+    def vehicles(self) -> VehicleCharging | None:
+        stated = {"share": self.ev_share, "from_hour": self.ev_from_hour, "hours": self.ev_hours}
+        given = {name: value for name, value in stated.items() if value is not None}
+        if given and self.ev_share is None:
+            raise InputError("--ev-from-hour and --ev-hours need --ev-share, such as 0.3")
+        return VehicleCharging(**given) if given else None
 
     def demand_w(self, prices: Series, load: Path, day_first: bool | None) -> Floats:
         series = SeriesFlags(select=self.load_select, day_first=day_first).whole(load, quietly=True)
@@ -197,6 +220,11 @@ def feeder(
         plot_feeder(plot, series, result)
     given_up = _given_up(series, result)
     report = _totals(result)
+    if result.check:
+        report["power_flows"] = result.power_flows
+        report["check"] = _checked(series, result.check)
+        if as_json:
+            report["breaches"] = result.check.breaches
     report["given_up"] = given_up if as_json else [f"{one['limit']} of {one['unit']}" for one in given_up]
     report["fit_s"] = round(result.fit_s, 2)
     report["plan_s"] = round(result.plan_s, 2)
@@ -205,7 +233,7 @@ def feeder(
 
 
 def _totals(result: FeederResult) -> dict[str, object]:
-    totals: dict[str, object] = {
+    return {
         "profit": round(result.profit, 2) + 0,
         "profit_by_unit": {name: round(unit.profit, 2) + 0 for name, unit in result.units.items()},
         "transformer_loading": np.round(result.transformer_loading, 4),
@@ -213,14 +241,20 @@ def _totals(result: FeederResult) -> dict[str, object]:
         "battery_loss_kwh": round(result.battery_loss_wh / 1000, 3),
         "added_feeder_loss_kwh": round(result.added_feeder_loss_wh / 1000, 3),
     }
-    if result.check:
-        totals["power_flows"] = result.power_flows
-        totals["check"] = {
-            "at": result.check.at,
-            "min_voltage_pu": round(result.check.min_voltage_pu, 4),
-            "max_loading": round(result.check.max_loading, 4),
-        }
-    return totals
+
+
+def _checked(prices: Series, check: FlowCheck) -> dict[str, object]:
+    """Give the extremes of all the steps, and warn if a limit is broken."""
+    hours = round(float(prices.duration_s[check.outside_limits].sum()) / 3600, 3)
+    if check.breaches:
+        _log.warning("the AC power flow is outside the feeder's limits for %g h, worst at %s", hours, check.breaches[0])
+    return {
+        "at": step_name(prices, int(check.lowest_pu.argmin())),
+        "min_voltage_pu": round(float(check.lowest_pu.min()), 4),
+        "max_voltage_pu": round(float(check.highest_pu.max()), 4),
+        "max_loading": round(float(check.loading.max()), 4),
+        "hours_outside_limits": hours,
+    }
 
 
 def _given_up(prices: Series, result: FeederResult) -> list[dict[str, object]]:
@@ -259,6 +293,10 @@ def _columns(prices: Series, result: FeederResult) -> dict[str, list[object]]:
             "added_feeder_loss_w": unit.feeder.added_loss_w(power_w).round(3) + 0,
             "given_up": [" ".join(limit for limit in missed if missed[limit][step]) for step in range(len(prices))],
         }
+        if result.check:
+            rows["feeder_min_voltage_pu"] = result.check.lowest_pu.round(6)
+            rows["feeder_max_voltage_pu"] = result.check.highest_pu.round(6)
+            rows["feeder_max_loading"] = result.check.loading.round(6)
         for heading, values in rows.items():
             columns.setdefault(heading, []).extend(values)
     return columns

@@ -13,6 +13,7 @@ from wattflock.flags.series import SeriesFlags
 from wattflock.output import print_result, write_csv, writing
 from wattflock.progress import progress
 from wattflock_controller.planning.network.case_file import read_case
+from wattflock_controller.planning.network.case_units import CaseUnits
 from wattflock_controller.planning.network.check import losses_mw, soc
 from wattflock_controller.planning.network.examples import EXAMPLES
 from wattflock_controller.planning.network.planner import (
@@ -35,7 +36,7 @@ def network(
     case: Path | None = None,
     /,
     *,
-    example: Literal["ieee30", "two-bus"] | None = None,
+    example: Literal["ieee30", "two-bus", "congested"] | None = None,
     generators: Path | None = None,
     batteries: Path | None = None,
     load: Path | None = None,
@@ -43,6 +44,8 @@ def network(
     peak_mw: Annotated[float | None, within(0, 1e9, above=True)] = None,
     loss_price: Annotated[float | None, within(0, 1e9)] = None,
     rating_share: Annotated[float, within(0, 10, above=True)] = 1.0,
+    loads_in_kw: bool = False,
+    impedances_in_ohms: bool = False,
     kw_and_ohms: bool = False,
     gap: Annotated[float, within(1e-7, 1)] = GAP,
     time_limit: Annotated[float, within(0, above=True)] = TIME_LIMIT_S,
@@ -66,15 +69,15 @@ def network(
         The network: pandapower's JSON, a MATPOWER .m file, or MATPOWER's matrices as JSON.
     example
         A system from "Energy Delivery Networks", in place of a file. The other flags change it. The load of ieee30 is
-        the IEEE Reliability Test System's winter weekday, stretched to run from 60 MW to 189.2 MW, and its batteries
-        age in proportion to the energy that they move.
+        the IEEE Reliability Test System's winter weekday, stretched to run from 60 MW to 189.2 MW, and its batteries'
+        wear is priced by the energy that they move. In congested, the line of two-bus cannot carry the peak.
     generators
         In place of the network's own: a table with bus, max_mw and cost_per_mwh. It may add id, min_mw, cost_per_h,
         cost_per_mw2h, start_cost, stop_cost, min_up_h, min_down_h, ramp_up_mw_per_h, ramp_down_mw_per_h, initial_mw
         and initial_h.
     batteries
         A table with bus, capacity_mwh, charge_mw and discharge_mw. It may add id, group, soc, soc_min, soc_max,
-        end_soc, charge_efficiency, discharge_efficiency and wear_cost_per_mwh.
+        end_soc, charge_efficiency, discharge_efficiency, wear_cost_per_mwh and celsius.
     load
         The whole system's demand, as hour,load_mw or with dates. By default, a winter weekday that peaks at the
         network's own load.
@@ -84,8 +87,13 @@ def network(
         For each MWh lost in lines. By default, the dearest generator's marginal cost at full output.
     rating_share
         The share of each branch's rating that real power may use. Lower it to leave room for reactive power.
+    loads_in_kw
+        The MATPOWER case has its loads in kW and kvar.
+    impedances_in_ohms
+        The MATPOWER case has its impedances in ohms.
     kw_and_ohms
-        The MATPOWER case has loads in kW and impedances in ohms, as its distribution cases do.
+        Both, as in most of MATPOWER's distribution cases. If the file's own code converts only one of the two, only
+        that one is converted.
     gap
         Stop when a cost is proved to be within this fraction of the optimum.
     time_limit
@@ -97,7 +105,7 @@ def network(
     program
         Write the plan with transfers as JSON for the controller, with a target for each group of batteries.
     """
-    problem = _read_problem(case, example, generators, kw_and_ohms)
+    problem = _read_problem(case, example, generators, CaseUnits(loads_in_kw, impedances_in_ohms, kw_and_ohms))
     if batteries:
         problem = replace(problem, batteries=read_batteries(batteries, problem.grid))
     if not problem.batteries:
@@ -124,11 +132,11 @@ def network(
         from wattflock.plots.network import plot_network
 
         plot_network(plot, problem, plans)
-    figures = {name: _figures(checked) for name, checked in result.cases.items()}
+    figures = {name: _figures(problem, checked) for name, checked in result.cases.items()}
     report: dict[str, object] = {
         key: {name: figures[name][key] if name in figures else None for name in CASES}
         for key in figures["transfers"]
-        if as_json or key != "ac_breaches"
+        if as_json or key not in ("ac_breaches", "ageing_by_battery")
     }
     report["steps"] = len(problem.load_mw)
     report["peak_mw"] = round(float(problem.load_mw.max()), 6)
@@ -136,14 +144,14 @@ def network(
     print_result(report, as_json=as_json)
 
 
-def _read_problem(case: Path | None, example: str | None, generators: Path | None, kw_and_ohms: bool) -> NetworkProblem:
+def _read_problem(case: Path | None, example: str | None, generators: Path | None, units: CaseUnits) -> NetworkProblem:
     if case and not example:
-        grid, own_generators = read_case(case, kw_and_ohms=kw_and_ohms)
+        grid, own_generators = read_case(case, units)
         return default_problem(grid, read_generators(generators, grid) if generators else own_generators())
     if example and not case:
         problem = EXAMPLES[example]()
         return replace(problem, generators=read_generators(generators, problem.grid)) if generators else problem
-    raise InputError("give either a network's file, or --example ieee30 or two-bus")
+    raise InputError("give either a network's file, or --example ieee30, two-bus or congested")
 
 
 def _warn(result: NetworkResult, wanted_gap: float) -> None:
@@ -159,8 +167,10 @@ def _warn(result: NetworkResult, wanted_gap: float) -> None:
         _log.warning("case %s: %s", case, reason)
 
 
-def _figures(checked: CaseResult) -> dict[str, object]:
+def _figures(problem: NetworkProblem, checked: CaseResult) -> dict[str, object]:
     plan = checked.plan
+    capacity_mwh = sum(unit.capacity_mwh for unit in problem.batteries)
+    weighted = [(unit.capacity_mwh / capacity_mwh, checked.ageing[unit.id]) for unit in problem.batteries]
     return {
         "cost": round(plan.cost, 2),
         "lower_bound": None if plan.gap is None else round(min(plan.bound, plan.cost), 2),
@@ -170,6 +180,12 @@ def _figures(checked: CaseResult) -> dict[str, object]:
         "wear_cost": round(checked.cost.wear, 2),
         "loss_cost": round(checked.cost.losses, 2),
         "losses_mwh": round(checked.losses_mwh, 6),
+        "cycles": round(sum(share * aged.cycles for share, aged in weighted), 4),
+        "capacity_lost_ppm": round(1e6 * sum(share * aged.capacity_lost for share, aged in weighted), 4),
+        "ageing_by_battery": {
+            name: {"cycles": round(aged.cycles, 4), "capacity_lost_ppm": round(1e6 * aged.capacity_lost, 4)}
+            for name, aged in checked.ageing.items()
+        },
         "violations": len(checked.violations),
         "ac_losses_mwh": round(checked.ac.losses_mwh, 6),
         "ac_lowest_pu": round(checked.ac.lowest_pu, 4),

@@ -16,8 +16,9 @@ from .plans import draw_steps, save, show_time
 def plot_feeder(path: Path, prices: Series, result: FeederResult) -> None:
     units = [planned.unit for planned in result.units.values()]
     plans = [planned.power_w for planned in result.units.values()]
-    figure = Figure(figsize=(10, 7), layout="constrained")
-    price, load, stored = figure.subplots(3, sharex=True)
+    figure = Figure(figsize=(10, 9 if result.check else 7), layout="constrained")
+    panels = figure.subplots(4 if result.check else 3, sharex=True)
+    price, load, stored = panels[:3]
 
     def draw(axes: Axes, values: Floats, label: str, first: float | None = None) -> None:
         draw_steps(axes, prices, values if first is None else np.append(first, values[:-1]), values, label)
@@ -38,7 +39,11 @@ def plot_feeder(path: Path, prices: Series, result: FeederResult) -> None:
     price.set(title=title, ylabel=f"Price ({prices.currency or 'money'}/MWh)")
     load.set_ylabel("Transformer load (kW)")
     stored.set_ylabel("Energy (kWh)")
-    for axes in (load, stored):
+    if result.check:
+        draw(panels[3], result.check.highest_pu, "Highest bus")
+        draw(panels[3], result.check.lowest_pu, "Lowest bus")
+        panels[3].set_ylabel("Voltage (pu)")
+    for axes in panels[1:]:
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
-    show_time(stored, prices)
+    show_time(panels[-1], prices)
     save(figure, path)

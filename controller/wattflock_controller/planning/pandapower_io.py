@@ -17,6 +17,7 @@ from wattflock_protocols.text import decode_text
 Net: TypeAlias = Any  # a pandapowerNet, which has no type annotations
 
 BUILT_IN_FEEDER = "case33bw"
+_ANY_KV = 100.0
 
 logging.getLogger("pandapower").setLevel(logging.ERROR)  # it remarks on plotly, numba and each conversion
 
@@ -36,10 +37,24 @@ def from_json(text: str) -> Net:
 
 
 def from_matpower(base_mva: float, matrices: Mapping[str, Floats]) -> Net:
-    """A network from MATPOWER's matrices `bus`, `gen` and `branch`."""
+    """A network from MATPOWER's matrices `bus`, `gen` and `branch`. Its results hold in per unit, and not in kV."""
     from pandapower.converter.pypower.from_ppc import from_ppc
+    from pandapower.pypower.idx_brch import BR_B, BR_STATUS, F_BUS, SHIFT, T_BUS, TAP
+    from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_I
 
-    return from_ppc({"baseMVA": base_mva, **matrices})
+    bus = matrices["bus"].copy()
+    branch = matrices["branch"].copy()
+    # MATPOWER's tap and phase shift are at a branch's first bus, but the converter puts them at the higher voltage.
+    # Between two voltages it also ignores the status of a branch with no tap. With one voltage, it does neither.
+    bus[:, BASE_KV] = _ANY_KV
+    # The converter makes a transformer's susceptance inductive whatever its sign, so it becomes a shunt at each end.
+    for row in branch:
+        tap = row[TAP] or 1
+        if row[BR_STATUS] and (tap != 1 or row[SHIFT]):
+            bus[bus[:, BUS_I] == row[F_BUS], BS] += base_mva * row[BR_B] / 2 / tap**2
+            bus[bus[:, BUS_I] == row[T_BUS], BS] += base_mva * row[BR_B] / 2
+            row[BR_B] = 0
+    return from_ppc({"baseMVA": base_mva, "bus": bus, "gen": matrices["gen"], "branch": branch})
 
 
 def read_feeder(source: str) -> Net:
@@ -74,13 +89,17 @@ def converting(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: pandapower cannot use this network ({error}). Try pandapower.diagnostic") from None
 
 
-def run_flow(net: Net, max_iterations: int, start: Literal["auto", "dc"] = "auto") -> bool:
-    """Run an AC power flow, and say whether it converged. The results are in the network's `res_` tables."""
+def run_flow(net: Net, max_iterations: int, start: Literal["auto", "dc", "last"] = "auto") -> bool:
+    """Run an AC power flow, and say whether it converged. The results are in the network's `res_` tables.
+
+    To start from the last flow is faster. That flow must have converged, and only loads may have changed since.
+    """
     import pandapower
 
+    options = {"recycle": {"bus_pq": True, "trafo": False, "gen": False}} if start == "last" else {"init": start}
     try:
         with warnings.catch_warnings(action="ignore"):
-            pandapower.runpp(net, numba=False, max_iteration=max_iterations, init=start)
+            pandapower.runpp(net, numba=False, max_iteration=max_iterations, **options)
     except pandapower.LoadflowNotConverged:
         return False
     return True

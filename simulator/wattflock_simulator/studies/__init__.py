@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Literal, TypeAlias
 
-from .feeder import forecast_loss_and_step, reserve_and_loading
+from .feeder import forecast_loss_and_step, reserve_and_loading, vehicles
 from .finding import Finding, Inputs
 from .markets import arbitrage, npv, regulation
 from .network import network_cases
@@ -22,6 +22,7 @@ StudyName: TypeAlias = Literal[
     "battery-life",
     "feeder-reserve",
     "feeder-method",
+    "feeder-vehicles",
     "network",
 ]
 
@@ -37,5 +38,6 @@ STUDIES: dict[StudyName, Callable[[Inputs], Finding]] = {
     "battery-life": saving_and_life,
     "feeder-reserve": reserve_and_loading,
     "feeder-method": forecast_loss_and_step,
+    "feeder-vehicles": vehicles,
     "network": network_cases,
 }

@@ -18,6 +18,7 @@ from wattflock_controller.planning.feeder.planner import FeederForecast, FeederP
 from wattflock_controller.planning.feeder.power_flow import Network
 from wattflock_controller.planning.feeder.schedule import STEP_SIZES, FeederTerms, FeederUnit, plan_unit
 from wattflock_controller.planning.feeder.units_file import Placement
+from wattflock_controller.planning.feeder.vehicles import VehicleCharging
 from wattflock_controller.planning.pandapower_io import BUILT_IN_FEEDER
 from wattflock_protocols import InputError
 
@@ -56,9 +57,13 @@ class July:
             raise InputError(f"{load} has no load in July {first.year}, which this study needs")
         return cls(prices, demand_w / demand_w.max())
 
-    def unit(self, loading: float = 0.5, reserve_hours: float = 1) -> FeederUnit:
+    def unit(
+        self, loading: float = 0.5, reserve_hours: float = 1, vehicles: VehicleCharging | None = None
+    ) -> FeederUnit:
         demand_w = loading * _PLACE.rating_w * self.shape
-        forecast = FeederForecast(steps=self.prices, price_per_mwh=price_per_mwh(self.prices), load_w=demand_w)
+        forecast = FeederForecast(
+            steps=self.prices, price_per_mwh=price_per_mwh(self.prices), load_w=demand_w, vehicles=vehicles
+        )
         return build_unit(_PLACE, forecast, FeederPolicy(reserve_hours=reserve_hours))
 
     def fit(self, network: Network) -> FeederTerms:
@@ -112,6 +117,53 @@ def reserve_and_loading(inputs: Inputs) -> Finding:
             axes.plot(*np.array([(row[across], row[f"{name} (USD)"]) for row in rows]).T, style, label=name)
         axes.legend()
     return finding
+
+
+def vehicles(inputs: Inputs) -> Finding:
+    finding = Finding(
+        "Electric vehicles under the transformer",
+        f"{_SETTING} Here the load peaks at the rating, and vehicles charge from 17:00 to 21:00 on top of it. The unit "
+        "is planned every 6 hours. In the paper's Figure 7, vehicles at 30% of the average load overload the "
+        "transformer for those four hours, and the unit removes the overload.",
+        not_reproduced=[
+            "Figure 7 is a plot of a load that is not published. The paper does not say whether its 30% is the "
+            "vehicles' power or their daily energy, so both are shown. The result depends on how high your load is "
+            "in the evening. An overload remains where it needs more than the unit's 25 kW or 50 kWh."
+        ],
+    )
+    if not (july := _july(inputs, finding)):
+        return finding
+    price = price_per_mwh(july.prices)
+    rows = finding.tables["By the vehicles' load"] = []
+    for name, share in (("None", 0), ("30% of the mean power", 0.3), ("30% of the energy", 0.3 * 24 / 4)):
+        unit = july.unit(loading=1, vehicles=VehicleCharging(share))
+        power_w = plan_unit(unit, price, replan_hours=6)
+        missed = unit.given_up(power_w)
+        rows.append(
+            {
+                "Vehicles": name,
+                "Peak without storage (kW)": round(unit.load_w.max() / 1000, 1),
+                "Peak with storage (kW)": round((unit.load_w + power_w).max() / 1000, 1),
+                "Overload without (h)": float(unit.hours @ (unit.given_up(0 * power_w)["transformer"] > 0)),
+                "Overload with (h)": float(unit.hours @ (missed["transformer"] > 0)),
+                "Reserve missed (h)": float(unit.hours @ (missed["reserve"] > 0)),
+                "Profit (USD)": round(unit.profit(power_w, price), 2),
+            }
+        )
+        if share:
+            _plot_worst_day(finding, f"Vehicles at {name}", july.prices, unit, power_w)
+    return finding
+
+
+def _plot_worst_day(finding: Finding, title: str, prices: Series, unit: FeederUnit, power_w: Floats) -> None:
+    days = np.array([prices.local(start_s).day for start_s in prices.start_s])
+    worst = days[unit.load_w.argmax()]
+    edges_h = np.append(0, unit.hours[days == worst].cumsum())
+    axes = finding.plot(title=f"{title}, on July {worst}", xlabel="Hour of the day", ylabel="Transformer load (kW)")
+    for label, style, flow_w in (("Without storage", "--", unit.load_w), ("With storage", "-", unit.load_w + power_w)):
+        axes.stairs(flow_w[days == worst] / 1000, edges_h, baseline=None, linestyle=style, linewidth=1.5, label=label)
+    axes.axhline(unit.rating_w / 1000, color="0.4", linestyle=":", label="Rating")
+    axes.legend()
 
 
 def forecast_loss_and_step(inputs: Inputs) -> Finding:

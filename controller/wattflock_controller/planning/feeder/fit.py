@@ -98,7 +98,7 @@ def _root(constant: Floats, slope: Floats, curve: Floats) -> Floats:
 
 
 def _bears_on(flows: tuple[Flow, Flow, Flow], power_w: float) -> Flags:
-    """The buses whose voltage the unit moves, and the branches that carry a tenth of its power or more."""
+    """Both limits of each bus whose voltage it moves, and the branches that carry a tenth of its power or more."""
     giving, _, taking = flows
     moved_pu, carried_w = np.abs(taking.voltage_pu - giving.voltage_pu), np.abs(taking.sent_w - giving.sent_w) / 2
-    return np.concatenate((moved_pu > _FELT_PU, carried_w > 0.1 * power_w))
+    return np.concatenate((moved_pu > _FELT_PU, moved_pu > _FELT_PU, carried_w > 0.1 * power_w))

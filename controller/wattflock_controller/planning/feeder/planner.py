@@ -1,7 +1,7 @@
 """Every unit on a feeder, planned and checked: what `wattflock plan feeder` computes."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,12 +14,14 @@ from wattflock_controller.planning.progress import Progress, no_progress
 from wattflock_protocols import InputError
 
 from .alignment import step_name
+from .check import check_plan
 from .fit import Connection, fit_feeder
 from .power_flow import Network
 from .reserve import dynamic_reserve_wh, static_reserve_wh
-from .result import FeederResult, FlowCheck, UnitResult
+from .result import FeederResult, UnitResult
 from .schedule import STEP_SIZES, FeederTerms, FeederUnit, plan_unit
 from .units_file import Placement
+from .vehicles import VehicleCharging
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +34,10 @@ class FeederForecast:
     loading: float | None = None  # if given, the load is scaled to peak at this share of each transformer's rating
     actual_per_mwh: Floats | None = None  # if given, the profit is settled at these prices
     resistance: Floats | float = 1.0  # over that at which a battery has its stated efficiency
+    vehicles: VehicleCharging | None = None  # their load is added after the load is scaled
+
+    def with_vehicles(self, load: Floats) -> Floats:
+        return load + self.vehicles.load_w(self.steps, load) if self.vehicles else load
 
     @property
     def load_shape(self) -> Floats:
@@ -59,6 +65,7 @@ class FeederNetwork:
     source: str  # the built-in feeder's name, or a pandapower JSON file
     load_scale: float = 1.0  # its loads follow the forecast's shape, and peak at this multiple of their own values
     min_voltage_pu: float | None = None
+    max_voltage_pu: float | None = None
 
 
 def plan_feeder(
@@ -76,8 +83,8 @@ def plan_feeder(
     fit_s = 0.0
     if network:
         connections = [_connection(place, units[place.id].battery) for place in placements]
-        feeder = Network(network.source, network.min_voltage_pu)
-        level = network.load_scale * forecast.load_shape
+        feeder = Network(network.source, network.min_voltage_pu, network.max_voltage_pu)
+        level = forecast.with_vehicles(network.load_scale * forecast.load_shape)
         began_s = time.perf_counter()
         fit = fit_feeder(feeder, connections, level, when)
         fit_s = time.perf_counter() - began_s
@@ -94,7 +101,10 @@ def plan_feeder(
         name: UnitResult(unit, plans[name], unit.profit(plans[name], settled), binding[name])
         for name, unit in units.items()
     }
-    check = _check(feeder, connections, list(plans.values()), level, when) if network else None
+    check = None
+    if network:
+        buses = [connection.bus for connection in connections]
+        check = check_plan(feeder, buses, np.column_stack(list(plans.values())), level, when, progress)
     return FeederResult(
         units=results, price_per_mwh=settled, power_flows=power_flows, check=check, fit_s=fit_s, plan_s=plan_s
     )
@@ -108,7 +118,7 @@ def build_unit(place: Placement, forecast: FeederForecast, policy: FeederPolicy)
     load_w = forecast.load_w
     if forecast.loading is not None:
         load_w = forecast.loading * place.rating_w * forecast.load_shape
-    load_w = place.load_scale * load_w
+    load_w = forecast.with_vehicles(place.load_scale * load_w)
     reserve_wh = _reserve_wh(place.battery, hours, load_w, policy)
     no_feeder = FeederTerms.none(len(hours))
     return FeederUnit(place.battery, hours, load_w, place.rating_w, reserve_wh, no_feeder, forecast.resistance)
@@ -139,13 +149,3 @@ def _schedule(unit: FeederUnit, forecast: FeederForecast, policy: FeederPolicy) 
         replan_hours=policy.replan_hours,
         step_sizes=policy.step_sizes,
     )
-
-
-def _check(
-    network: Network, units: list[Connection], plans: list[Floats], level: Floats, when: Callable[[int], str]
-) -> FlowCheck:
-    power_w = np.array(plans)
-    total_w = level * network.load_w + power_w.sum(axis=0)
-    step = int(total_w.argmax())
-    flow = network.solve(when(step), level[step], [unit.bus for unit in units], power_w[:, step].tolist())
-    return FlowCheck(when(step), float(np.nanmin(flow.voltage_pu)), float(flow.loading.max(initial=0)))

@@ -10,6 +10,8 @@ from wattflock_controller.planning import pandapower_io
 from wattflock_protocols import InputError
 
 _BRANCHES = ("line", "trafo", "trafo3w")
+_TOLERANCE_PU = 1e-4
+_TOLERANCE_OF_LOADING = 1e-3
 
 
 class Flow(NamedTuple):
@@ -22,7 +24,7 @@ class Flow(NamedTuple):
 class Network:
     """A feeder on which power flows are run, at any level of its loads."""
 
-    def __init__(self, source: str, min_voltage_pu: float | None = None) -> None:
+    def __init__(self, source: str, min_voltage_pu: float | None = None, max_voltage_pu: float | None = None) -> None:
         """`source` is the built-in feeder's name, or a file that pandapower's `to_json` wrote."""
         import pandapower
 
@@ -30,23 +32,35 @@ class Network:
         self.source = source
         self._net = net
         self.buses: list[int] = net.bus.index.tolist()
-        self.elements = [f"the voltage of bus {bus}" for bus in self.buses]
-        self.elements += [f"the loading of {kind} {index}" for kind in _BRANCHES for index in net[kind].index]
-        self.min_voltage_pu = min_voltage_pu or self._column("bus", "min_vm_pu", 0.95)
+        self._branches = [f"{kind} {index}" for kind in _BRANCHES for index in net[kind].index]
+        # Each bus is here twice: for its lowest voltage, and then for its highest.
+        self.elements = [f"the voltage of bus {bus}" for bus in 2 * self.buses]
+        self.elements += [f"the loading of {branch}" for branch in self._branches]
+        self._min_pu = self._voltage_limit(min_voltage_pu, "min_vm_pu", 0.95)
+        self._max_pu = self._voltage_limit(max_voltage_pu, "max_vm_pu", 1.05)
+        for row in np.flatnonzero(self._min_pu > self._max_pu):
+            raise InputError(
+                f"{source}: the lowest voltage allowed at bus {self.buses[row]}, {self._min_pu[row]:g} pu, is above "
+                f"the highest, {self._max_pu[row]:g} pu. Set --min-voltage and --max-voltage"
+            )
         self._max_percent = np.concatenate([self._column(kind, "max_loading_percent", 100) for kind in _BRANCHES])
         self._scaling = net.load.scaling.copy()
-        self.load_w = 1e6 * float((net.load.p_mw * self._scaling)[net.load.in_service].sum())
         self._probes = pandapower.create_loads(net, self.buses, p_mw=0.0)
 
-    def flow(self, level: float, buses: Sequence[int] = (), power_w: Sequence[float] = ()) -> Flow | None:
-        """With every load at `level` times its own, and units drawing power at buses. None if it does not converge."""
+    def flow(
+        self, level: float, buses: Sequence[int] = (), power_w: Sequence[float] = (), *, from_last: bool = False
+    ) -> Flow | None:
+        """With every load at `level` times its own, and units drawing power at buses. None if it does not converge.
+
+        `from_last` starts from the last flow, which must have converged.
+        """
         net = self._net
         drawn_w = np.zeros(len(self.buses))
         np.add.at(drawn_w, [self.buses.index(bus) for bus in buses], power_w)
         net.load.loc[self._scaling.index, "scaling"] = level * self._scaling
         net.load.loc[self._probes, "p_mw"] = drawn_w / 1e6
         try:
-            converged = pandapower_io.run_flow(net, max_iterations=20)
+            converged = pandapower_io.run_flow(net, max_iterations=20, start="last" if from_last else "auto")
         except Exception as error:  # pandapower has no one type for a network that it cannot use
             raise InputError(f"{self.source}: no power flow can be run ({error}). Try pandapower.diagnostic") from None
         if not converged:
@@ -65,10 +79,36 @@ class Network:
 
     def excess(self, flow: Flow) -> Floats:
         """Above zero for each element past its limit. Loading is squared, which makes it quadratic in power."""
-        return np.concatenate((np.nan_to_num(self.min_voltage_pu - flow.voltage_pu, nan=-1), flow.loading**2 - 1))
+        too_low = np.nan_to_num(self._min_pu - flow.voltage_pu, nan=-1)
+        too_high = np.nan_to_num(flow.voltage_pu - self._max_pu, nan=-1)
+        return np.concatenate((too_low, too_high, flow.loading**2 - 1))
 
-    def solve(self, when: str, level: float, buses: Sequence[int] = (), power_w: Sequence[float] = ()) -> Flow:
+    def breaches(self, flow: Flow) -> dict[int, tuple[float, str]]:
+        """For each of `elements` that is past its limit: by what fraction, and a description."""
+        found = {}
+        count = len(self.buses)
+        for element, excess in enumerate(self.excess(flow)[: 2 * count]):
+            if excess > _TOLERANCE_PU:
+                row = element % count
+                limit = f"below {self._min_pu[row]:g}" if element < count else f"above {self._max_pu[row]:g}"
+                found[element] = excess, f"bus {self.buses[row]} is at {flow.voltage_pu[row]:.4f} pu, {limit}"
+        for row, loading in enumerate(flow.loading):
+            if loading > 1 + _TOLERANCE_OF_LOADING:
+                found[2 * count + row] = loading - 1, f"{self._branches[row]} is at {loading:.1%} of its limit"
+        return found
+
+    def solve(
+        self,
+        when: str,
+        level: float,
+        buses: Sequence[int] = (),
+        power_w: Sequence[float] = (),
+        *,
+        from_last: bool = False,
+    ) -> Flow:
         """A flow, or else an error that names the bus at which the voltage collapses."""
+        if from_last and (flow := self.flow(level, buses, power_w, from_last=True)):
+            return flow
         if flow := self.flow(level, buses, power_w):
             return flow
         drawn = " and ".join(f"{power / 1000:g} kW at bus {bus}" for bus, power in zip(buses, power_w, strict=True))
@@ -85,6 +125,9 @@ class Network:
                     f"{eased.voltage_pu[weakest]:.2f} pu. Lower the power, or check the impedances that lead to it"
                 )
         raise InputError(f"{problem}, nor with no load. Check its generators and impedances with pandapower.diagnostic")
+
+    def _voltage_limit(self, given_pu: float | None, name: str, default_pu: float) -> Floats:
+        return np.full(len(self.buses), given_pu) if given_pu else self._column("bus", name, default_pu)
 
     def _column(self, table: str, name: str, default: float) -> Floats:
         frame = self._net[table]

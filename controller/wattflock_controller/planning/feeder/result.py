@@ -7,6 +7,7 @@ import numpy as np
 
 from wattflock_controller.foundation.arrays import Floats
 
+from .check import FlowCheck
 from .schedule import FeederUnit
 
 
@@ -53,14 +54,6 @@ class UnitResult:
                 element = self.binding[step] if limit == "feeder" else None
                 found.append(GivenUp(limit, hours, step, missed[step], element))
         return found
-
-
-class FlowCheck(NamedTuple):
-    """A full power flow of the plan, in the step with the most load."""
-
-    at: str
-    min_voltage_pu: float
-    max_loading: float
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,7 @@ from wattflock_controller.planning import pandapower_io
 from wattflock_protocols import InputError
 from wattflock_protocols.text import decode_text
 
+from .case_units import CaseUnits, units_to_convert
 from .dc_network import DcNetwork, grid_of
 from .problem import Generator
 
@@ -22,46 +23,43 @@ _FORMATS = "Give pandapower's JSON, a MATPOWER .m file, or JSON with baseMVA, bu
 _OR_A_TABLE = "Mend it, or give --generators"
 
 
-def read_case(path: Path, *, kw_and_ohms: bool = False) -> tuple[DcNetwork, Callable[[], list[Generator]]]:
+def read_case(path: Path, units: CaseUnits | None = None) -> tuple[DcNetwork, Callable[[], list[Generator]]]:
     """The grid, and a way to its own generators, which need not be usable if a table replaces them."""
+    units = units or CaseUnits()
     try:
         text = decode_text(path.read_bytes(), path)
-        case = json.loads(text) if text.lstrip().startswith("{") else _parse_matlab(path, text, kw_and_ohms)
+        case, statements = (json.loads(text), {}) if text.lstrip().startswith("{") else _parse_matlab(path, text)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: this is not valid JSON ({error.msg})") from None
     if case.get("_class") == "pandapowerNet":
-        if kw_and_ohms:
-            raise InputError(f"{path} is pandapower's, and states its units. Leave out --kw-and-ohms")
+        if stated := [name for name, given in units._asdict().items() if given]:
+            raise InputError(f"{path} is pandapower's, and states its units. Leave out --{stated[0].replace('_', '-')}")
         with pandapower_io.converting(path):
             grid = grid_of(pandapower_io.from_json(text), str(path))
         return grid, lambda: _usable(path, list(_pandapower_generators(grid)))
-    matrices = _matrices(path, case, kw_and_ohms)
+    matrices = _matrices(path, case, *units_to_convert(path, units, statements))
     with pandapower_io.converting(path):
         grid = grid_of(pandapower_io.from_matpower(case["baseMVA"], matrices), str(path))
     return grid, lambda: _usable(path, list(_matpower_generators(grid, matrices["gen"], case.get("gencost"))))
 
 
-def _parse_matlab(path: Path, text: str, kw_and_ohms: bool) -> dict[str, Any]:
-    """Its literal numbers. No code is run."""
+def _parse_matlab(path: Path, text: str) -> tuple[dict[str, Any], dict[int, str]]:
+    """Its literal numbers, and by their lines the statements that would change them. No code is run."""
     text = re.sub(r"[%#].*", "", text)
 
-    def place(offset: int) -> str:
-        return f"{path}, line {len(text[:offset].split(chr(10)))}"
+    def line(offset: int) -> int:
+        return text.count("\n", 0, offset) + 1
 
     def number(word: str, offset: int) -> float:
         try:
             return float(word)
         except ValueError:
-            raise InputError(f"{place(offset)}: {word!r} is not a number. Write out its value") from None
+            raise InputError(f"{path}, line {line(offset)}: {word!r} is not a number. Write out its value") from None
 
-    for code in re.finditer(r"^\s*(mpc\.(?:bus|gen|branch|gencost)\s*\(.*\)\s*=.*)", text, re.MULTILINE):
-        if not (kw_and_ohms and re.search(r"BR_R|PD,? +QD", code[1])):
-            raise InputError(
-                f"{place(code.start(1))}: this changes the case with code, which is not run. Save the result with "
-                "savecase, or give --kw-and-ohms if it only converts from those"
-            )
+    changes = re.finditer(r"^\s*(mpc\.(?:bus|gen|branch|gencost)\s*\(.*\)\s*=.*)", text, re.MULTILINE)
+    statements = {line(code.start(1)): code[1] for code in changes}
     case: dict[str, Any] = {}
     if base := re.search(r"mpc\.baseMVA\s*=\s*([^;\s]+)", text):
         case["baseMVA"] = number(base[1], base.start())
@@ -71,7 +69,7 @@ def _parse_matlab(path: Path, text: str, kw_and_ohms: bool) -> dict[str, Any]:
             for row in re.finditer(r"(?:\.\.\..*\n|[^;\n])+", matrix[2])
             if (words := re.sub(r"\.\.\..*|,", " ", row[0]).split())
         ]
-    return case
+    return case, statements
 
 
 def _row(path: object, name: str, place: int, cells: Any, least: int) -> Floats:
@@ -80,7 +78,7 @@ def _row(path: object, name: str, place: int, cells: Any, least: int) -> Floats:
     return np.array(cells, np.float64)
 
 
-def _matrices(path: Path, case: dict[str, Any], kw_and_ohms: bool) -> dict[str, Floats]:
+def _matrices(path: Path, case: dict[str, Any], in_kw: bool, in_ohms: bool) -> dict[str, Floats]:
     if missing := [name for name in _LEAST_COLUMNS if not (isinstance(case.get(name), list) and case[name])]:
         raise InputError(f"{path} has no {missing[0]} matrix. {_FORMATS}")
     if type(base_mva := case.get("baseMVA", 0)) not in (int, float) or not 0 < base_mva < math.inf:
@@ -95,16 +93,17 @@ def _matrices(path: Path, case: dict[str, Any], kw_and_ohms: bool) -> dict[str, 
     for name, named in (("gen", gen[:, :1]), ("branch", branch[:, :2])):
         for row, end in np.argwhere(~np.isin(named, numbers)):
             raise InputError(f"{path}: row {row + 1} of {name} is at bus {named[row, end]:g}, which is not listed")
-    if kw_and_ohms:
+    if in_ohms:
         if not bus[0, 9] > 0:
             raise InputError(f"{path}: row 1 of bus needs a baseKV, to convert from ohms")
-        bus[:, 2:4] /= 1000
         branch[:, 2:4] /= bus[0, 9] ** 2 / base_mva
+    if in_kw:
+        bus[:, 2:4] /= 1000
     elif bus[:, 2].sum() > 100 * gen[:, 8].sum() > 0:
         raise InputError(
-            f"{path}: the load is over 100 times what its generators give. If it is in kW, give --kw-and-ohms"
+            f"{path}: the load is over 100 times what its generators give. If it is in kW, give --loads-in-kw, or "
+            "--kw-and-ohms if the impedances are in ohms too"
         )
-    bus[bus[:, 9] <= 0, 9] = bus[:, 9].max() or 100  # in per unit, any voltage will do
     return {"bus": bus, "gen": gen, "branch": branch}
 
 
@@ -132,6 +131,9 @@ def _pandapower_generators(grid: DcNetwork) -> Iterator[Generator]:
             ):
                 continue
             limits = np.array([unit.get("min_p_mw"), unit.get("max_p_mw")], np.float64)
+            if limits[1] == 0 and (kind, index) not in costs:  # a synchronous condenser has no fuel to price
+                yield Generator(f"{kind}-{index}", names[unit.bus], 0, 0)
+                continue
             if (cost := costs.get((kind, index))) is None or np.isnan(limits[1]):
                 raise InputError(f"{grid.source}: {kind} {index} needs max_p_mw, and a row of poly_cost. {_OR_A_TABLE}")
             prices = cost.cp1_eur_per_mw, cost.cp2_eur_per_mw2, cost.cp0_eur

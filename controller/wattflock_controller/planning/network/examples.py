@@ -1,6 +1,7 @@
-"""The paper's two systems."""
+"""The paper's two systems, and a congested form of the smaller one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _NIGHT_MW = 60.0
 _LOSS_PRICE_PER_MWH = 100.0  # section VI-C
 # Section VI-B prices 2.9 + 2.8 + 2.6 cycles at 691.39 USD. A cycle of Eq. 5 is 5 MWh in and 5 MWh out.
 _WEAR_COST_PER_MWH = 691.39 / 8.3 / 10
+_ONE_WAY = 0.9**0.5
 # Bus, b, c, least and most MW, minimum up and down time, ramp.
 _TABLE_I = (
     (1, 15.00, 0.0200, 15, 80, 2, 25),
@@ -41,8 +43,8 @@ def ieee30() -> NetworkProblem:
             capacity_mwh=5,
             charge_mw=5 / 2,
             discharge_mw=5 / 5,
-            charge_efficiency=0.9**0.5,
-            discharge_efficiency=0.9**0.5,
+            charge_efficiency=_ONE_WAY,
+            discharge_efficiency=_ONE_WAY,
             wear_cost_per_mwh=_WEAR_COST_PER_MWH,
         )
         for bus in ("15", "19", "24")
@@ -69,4 +71,21 @@ def two_bus() -> NetworkProblem:
     )
 
 
-EXAMPLES: dict[str, Callable[[], NetworkProblem]] = {"ieee30": ieee30, "two-bus": two_bus}
+def congested() -> NetworkProblem:
+    """Ours: two buses whose line cannot carry the peak. The batteries wear and lose energy as those of `ieee30` do."""
+    import pandapower
+
+    problem = two_bus()
+    net = problem.grid.net
+    net.line["max_i_ka"] = 17 / 66 / 3**0.5  # 17 MVA, of which the plan may use 16 MW
+    pandapower.create_gen(net, net.bus.index[1], 0, vm_pu=0.96)  # the voltage that the peaker holds
+    peaker = Generator("peaker", "2", 5, 100)
+    batteries = [
+        replace(unit, charge_efficiency=_ONE_WAY, discharge_efficiency=_ONE_WAY, wear_cost_per_mwh=_WEAR_COST_PER_MWH)
+        for unit in problem.batteries
+    ]
+    grid = replace(grid_of(net, "the congested example"), limit_mw=np.array([16.0]))
+    return replace(problem, grid=grid, generators=[*problem.generators, peaker], batteries=batteries)
+
+
+EXAMPLES: dict[str, Callable[[], NetworkProblem]] = {"ieee30": ieee30, "two-bus": two_bus, "congested": congested}

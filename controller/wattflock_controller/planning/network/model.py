@@ -104,7 +104,8 @@ class CommitmentModel:
         on = self._add(unit.cost_per_h * step_h, high=1, whole=True)
         output = self._add(unit.cost_per_mwh * step_h, high=unit.max_mw)
         start, stop = self._add(unit.start_cost, high=1), self._add(unit.stop_cost, high=1)
-        self._require((on, 1), low=held & was_on, high=~held | was_on)
+        may_run = ~held | was_on
+        self._require((on, 1), low=may_run & (held | unit.stays_on), high=may_run)
         self._require((output, 1), (on, -unit.max_mw), high=0)
         self._require((output, 1), (on, -unit.min_mw), low=0)
         before = self._first(was_on)

@@ -1,11 +1,14 @@
 """The three cases of a network, each planned and checked: what `wattflock plan network` computes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from wattflock_controller.planning.progress import Progress, no_progress
 
+from .ageing import CycleAgeing, battery_ageing
 from .check import Cost, cost, losses_mw, violations
 from .dc_network import DcNetwork
 from .examples import DAY
@@ -22,6 +25,7 @@ class CaseResult(NamedTuple):
     losses_mwh: float  # in the linear model
     violations: list[str]
     ac: PowerFlow
+    ageing: dict[str, CycleAgeing]  # by battery
 
 
 class NetworkResult(NamedTuple):
@@ -55,18 +59,21 @@ def plan_network(
     """Plan each case, and check its schedule against every constraint and with an AC power flow."""
     # All cases are solved before any is checked, so that the power flows use none of the time limit.
     outcomes = dict(progress(plan_cases(problem, gap, time_limit_s), len(CASES)))
-    return NetworkResult(
-        {case: _checked(problem, case, plan) for case, plan in outcomes.items() if isinstance(plan, NetworkPlan)},
-        {case: reason for case, reason in outcomes.items() if isinstance(reason, str)},
-    )
+    cases: dict[Case, CaseResult] = {}
+    for case, plan in outcomes.items():
+        if isinstance(plan, NetworkPlan):
+            cases[case] = _checked(problem, case, plan, cases.values())
+    return NetworkResult(cases, {case: reason for case, reason in outcomes.items() if isinstance(reason, str)})
 
 
-def _checked(problem: NetworkProblem, case: Case, plan: NetworkPlan) -> CaseResult:
+def _checked(problem: NetworkProblem, case: Case, plan: NetworkPlan, earlier: Iterable[CaseResult]) -> CaseResult:
     schedule = plan.schedule
+    same_flows = [other.ac for other in earlier if all(map(np.array_equal, other.plan.schedule, schedule))]
     return CaseResult(
         plan=plan,
         cost=cost(problem, schedule),
         losses_mwh=float(losses_mw(problem, schedule).sum()) * problem.step_h,
         violations=violations(problem, schedule, case),
-        ac=power_flow(problem, schedule),
+        ac=same_flows[0] if same_flows else power_flow(problem, schedule),
+        ageing=battery_ageing(problem, schedule),
     )

@@ -22,7 +22,7 @@ class PowerFlow(NamedTuple):
 
 
 def power_flow(problem: NetworkProblem, schedule: NetworkSchedule) -> PowerFlow:
-    """Running generators hold their bus's voltage, and the one with the most room gives the losses."""
+    """Running generators and condensers hold their bus's voltage, and the one with the most room gives the losses."""
     grid = problem.grid
     net, units, batteries = _with_units(problem)
     scaling = net.load.scaling.copy()
@@ -32,7 +32,8 @@ def power_flow(problem: NetworkProblem, schedule: NetworkSchedule) -> PowerFlow:
     loadings = [0.0]
     breaches: list[str] = []
     for step, (on, output_mw, battery_mw) in enumerate(zip(*schedule, strict=True)):
-        slack = np.arange(len(units)) == np.where(on, most_mw - output_mw, -1).argmax()
+        spare_mw = np.select([most_mw == 0, on], [-2, most_mw - output_mw], -1)  # a condenser is the last choice
+        slack = np.arange(len(units)) == spare_mw.argmax()
         for name, values in (("p_mw", output_mw), ("in_service", on | slack), ("slack", slack)):
             net.gen.loc[units, name] = values
         net.storage.loc[batteries, "p_mw"] = battery_mw
@@ -60,7 +61,7 @@ def power_flow(problem: NetworkProblem, schedule: NetworkSchedule) -> PowerFlow:
 
 
 def _with_units(problem: NetworkProblem) -> tuple[Any, list[int], list[int]]:
-    """A copy of the network, with the plan's generators in place of its own."""
+    """A copy of the network, with the plan's generators in place of its own. Its own condensers stay."""
     from pandapower import create_gen, create_storage
 
     net = copy.deepcopy(problem.grid.net)
@@ -68,7 +69,12 @@ def _with_units(problem: NetworkProblem) -> tuple[Any, list[int], list[int]]:
     nodes = problem.grid.nodes
     node_of = {buses[name]: node for name, node in nodes.items()}
     held_pu = {node_of.get(unit.bus): unit.vm_pu for table in (net.gen, net.ext_grid) for unit in table.itertuples()}
-    net.gen["in_service"] = net.ext_grid["in_service"] = False
+    planned_condensers = {nodes[unit.bus] for unit in problem.generators if unit.is_condenser}
+    is_condenser = net.gen.reindex(columns=["max_p_mw"]).max_p_mw.eq(0)
+    net.gen["in_service"] &= is_condenser & ~net.gen.bus.map(node_of).isin(planned_condensers)
+    net.gen["p_mw"] = 0.0
+    net.gen["slack"] = False
+    net.ext_grid["in_service"] = False
     net.sgen["in_service"] &= ~net.sgen.reindex(columns=["controllable"]).controllable.eq(True)
     units = [create_gen(net, buses[unit.bus], 0, held_pu.get(nodes[unit.bus], 1.0)) for unit in problem.generators]
     return net, units, [create_storage(net, buses[unit.bus], 0, unit.capacity_mwh) for unit in problem.batteries]

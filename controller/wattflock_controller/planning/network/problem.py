@@ -38,6 +38,18 @@ class Generator:
     def initially_on(self) -> bool:
         return self.initial_mw != 0
 
+    @property
+    def is_condenser(self) -> bool:
+        """A synchronous condenser gives no real power. It runs to hold its bus's voltage."""
+        return self.max_mw == 0
+
+    @property
+    def stays_on(self) -> bool:
+        """Whether it runs even with no output. If that is free, nothing is saved by losing its hold on the voltage."""
+        idles_free = self.min_mw == 0 and self.cost_per_h <= 0
+        starts_free = self.initially_on or self.start_cost == 0
+        return self.is_condenser or (idles_free and starts_free)
+
 
 @dataclass(frozen=True)
 class BusBattery:
@@ -56,6 +68,7 @@ class BusBattery:
     discharge_efficiency: float = 1.0
     wear_cost_per_mwh: float = 0.0  # each way
     group: str = ""
+    celsius: float = 25.0  # only its ageing depends on this
 
     @property
     def least_end_soc(self) -> float:

@@ -103,6 +103,10 @@ def _value(record: Record, name: str) -> Any:
         return None
     if value > 1 and ("soc" in name or "efficiency" in name):
         raise record.error(f"{name} is {value:g}, and must be a fraction: write 80% as 0.8")
+    if name == "celsius":
+        if not -60 <= value <= 70:
+            raise record.error(f"celsius is {value:g}, and must be from -60 to 70. Give it in °C")
+        return value
     if abs(value) > _MOST:
         raise record.error(f"{name} is {value:g}, and must be at most {_MOST:g}")
     if (value < 0 and name != "cost_per_mwh") or (value == 0 and name in _ABOVE_ZERO):
