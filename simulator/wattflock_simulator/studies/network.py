@@ -28,7 +28,7 @@ def network_cases(inputs: Inputs) -> Finding:
         not_reproduced=[
             "The paper's saving from transfers, 741 USD a day, does not reproduce: ours is 0. A transfer leaves the "
             "generators' total output as it was, and no line is full, so it can only lower the line losses. That is "
-            "worth far less than the wear and the energy that it costs. Transfers do pay on a congested line.",
+            "worth far less than the wear and the energy that it costs. Transfers can pay on a congested line.",
             "The paper's load curve is only a figure, so its totals cannot be reproduced. What storage saves depends "
             "on how low the nights are, as the unstretched curve shows.",
             "The paper gives Eq. 6 no constants. With those of Millner's model at 25 °C, a cycle takes more capacity "
