@@ -26,9 +26,6 @@ def network_cases(inputs: Inputs) -> Finding:
         "Reliability Test System's winter weekday, stretched to run from 60 MW to 189.2 MW, since the paper's Table II "
         "implies nights below the generators' combined minimum of 65 MW. Line losses cost 100 USD/MWh.",
         not_reproduced=[
-            "The paper's saving from transfers, 741 USD a day, does not reproduce: ours is 0. A transfer leaves the "
-            "generators' total output as it was, and no line is full, so it can only lower the line losses. That is "
-            "worth far less than the wear and the energy that it costs. Transfers can pay on a congested line.",
             "The paper's load curve is only a figure, so its totals cannot be reproduced. What storage saves depends "
             "on how low the nights are, as the unstretched curve shows.",
             "The paper gives Eq. 6 no constants. With those of Millner's model at 25 °C, a cycle takes more capacity "
@@ -42,6 +39,13 @@ def network_cases(inputs: Inputs) -> Finding:
     problem = ieee30()
     result = plan_network(problem)
     plans = result.plans
+    finding.not_reproduced.insert(
+        0,
+        f"Transfers save {_PAPER['grid_only'][0] - _PAPER['transfers'][0]} USD a day in the paper, and "
+        f"{plans['grid_only'].cost - plans['transfers'].cost:.2f} USD here. A transfer leaves the generators' total "
+        "output as it was, and no line is full, so it can only lower the line losses. That is worth far less than the "
+        "wear and the energy that it costs. Transfers can pay on a congested line.",
+    )
     finding.tables["30 buses, for a day"] = [
         {
             "Case": _TITLES[case],
