@@ -17,7 +17,7 @@ groups:
         labels: { severity: page }
         annotations: { summary: "The {{ $labels.kind }} alarm is on" }
       - alert: WattflockServiceAtRisk
-        expr: wattflock_alarms{kind=~"overload|stale_signal|low_score|meter|program_failed"} > 0
+        expr: wattflock_alarms{kind=~"overload|stale_signal|low_score|meter|program_failed|link"} > 0
         for: 2m
         labels: { severity: page }
         annotations: { summary: "The {{ $labels.kind }} alarm is on" }

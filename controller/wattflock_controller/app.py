@@ -40,6 +40,7 @@ from .runtime.controller import Cluster, Controller, SharedResources
 from .runtime.coordinator import Coordinator
 from .runtime.group_controller import GroupController
 from .runtime.learning import keep_learning
+from .runtime.link_threads import keep_linked
 from .runtime.notices import NoticeSender
 from .store import schema
 from .store.database import open_database
@@ -94,7 +95,9 @@ async def open_application(
     """All but the cycles. It comes down in reverse, so the fleet is released while the broker is still up."""
     topology = load_topology(config.grid)
     agreements = load_agreements(config.owners)
-    web = config.web
+    web, links = config.web, config.links.by_name()
+    for link in links.values():
+        link.check()
     async with AsyncExitStack() as stack:
         stack.enter_context(only_controller_of(config.data_dir))
         engine = open_database(config.database.url, config.data_dir)
@@ -139,6 +142,7 @@ async def open_application(
         stack.enter_context(notifier.running(lambda: _alarm_source(context.controller)))
         await stack.enter_async_context(in_task(mqtt.run()))
         await stack.enter_async_context(in_task(NoticeSender(resources, engine).run(lambda: context.controller)))
+        stack.enter_context(in_background(keep_linked(links, lambda: context.controller, engine)))
         if cluster:
             _join_cluster(cluster, context, url)
         else:

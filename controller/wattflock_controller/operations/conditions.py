@@ -36,11 +36,13 @@ AlarmKind: TypeAlias = Literal[
     "certificate",
     "redundancy",
     "rejected_rows",
+    "link",
 ]
-Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group, a PROGRAM or FLEET): what to say
+Conditions: TypeAlias = dict[tuple[AlarmKind, str], str]  # (kind, a group, a PROGRAM, a LINK or FLEET): what to say
 
 FLEET = ""
 PROGRAM = "program "  # and its id. No group's name has a space
+LINK = "link "  # and its name
 _LOW_SCORE = 0.75  # what PJM asks of a resource to qualify
 _RECONNECTING_S = 20
 _MOST_GROUPS = 5  # beyond this, one kind of trouble is one alarm for the fleet

@@ -15,6 +15,7 @@ from wattflock_controller.grid.reserve import ReserveSettings
 from wattflock_controller.grid.topology import GridSettings
 from wattflock_controller.health.settings import HealthSettings
 from wattflock_controller.identity.settings import FleetSettings
+from wattflock_controller.links.settings import LinksSettings
 from wattflock_controller.operations.notification_settings import NotificationSettings
 from wattflock_controller.services.runner import SignalSettings
 from wattflock_protocols.broker import BrokerSettings, is_loopback
@@ -72,6 +73,7 @@ class ControllerConfig(Section):
     recovery: RecoverySettings = RecoverySettings()
     owners: OwnersSettings = OwnersSettings()
     health: HealthSettings = HealthSettings()
+    links: LinksSettings = LinksSettings()
     notifications: NotificationSettings = NotificationSettings()
 
     @model_validator(mode="after")

@@ -31,7 +31,8 @@ from wattflock_controller.grid.state import GridState, Loading
 from wattflock_controller.grid.topology import Topology
 from wattflock_controller.health.watch import HealthWatch
 from wattflock_controller.identity.certificate_service import CertificateService
-from wattflock_controller.operations.conditions import Conditions, Health, find_conditions
+from wattflock_controller.links.base import LinkHealth
+from wattflock_controller.operations.conditions import LINK, Conditions, Health, find_conditions
 from wattflock_controller.operations.notifier import Notifier
 from wattflock_controller.operations.operator_state import OperatorState
 from wattflock_controller.operations.recorder import Recorder
@@ -95,6 +96,7 @@ class Controller:
         peers = self.cluster.peers if self.cluster else None
         self.router = MessageRouter(self.inbox, self.runner, writer, resources.certificates, peers)
         self.dropped = self.router.dropped
+        self.links: dict[str, tuple[str, LinkHealth]] = {}  # each one's title and health, by its name
         self.cycles = self.cycles_late = 0
         self.cycle_took_s = 0.0
         self._seq = 0
@@ -179,7 +181,11 @@ class Controller:
             listening_for_s=now - max(self._deaf_at, self._refused_at),
             server=server,
         )
-        return find_conditions(self.snapshot, health)
+        found = find_conditions(self.snapshot, health)
+        for name, (_, link) in self.links.items():
+            if problem := link.state.problem:
+                found["link", LINK + name] = problem
+        return found
 
     def _loading(self, now: float, wall_s: float) -> Loading:
         meters_w, self._meters_read_at = self.runner.sites.meters_w(self._meters_read_at), time.monotonic()

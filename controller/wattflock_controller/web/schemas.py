@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 from wattflock_controller.cluster.seats import COORDINATOR
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.operations.alarms import Alarm
-from wattflock_controller.operations.conditions import PROGRAM, AlarmKind
+from wattflock_controller.operations.conditions import LINK, PROGRAM, AlarmKind
 from wattflock_controller.services.precedence import InForce, Standing, standing
 from wattflock_controller.services.programs import Program, ProgramState
 
@@ -57,6 +57,7 @@ class AlarmOut(BaseModel):
     kind: AlarmKind
     group: str | None
     program_id: int | None = None
+    link: str | None = None
     message: str
     raised_at: datetime
     cleared_at: datetime | None
@@ -66,10 +67,12 @@ class AlarmOut(BaseModel):
     @classmethod
     def of(cls, alarm: Alarm) -> Self:
         of_program = alarm.scope.startswith(PROGRAM)
+        of_link = alarm.scope.startswith(LINK)
         return cls(
             id=alarm.id,
             kind=alarm.kind,
-            group=None if of_program else alarm.scope or None,
+            group=None if of_program or of_link else alarm.scope or None,
+            link=alarm.scope.removeprefix(LINK) if of_link else None,
             program_id=int(alarm.scope.removeprefix(PROGRAM)) if of_program else None,
             message=alarm.message,
             raised_at=moment(alarm.raised_ms),

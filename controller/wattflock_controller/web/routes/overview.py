@@ -1,7 +1,7 @@
 """The fleet as a whole, from the last cycle."""
 
 import time
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Annotated
 
 import numpy as np
@@ -12,6 +12,7 @@ from wattflock_controller.cluster.peers import Peers
 from wattflock_controller.dispatch.target import Basis
 from wattflock_controller.foundation.arrays import Flags, Floats
 from wattflock_controller.foundation.clock import utc_now
+from wattflock_controller.links.base import LinkState
 from wattflock_controller.operations.conditions import AlarmKind
 from wattflock_controller.operations.snapshot import UnitState
 from wattflock_controller.services.sites import SiteState
@@ -69,6 +70,23 @@ class ControllerOut(BaseModel):
     problems: list[AlarmKind] = Field(description="Its own, and not its units'")
 
 
+class LinkOut(BaseModel):
+    name: str
+    title: str = Field(description="Of its kind")
+    summary: str
+    problem: str | None
+    worked_at: datetime | None
+    notes: list[str] = Field(description="Such as what it has set aside, and why")
+
+    @classmethod
+    def of(cls, name: str, title: str, state: LinkState) -> "LinkOut":
+        worked_at = None if state.worked_at_s is None else datetime.fromtimestamp(state.worked_at_s, UTC)
+        notes = list(state.notes)
+        return cls(
+            name=name, title=title, summary=state.summary, problem=state.problem, worked_at=worked_at, notes=notes
+        )
+
+
 class Status(BaseModel):
     time: datetime = Field(description="Of the last cycle, which all the figures are from")
     age_s: float
@@ -109,6 +127,7 @@ class Status(BaseModel):
     signals: list[str]
     prices: list[str]
     loads: list[str]
+    links: list[LinkOut] = Field(description="To grid operators and markets")
     demo: bool
     controllers: list[ControllerOut] = Field(description="In a cluster, all that were heard in the last hour")
 
@@ -181,6 +200,7 @@ async def status(context: Context) -> Status:
         signals=controller.runner.catalog.signals,
         prices=list(controller.runner.catalog.prices),
         loads=list(controller.runner.catalog.loads),
+        links=[LinkOut.of(name, title, health.state) for name, (title, health) in controller.links.items()],
         demo=context.drills is not None,
         controllers=_controllers(controller.cluster.peers) if controller.cluster else [],
     )

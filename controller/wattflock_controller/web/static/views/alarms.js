@@ -18,6 +18,7 @@ export const KINDS = {
   database: "Database",
   broker: "Broker",
   redundancy: "Redundancy",
+  link: "Link",
   disk: "Disk",
   backup: "Backup",
   certificate: "Certificate",
@@ -38,7 +39,8 @@ const COLUMNS = [
   { title: "When", cell: (alarm) => (alarm.cleared_at ? `${when(alarm.raised_at)}, cleared ${when(alarm.cleared_at)}` : `since ${when(alarm.raised_at)}`) },
 ];
 
-function where({ group, program_id: program }) {
+function where({ group, program_id: program, link }) {
+  if (link) return h("a", { href: "#/" }, `link ${link}`);
   if (program) return h("a", { href: "#/programs" }, `program ${program}`);
   return group ? h("a", { href: `#/fleet?search=${group}/` }, group) : "whole fleet";
 }

@@ -26,18 +26,29 @@ function health({ silent, heard_s_ago: ago, problems }) {
   return h("span", { class: Boolean(trouble) && "attention" }, trouble || "Well");
 }
 
+const LINK_COLUMNS = [
+  { title: "Link", kind: "tight", cell: (link) => `${link.name} (${link.title})` },
+  {
+    title: "State",
+    kind: "whole",
+    cell: (link) => [link.problem && h("p", { class: "attention" }, link.problem), h("p", {}, link.summary), ...link.notes.map((note) => h("p", { class: "soft" }, note))],
+  },
+  { title: "Last worked", cell: (link) => (link.worked_at ? when(link.worked_at) : "never") },
+];
+
 export default function overview() {
   const figures = h("div", { class: "figures" });
   const tracking = chart("Target against delivered power", [["Target", "wanted"], ["Delivered", "main"], ["Change at the grid", "faint"]], power, { height: 250 });
   const siteChart = chart("The site's load against its threshold", [["From the grid", "main"], ["Threshold", "wanted"], ["Load", "faint"]], rating, { span: [0, 1000] });
   const siteWithheld = withheldNote("The load of so few homes is");
-  const [alarms, soc, states, plan, drills, site, controllers, homes, recovery] = Array.from({ length: 9 }, () => h("div", { class: "stack" }));
+  const [alarms, soc, states, plan, drills, site, controllers, links, homes, recovery] = Array.from({ length: 10 }, () => h("div", { class: "stack" }));
   const alarmPanel = panel("Alarms", "", alarms);
   const drillPanel = panel("Try a fault", "", h("p", { class: "soft" }, "These homes are simulated. Break a group, and watch the others make up for it. Press again to mend it."), drills);
   const sitePanels = [panel("The site", "two-thirds", siteChart.element, siteWithheld), panel("Peak and services", "third", site)];
   const clusterPanel = panel("Controllers", "", controllers);
+  const linkPanel = panel("Links", "", links);
   const recoveryPanel = panel("Recovery", "", recovery);
-  for (const part of [alarmPanel, recoveryPanel, drillPanel, clusterPanel, ...sitePanels]) part.hidden = true;
+  for (const part of [alarmPanel, recoveryPanel, drillPanel, clusterPanel, linkPanel, ...sitePanels]) part.hidden = true;
 
   const welcome = demoWelcome();
   let settled = null;
@@ -62,6 +73,8 @@ export default function overview() {
     show(plan, (status.running ? status.all_running : [null]).map((running) => program("Now", running, status.emergency_stop_by)), program("Next", status.next), fairness(status));
     clusterPanel.hidden = !status.controllers.length;
     show(controllers, table(CONTROLLER_COLUMNS, status.controllers, "", "cards"));
+    linkPanel.hidden = !status.links.length;
+    show(links, table(LINK_COLUMNS, status.links, "", "cards"));
     drillPanel.hidden = !status.demo;
     if (status.demo) show(drills, drillButtons(await get("demo/faults")));
     const recent = await get("recent");
@@ -85,6 +98,7 @@ export default function overview() {
       panel("Target and delivered", "", tracking.element),
       panel("What the grid sees", "", homes),
       ...sitePanels,
+      linkPanel,
       drillPanel,
       panel("State of charge, in units", "third", soc),
       panel("Units", "third", states),

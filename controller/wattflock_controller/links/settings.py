@@ -1,0 +1,23 @@
+"""The config's [links] tables."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from wattflock_protocols.config import Section
+
+from .base import LinkSettings
+
+
+class LinksSettings(Section):
+    """Each field is a kind of link, with a table for each link of that kind."""
+
+    @model_validator(mode="after")
+    def _names_differ(self) -> Self:
+        names = [name for _, links in self for name in links]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two links are named {repeated[0]}. Give each its own name")
+        return self
+
+    def by_name(self) -> dict[str, LinkSettings]:
+        return {name: link for _, links in self for name, link in links.items()}
