@@ -21,6 +21,7 @@ from wattflock_controller.dispatch.pools import COLUMNS, Pools
 from wattflock_controller.dispatch.scope import WHOLE_FLEET, Scope
 from wattflock_controller.dispatch.target import Basis, Regulating
 from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.grid.node_limits import NodeLimit
 from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.grid.reserve import Outage
 from wattflock_controller.operations.conditions import AlarmKind
@@ -175,6 +176,7 @@ class SharedSettings(Message):
     program: Program | None  # only one that each seat runs by itself
     prices: tuple[tuple[float, float, float], ...]  # for it: each one's start, end, and price a MWh
     scoped_program: Program | None = None  # in place of `program`, where an older controller must not run it
+    node_limits: tuple[NodeLimit, ...] = ()
 
     @field_serializer("program", mode="wrap")
     def _without_newer_fields(self, program: Program | None, usual: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]  # so that the schema stays Program's

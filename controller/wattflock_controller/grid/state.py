@@ -13,6 +13,7 @@ from wattflock_controller.foundation.arrays import Flags, Floats
 from wattflock_protocols.topics import Address
 
 from .baseline_profile import BaselineProfile
+from .node_limits import NodeLimit, band_at
 from .outlook import OutageOutlook
 from .recovery import Recovery, RecoverySettings
 from .reserve import FillingRates, Outage, Outages, Profiles, ReserveSettings, outage_soc
@@ -49,6 +50,9 @@ class GridState:
         self.recovery = recovery or Recovery(RecoverySettings())
         self.groups: dict[str, int] = {}
         self.tree = Tree(topology.tree.parent, topology.tree.rating_w * (1 - margin))
+        self.limits: Sequence[NodeLimit] = ()
+        self._margin = margin
+        self._band = band_at(topology.tree.rating_w, (), {}, 0.0)
         self.unseen_w = topology.other_load_w.copy()  # at each node itself
         self._numbers = {name: number for number, name in enumerate(topology.names)}
         self.addresses: list[Address] = []  # of the table's rows
@@ -122,7 +126,11 @@ class GridState:
             starts_s = self.outages.indexed.first_starts_s(list(self.groups), np.array([wall_s]))
             outage_now = starts_s[table.group, 0] <= wall_s
         flow_w = load_w + batteries_w
-        self._cycles_over = (self._cycles_over + 1) * (np.abs(flow_w) > self.topology.tree.rating_w)
+        band = band_at(self.topology.tree.rating_w, self.limits, self._numbers, wall_s)
+        if not np.array_equal(band.half_w, self._band.half_w):
+            self.tree = Tree(tree.parent, band.half_w * (1 - self._margin))
+        self._band = band
+        self._cycles_over = (self._cycles_over + 1) * (np.abs(flow_w - band.middle_w) > band.half_w)
         return Loading(self.topology, flow_w, load_w, self._backup_h, outage_now, self._cycles_over > _LASTING_CYCLES)
 
     def reserve_soc(self, table: FleetTable, wall_s: float) -> Floats:
@@ -145,4 +153,5 @@ class GridState:
         """None if there is nothing to hold."""
         waiting_w = self.recovery.most_charge_w(table, now, program_runs=program_runs)
         at_stake = len(self.unseen_w) > 1 or (table.reserve_soc > table.soc_min).any() or table.for_grid.any()
-        return GridConstraints(self.tree, loading.load_w, waiting_w) if at_stake or waiting_w is not None else None
+        load_w = loading.load_w - self._band.middle_w  # dispatch keeps each flow within a rating either way
+        return GridConstraints(self.tree, load_w, waiting_w) if at_stake or waiting_w is not None else None

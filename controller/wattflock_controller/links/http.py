@@ -38,9 +38,10 @@ class Answer(NamedTuple):
 class Http:
     """It follows no redirect, since that would hand the secrets to another server."""
 
-    def __init__(self, ca: Path | None = None) -> None:
+    def __init__(self, ca: Path | ssl.SSLContext | None = None) -> None:
+        tls = ca if isinstance(ca, ssl.SSLContext) else trusting(ca)
         headers = {"User-Agent": f"wattflock/{__version__}", "Accept-Encoding": "identity"}
-        self._client = httpx.Client(verify=trusting(ca), headers=headers, timeout=PATIENCE_S, trust_env=False)
+        self._client = httpx.Client(verify=tls, headers=headers, timeout=PATIENCE_S, trust_env=False)
 
     def close(self) -> None:
         self._client.close()

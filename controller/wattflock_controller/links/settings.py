@@ -2,15 +2,20 @@
 
 from typing import Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from wattflock_protocols.config import Section
+from wattflock_protocols.topics import Id
 
 from .base import LinkSettings
+from .openadr.settings import OpenAdr2Settings, OpenAdr3Settings
 
 
 class LinksSettings(Section):
     """Each field is a kind of link, with a table for each link of that kind."""
+
+    openadr3: dict[Id, OpenAdr3Settings] = Field(default={})
+    openadr2: dict[Id, OpenAdr2Settings] = Field(default={})
 
     @model_validator(mode="after")
     def _names_differ(self) -> Self:

@@ -13,6 +13,7 @@ from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.feeds.catalog import SeriesCatalog
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.foundation.text import storable
+from wattflock_controller.grid.node_limits import NodeLimit
 from wattflock_controller.grid.outlook import OutageOutlook
 from wattflock_controller.grid.reserve import Outage
 from wattflock_controller.grid.state import GridState
@@ -65,7 +66,9 @@ class OperatorState:
             self._latch, EmergencyStop(stored.state.get("stop_serial", 0), stored.state.get("stopped_by") or "")
         )
         self._outages = {int(number): Outage(**outage) for number, outage in stored.state.get("outages", {}).items()}
-        self.shedding = LoadShedding(stored, writer, timezone, lambda: self._outages.values())
+        self._from_links: dict[str, tuple[tuple[NodeLimit, ...], tuple[Outage, ...]]] = {}
+        self.node_limits: tuple[NodeLimit, ...] = ()
+        self.shedding = LoadShedding(stored, writer, timezone, self._entered_outages)
         self._coordinators_outages: tuple[Outage, ...] | None = None
         self._last_outage: int = max([stored.state.get("last_outage", 0), *self._outages])
         self._writer = writer
@@ -128,6 +131,12 @@ class OperatorState:
         self.audit(actor, f"edited program {program.id}", f"{program.name}: {', '.join(sorted(changed)) or 'nothing'}")
         return program
 
+    def take_order(self, plan: Plan, before: Program | None, actor: str) -> Program:
+        """A grid operator's order is never refused. The fleet gives what it can, and a shortfall raises its alarm."""
+        program = self.program_list.impose(plan, before, actor, utc_now())
+        self.audit(actor, f"{'edited' if before else 'added'} program {program.id}", program.name)
+        return program
+
     def stop_program(self, program_id: int, actor: str) -> Program:
         if (program := self.program_list.stop(program_id, utc_now())) is None:
             return self.program_list[program_id]
@@ -184,6 +193,19 @@ class OperatorState:
         self.audit(actor, f"cancelled outage {number}", outage.name)
         return True
 
+    def take_from_link(self, link: str, limits: tuple[NodeLimit, ...], outages: tuple[Outage, ...]) -> None:
+        """In place of what that link gave before. The link stores them itself."""
+        with self._lock:
+            if self._from_links.get(link, ((), ())) == (limits, outages):
+                return
+            self._from_links = self._from_links | {link: (limits, outages)}
+            self.node_limits = tuple(limit for limits, _ in self._from_links.values() for limit in limits)
+        self.shedding.refresh(time.time())
+        self.audit(f"link {link}", "changed its limits and reserves", f"{len(limits)} limits, {len(outages)} reserves")
+
+    def _entered_outages(self) -> list[Outage]:
+        return [*self._outages.values(), *(outage for _, outages in self._from_links.values() for outage in outages)]
+
     def _store_outages(self, outages: dict[int, Outage]) -> None:
         self._outages = outages
         value = {str(number): outage.model_dump(mode="json") for number, outage in outages.items()}
@@ -219,9 +241,12 @@ class OperatorState:
             self._store_stop(stop)
         self._latch_stop()
 
-    def mirror(self, out_of_service: frozenset[str], outages: tuple[Outage, ...]) -> None:
+    def mirror(
+        self, out_of_service: frozenset[str], outages: tuple[Outage, ...], limits: tuple[NodeLimit, ...]
+    ) -> None:
         """The coordinator's decisions."""
         self.out_of_service, self._coordinators_outages = out_of_service, outages
+        self.node_limits = limits
 
     def _store_stop(self, stop: EmergencyStop) -> None:
         self.stop = stop

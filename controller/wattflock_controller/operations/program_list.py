@@ -65,6 +65,12 @@ class ProgramList:
             self.check_room(plan, wall, before.id)
             return self._put(Program(**dict(plan), id=before.id, created_by=before.created_by), wall)
 
+    def impose(self, plan: Plan, before: Program | None, actor: str, wall: datetime) -> Program:
+        """Adds or replaces one, whatever it overlaps. At equal priority, the program that was added first runs."""
+        with self._lock:
+            self.last_id += before is None
+            return self._put(Program(**dict(plan), id=before.id if before else self.last_id, created_by=actor), wall)
+
     def stop(self, program_id: int, wall: datetime) -> Program | None:
         """None if it was already over."""
         with self._lock:

@@ -189,6 +189,7 @@ class Controller:
 
     def _loading(self, now: float, wall_s: float) -> Loading:
         meters_w, self._meters_read_at = self.runner.sites.meters_w(self._meters_read_at), time.monotonic()
+        self.runner.grid.limits = self.operator_state.node_limits
         return self.runner.grid.update(self.table, meters_w, self.operator_state.outages, now, wall_s)
 
     def _constraints(self, loading: Loading, targets: Iterable[Target], now: float) -> GridConstraints | None:

@@ -17,6 +17,7 @@ from wattflock_controller.dispatch.scope import Scope, ScopedTarget
 from wattflock_controller.dispatch.table import FleetTable
 from wattflock_controller.dispatch.target import IDLE, Target, added
 from wattflock_controller.feeds.series import price_per_mwh
+from wattflock_controller.grid.node_limits import soon
 from wattflock_controller.grid.recovery import RecoveryStatus
 from wattflock_controller.operations.conditions import FLEET, Conditions
 from wattflock_controller.operations.operator_state import FleetFacts
@@ -215,6 +216,7 @@ class Coordinator(Controller):
             program=in_parts if len(running) == 1 else None,
             scoped_program=in_parts if len(running) > 1 else None,
             prices=self._prices_for(in_parts),
+            node_limits=soon(operator_state.node_limits, time.time()),
         )
         last_sent, sent_at = self._settings_sent
         due = shared_settings != last_sent or now > sent_at + _REPEAT_SETTINGS_S

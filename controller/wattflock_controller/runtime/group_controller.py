@@ -50,7 +50,9 @@ class GroupController(Controller):
     def cycle(self, now: float) -> None:
         wall_s, orders, shared_settings = time.time(), self._peers.orders, self._peers.shared_settings
         if shared_settings:
-            self.operator_state.mirror(shared_settings.out_of_service, shared_settings.outages)
+            self.operator_state.mirror(
+                shared_settings.out_of_service, shared_settings.outages, shared_settings.node_limits
+            )
             self._take_prices(shared_settings)
         self._take_stock()
         loading, targets = self._loading(now, wall_s), self._targets(now, wall_s)
