@@ -71,6 +71,8 @@ async def test_statements_match_the_batteries_true_energy(tmp_path):
     period = ["--from", began.date(), "--to", datetime.now(UTC).date()]
     result, again = (command.result("settle", *flags, *period) for _ in range(2))
     assert (result["changed"], again) == (True, result | {"changed": False})
+    from_store = [*flags[:2], "--stored-prices", "spot", *flags[4:]]
+    assert command.result("settle", *from_store, *period)["revenue"] == result["revenue"]
 
     rows = list(csv.DictReader(Path(result["statements"], "index.csv").read_text().splitlines()))  # noqa: ASYNC240
     peak = max(soc_seen, key=sum)

@@ -11,9 +11,11 @@ from wattflock_controller.accounts.agreements import load_agreements
 from wattflock_controller.accounts.rules import RulesName
 from wattflock_controller.accounts.settlement import Basis, Terms
 from wattflock_controller.accounts.statements import Revision
+from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.stamps import find_zone
 from wattflock_controller.runtime.config import ControllerConfig
 from wattflock_controller.store.settlements import find_events, settle_stored
+from wattflock_controller.store.uploads import load_upload
 from wattflock_protocols import InputError
 from wattflock_protocols.config import load_toml
 
@@ -21,7 +23,8 @@ from wattflock_protocols.config import load_toml
 def settle(
     *,
     config: Path,
-    prices: Path,
+    prices: Path | None = None,
+    stored_prices: str | None = None,
     share: Annotated[float, within(0, 1)],
     flags: SeriesFlags | None = None,
     by: Basis = "contribution",
@@ -50,6 +53,8 @@ def settle(
         The controller's config.
     prices
         Energy prices for the period.
+    stored_prices
+        In place of that file, the name of a price feed or of an upload, whose prices the controller has stored.
     share
         The owners' fraction of the revenue that is left after their repayments.
     by
@@ -79,16 +84,18 @@ def settle(
     """
     if flags is None or flags.first is None or flags.last is None:
         raise InputError("give the period with --from and --to")
-    energy = flags.whole(prices)
+    settings = load_toml(config, ControllerConfig)
+    energy = _energy_prices(settings, flags, prices, stored_prices)
     if energy.timezone is None:
-        raise InputError(f"{prices} does not say where its days begin. Give --timezone, such as Asia/Karachi")
+        raise InputError(
+            f"{prices or stored_prices} does not say where its days begin. Give --timezone, such as Asia/Karachi"
+        )
     start, end = (
         datetime.combine(day, time(), find_zone(energy.timezone)) for day in (flags.first, flags.last + timedelta(1))
     )
     regulation = replace(flags, select=None).whole(regulation_prices) if regulation_prices else None
     if event and event_price is None:
         raise InputError("--event needs --event-price")
-    settings = load_toml(config, ControllerConfig)
     given = {"table": owners, "tariff": tariff, "wear_cost_per_mwh": wear_cost}
     agreed = settings.owners.model_copy(update={key: value for key, value in given.items() if value is not None})
     terms = Terms(start, end, share, by, energy, regulation, rules, mileage_ratio, load_agreements(agreed), event_price)
@@ -113,6 +120,16 @@ def settle(
         "statements": str(folder),
     }
     print_result(result, as_json=as_json)
+
+
+def _energy_prices(settings: ControllerConfig, flags: SeriesFlags, path: Path | None, name: str | None) -> Series:
+    if path and not name:
+        return flags.whole(path)
+    if path or not name:
+        raise InputError("give either --prices with a file, or --stored-prices with the name of a feed or an upload")
+    with database(settings) as engine:
+        stored = load_upload(engine, name)
+    return replace(stored, timezone=flags.timezone or stored.timezone)
 
 
 def _write(revision: Revision, folder: Path, timezone: str) -> Path:

@@ -1,5 +1,6 @@
 """The signals, prices and loads that programs can name: recordings from the config, and uploads."""
 
+import threading
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -23,6 +24,8 @@ class SeriesCatalog:
         self.regulation_prices: dict[str, Series] = {}
         self.loads: dict[str, Series] = {}
         self.uploads: dict[str, Summary] = {}
+        self.from_feeds = frozenset[str]()  # the names of the prices that a feed keeps up to date
+        self.lock = threading.RLock()  # for whoever changes the maps, since links do so from their own threads
         for name, series in uploads.items():
             self.add(name, series, summarise(series))
 
@@ -30,7 +33,18 @@ class SeriesCatalog:
     def signals(self) -> list[str]:
         return [LIVE, *self.recordings]
 
+    def any_prices(self, name: str) -> Series | None:
+        return self.prices.get(name) or self.regulation_prices.get(name)
+
+    def expect_from_feed(self, name: str) -> None:
+        with self.lock:
+            self.from_feeds |= {name}
+
     def add(self, name: str, series: Series, summary: Summary) -> None:
+        with self.lock:
+            self._add(name, series, summary)
+
+    def _add(self, name: str, series: Series, summary: Summary) -> None:
         if series.kind == "signal":
             self.recordings = self.recordings | {name: as_recording(series)}
         elif series.kind == "load":
@@ -46,11 +60,12 @@ class SeriesCatalog:
 
     def remove(self, name: str) -> None:
         """Forget an upload. If it hid a recording of the config, that recording comes back."""
-        self.uploads = _without(self.uploads, name)
-        self.prices = _without(self.prices, name)
-        self.regulation_prices = _without(self.regulation_prices, name)
-        self.loads = _without(self.loads, name)
-        self.recordings = {**self._from_config, **_without(self.recordings, name)}
+        with self.lock:
+            self.uploads = _without(self.uploads, name)
+            self.prices = _without(self.prices, name)
+            self.regulation_prices = _without(self.regulation_prices, name)
+            self.loads = _without(self.loads, name)
+            self.recordings = {**self._from_config, **_without(self.recordings, name)}
 
 
 def _without(named: dict[str, _T], name: str) -> dict[str, _T]:

@@ -1,19 +1,20 @@
-"""From a path to tables: a CSV, a workbook, HTML or JSON, a gzip or zip of them, or a folder of those."""
+"""From a path to tables: a CSV, a workbook, HTML, JSON or ENTSO-E's XML, a gzip or zip of them, or a folder."""
 
 import gzip
 import io
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path, PurePath
-from typing import IO
+from typing import IO, TypeVar
 
 from wattflock_protocols import InputError
 from wattflock_protocols.text import decode_text
 
 from .formats.delimited import delimited_table
+from .formats.entsoe_xml import entsoe_table, is_entsoe_xml
 from .formats.html import html_table
 from .formats.json import json_table
 from .formats.workbook import sheets
@@ -23,11 +24,13 @@ MAX_BYTES = 256 * 2**20  # unpacked, for all that one path holds
 _LEAST_ROW_BYTES = 32  # a short row takes as much memory as one of this length
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip", ".xlsx", ".xls", ".json")
 
+_Member = TypeVar("_Member", str, Path)
+
 
 def read_tables(path: Path, most_bytes: int | None = None) -> list[Table]:
     reader = _Reader(path, most_bytes or MAX_BYTES)
     try:
-        members = sorted(filter(_is_table, path.iterdir())) if path.is_dir() else [path]
+        members = _table_files(path.iterdir()) if path.is_dir() else [path]
         with within_memory(path):
             tables = [table for file in members for table in reader.tables(str(file), reader.take(file.open("rb")))]
     except OSError as error:
@@ -42,9 +45,29 @@ def read_table(path: Path) -> Table:
     return read_tables(path)[0]
 
 
-def _is_table(path: PurePath) -> bool:
+def tables_in(files: Mapping[str, bytes], most_bytes: int) -> list[Table]:
+    """For files that are in memory, by their names. None of them may be empty."""
+    reader = _Reader(Path(next(iter(files))), most_bytes)
+    tables = []
+    for name, data in files.items():
+        with within_memory(name):
+            found = list(reader.tables(name, reader.take(io.BytesIO(data))))
+        if not found:
+            raise InputError(f"{name} holds no table")
+        tables += found
+    return tables
+
+
+def _table_files(members: Iterable[_Member]) -> list[_Member]:
+    """XML that lies beside other tables is passed over, since it usually only describes them."""
+    ordered = sorted(members)
+    tables = [member for member in ordered if _is_table(PurePath(member), _TABLE_SUFFIXES)]
+    return tables or [member for member in ordered if _is_table(PurePath(member), (".xml",))]
+
+
+def _is_table(path: PurePath, suffixes: tuple[str, ...]) -> bool:
     hidden = path.name.startswith((".", "~$")) or "__MACOSX" in path.parts
-    return path.suffix.lower() in _TABLE_SUFFIXES and not hidden
+    return path.suffix.lower() in suffixes and not hidden
 
 
 class _Reader:
@@ -85,7 +108,7 @@ class _Reader:
                 yield from sheets(name, data)
                 return
             self._left += declared
-            for member in sorted(filter(lambda member: _is_table(PurePath(member)), archive.namelist())):
+            for member in _table_files(archive.namelist()):
                 yield from self.tables(f"{name}, {member}", self.take(archive.open(member)), depth + 1)
 
     def _spend(self, size: int) -> None:
@@ -106,6 +129,8 @@ def text_table(name: str, data: bytes) -> Table:
     head = text[:4096].lstrip().lower()
     if re.match(r'\{\s*"|\[\s*[\[{]', head):
         return json_table(name, text)
+    if is_entsoe_xml(head):
+        return entsoe_table(name, text)
     if head.startswith("<") and re.search(r"<(!doctype html|html|table)\b", head) and "<workbook" not in head:
         return html_table(name, text)
     if re.match(r"<[?a-z]", head) and not re.match(r"<\w+>[,;\t]", head):

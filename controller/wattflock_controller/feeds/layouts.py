@@ -12,6 +12,7 @@ from .units import words_apart
 
 EASTERN = "America/New_York"
 CENTRAL_EUROPE = "Europe/Berlin"
+DURATION = "duration_s"  # an extra of this name gives each interval's length, which is otherwise inferred
 _KIND_WORDS: dict[Kind, set[str]] = {
     "price": {"price", "prices", "lmp", "lbmp", "rrp", "tariff", "preis", "mcp", "marketprice"},
     "load": {"load", "demand", "power", "consumption", "gc", "gg"},

@@ -12,7 +12,7 @@ from wattflock_protocols import InputError
 
 from . import running_total
 from .files import read_tables, within_memory
-from .layouts import Layout, kind_of, words_of
+from .layouts import DURATION, Layout, kind_of, words_of
 from .options import ReadOptions, Stamps
 from .publishers import find_layout
 from .samples import Part, Samples, read_samples
@@ -138,6 +138,7 @@ def _series(source: str, parts: list[Part], selection: Selection, timeline: Time
     if present.sum() < 2:
         raise InputError(f"{source}: {title or 'it'} needs at least two rows of a time and a value")
     notes = [*timeline.notes, *([] if present.all() else [f"{(~present).sum()} of its rows have no value."])]
+    notes += [note for part in parts for note in part.table.notes]
     name = ", ".join((*selection.names.values(), title)) if title else "signal" if layout.kind == "signal" else "value"
     zone = options.timezone or layout.days or layout.clock or layout.usual_clock or timeline.fixed_offset
     unit = given_unit(options.unit) if options.unit else _stated_unit(source, parts, title, name, notes)
@@ -146,6 +147,10 @@ def _series(source: str, parts: list[Part], selection: Selection, timeline: Time
         kind = "signal"
     unit = _completed(unit, kind, title, zone, notes)
     intervals = _intervals(source, title, kind, unit, timeline, options, notes)
+    extras = {extra: intervals.numbers[:, 1 + place] for place, extra in enumerate(layout.extras)}
+    duration_s = extras.pop(DURATION, intervals.duration_s)
+    if DURATION in layout.extras and (np.diff(intervals.start_s) < duration_s[:-1]).any():
+        raise InputError(f"{source} has intervals that overlap. Give its files one at a time")
     return Series(
         source=source,
         layout=layout.name,
@@ -153,12 +158,12 @@ def _series(source: str, parts: list[Part], selection: Selection, timeline: Time
         name=name,
         unit=unit,
         start_s=intervals.start_s,
-        duration_s=intervals.duration_s,
+        duration_s=duration_s,
         values=intervals.numbers[:, 0],
         dated=timeline.dated,
         timezone=zone,
         clock_known=timeline.clock_known,
-        extras={extra: intervals.numbers[:, 1 + place] for place, extra in enumerate(layout.extras)},
+        extras=extras,
         notes=tuple(dict.fromkeys(notes)),
     )
 

@@ -37,6 +37,7 @@ class Table:
     rows: Rows
     delimiter: str | None = None  # None if it was not delimited text
     decimal_mark: DecimalMark | None = None  # as the user gave it
+    notes: tuple[str, ...] = ()  # such as what was left out in making it
     _has_hundreds: dict[int, bool] = field(default_factory=dict, init=False, compare=False)  # by column
 
     def error(self, row: Row, problem: str, kind: type[InputError] = InputError) -> InputError:

@@ -2,15 +2,24 @@
 
 from typing import Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from wattflock_protocols.config import Section
+from wattflock_protocols.topics import Id
 
 from .base import LinkSettings
+from .prices.entsoe import EntsoeSettings
+from .prices.files import NyisoSettings, PriceUrlSettings
+from .prices.pjm import PjmSettings
 
 
 class LinksSettings(Section):
     """Each field is a kind of link, with a table for each link of that kind."""
+
+    entsoe: dict[Id, EntsoeSettings] = Field(default={})
+    pjm: dict[Id, PjmSettings] = Field(default={})
+    nyiso: dict[Id, NyisoSettings] = Field(default={})
+    price_url: dict[Id, PriceUrlSettings] = Field(default={})
 
     @model_validator(mode="after")
     def _names_differ(self) -> Self:

@@ -52,10 +52,14 @@ class InputCheck:
 
     def require_prices(self, field: str, name: str) -> None:
         prices = self.catalog.prices.get(name)
+        from_feed = name in self.catalog.from_feeds
+        if prices is None and from_feed:
+            raise NotGrantedError(field, "That feed has given no energy prices yet. The Overview shows its state")
         if prices is None:
             raise NotGrantedError(field, "No prices have been uploaded under that name")
         during = (prices.end_s > self.start.timestamp()) & (prices.start_s < self.end.timestamp())
-        if not during.any():
+        still_to_come = from_feed and self.end.timestamp() > prices.end_s[-1]
+        if not (during.any() or still_to_come):
             covers = f"{utc_text(prices.start_s[0])} to {utc_text(prices.end_s[-1])}"
             raise NotGrantedError(field, f"They are for another time: {covers}")
 

@@ -72,7 +72,7 @@ class OutagesAhead(NamedTuple):
 def prices_ahead(prices: Series | None, name: str, wall_s: float, until_s: float) -> Schedule:
     ahead = (prices.end_s > wall_s + 1e-3) & (prices.start_s < until_s - 1e-3) if prices else np.zeros(0, bool)
     if prices is None or not ahead.any():
-        raise InputError(f"{name} has no price for the time ahead. Upload newer ones under that name")
+        raise InputError(f"{name} has no price for the time ahead. Upload newer ones, or check its feed")
     start_s = np.maximum(prices.start_s[ahead], wall_s)
     end_s = np.minimum(prices.end_s[ahead], until_s)
     return Schedule(start_s, end_s, price_per_mwh(prices)[ahead])

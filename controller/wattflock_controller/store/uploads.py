@@ -6,10 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from sqlalchemy import Engine, select
 
 from wattflock_controller.feeds import Series
 from wattflock_controller.foundation.text import is_storable
 from wattflock_protocols import InputError
+
+from . import schema
 
 _COLUMNS = ("start_s", "duration_s", "values")
 
@@ -28,6 +31,14 @@ def check_storable(series: Series) -> None:
     for text in (*texts, *series.extras, *series.notes):
         if not is_storable(text):
             raise InputError(f"{text!a} has a character that cannot be stored, such as NUL. Correct that heading")
+
+
+def load_upload(engine: Engine, name: str) -> Series:
+    with engine.connect() as connection:
+        names = sorted(connection.scalars(select(schema.uploads.c.name)))
+        if name not in names:
+            raise InputError(f"no feed or upload is named {name}. There are: {', '.join(names) or 'none'}")
+        return from_row(connection.execute(select(schema.uploads).filter_by(name=name)).mappings().one())
 
 
 def from_row(row: Mapping[Any, Any]) -> Series:

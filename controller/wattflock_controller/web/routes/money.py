@@ -5,6 +5,7 @@ import copy
 import tempfile
 import time
 from concurrent.futures import BrokenExecutor
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,7 @@ from wattflock_controller.accounts.statements import Revision
 from wattflock_controller.feeds import Series
 from wattflock_controller.feeds.catalog import LIVE, SeriesCatalog
 from wattflock_controller.feeds.files import read_tables
+from wattflock_controller.feeds.merging import check_size, merged
 from wattflock_controller.feeds.options import ReadOptions, Stamps
 from wattflock_controller.feeds.reader import series_of
 from wattflock_controller.feeds.summary import Summary, summarise
@@ -88,7 +90,8 @@ async def upload_series(
 ) -> Summary:
     """Uploads prices, a load or a signal, in any form that `wattflock inspect` reads.
 
-    It replaces any upload of the same name. The parameters work as the flags of `wattflock inspect` do.
+    It replaces any upload of the same name, but it is merged into the prices of a feed. The parameters work as the
+    flags of `wattflock inspect` do.
     """
     runner = context.controller.runner
     catalog = runner.catalog
@@ -102,12 +105,17 @@ async def upload_series(
         check_storable(series)
         if name in catalog.uploads and _use(catalog.uploads[name].kind) != _use(series.kind):
             raise problem(409, "name", f"That name is taken by a {catalog.uploads[name].kind}")
-        catalog.add(name, series, summary)
+        with catalog.lock:
+            if name in catalog.from_feeds and (stored := catalog.any_prices(name)):  # which settlement still needs
+                series = merged(stored, replace(series, timezone=stored.timezone))
+                check_size(series)
+                summary = summarise(series)
+            catalog.add(name, series, summary)
+            context.controller.writer.put(schema.uploads, to_row(name, series))
     except InputError as error:
         raise problem(422, "body", str(error).replace("--", "")) from None
     except BrokenExecutor:
         raise problem(422, "body", "The process that read it died. Is it too large?") from None
-    context.controller.writer.put(schema.uploads, to_row(name, series))
     context.controller.operator_state.audit(operator, f"uploaded {name}", f"{summary.rows} rows of {summary.name}")
     await context.stored()
     return summary
@@ -124,8 +132,9 @@ async def delete_series(name: Id, context: Context, operator: Operator) -> None:
     for program in controller.operator_state.programs():
         if program.state(wall) in ("scheduled", "running") and _needs(program, name, catalog):
             raise problem(409, "name", f"Program {program.id}, “{program.name}”, uses it. Stop that program first")
-    catalog.remove(name)
-    controller.writer.delete(schema.uploads, name=name)
+    with catalog.lock:
+        catalog.remove(name)
+        controller.writer.delete(schema.uploads, name=name)
     controller.operator_state.audit(operator, f"deleted upload {name}", f"{summary.rows} rows of {summary.name}")
     await context.stored()
 
