@@ -333,7 +333,7 @@ def test_only_a_feed_s_program_may_start_after_the_known_prices():
 
 def test_a_long_program_rests_past_the_known_prices_and_goes_on_when_more_come():
     fleet, catalog = Reporting(1), SeriesCatalog({}, {"spot": prices_from(NOW, 3600, [10, 90, 50])})
-    runner = Runner(SignalSettings(), catalog, AtOnce(), Sites({}, lambda _: None))
+    runner = Runner(SignalSettings(), catalog, AtOnce(), Sites())
     service = {"kind": "arbitrage", "prices": "spot"}
     program = Program(name="p", service=service, start=NOW, end=NOW + 300 * DAY, id=1, created_by="me")
 

@@ -87,9 +87,7 @@ def settle(
     settings = load_toml(config, ControllerConfig)
     energy = _energy_prices(settings, flags, prices, stored_prices)
     if energy.timezone is None:
-        raise InputError(
-            f"{prices or stored_prices} does not say where its days begin. Give --timezone, such as Asia/Karachi"
-        )
+        raise InputError(f"{energy.source} does not say where its days begin. Give --timezone, such as Asia/Karachi")
     start, end = (
         datetime.combine(day, time(), find_zone(energy.timezone)) for day in (flags.first, flags.last + timedelta(1))
     )
