@@ -9,6 +9,9 @@ from wattflock_protocols.topics import Id
 
 from .base import LinkSettings
 from .openadr.settings import OpenAdr2Settings, OpenAdr3Settings
+from .prices.entsoe import EntsoeSettings
+from .prices.files import NyisoSettings, PriceUrlSettings
+from .prices.pjm import PjmSettings
 
 
 class LinksSettings(Section):
@@ -16,6 +19,10 @@ class LinksSettings(Section):
 
     openadr3: dict[Id, OpenAdr3Settings] = Field(default={})
     openadr2: dict[Id, OpenAdr2Settings] = Field(default={})
+    entsoe: dict[Id, EntsoeSettings] = Field(default={})
+    pjm: dict[Id, PjmSettings] = Field(default={})
+    nyiso: dict[Id, NyisoSettings] = Field(default={})
+    price_url: dict[Id, PriceUrlSettings] = Field(default={})
 
     @model_validator(mode="after")
     def _names_differ(self) -> Self:
