@@ -51,7 +51,7 @@ def _has_started(pid: int) -> bool:
 
 def _is_supervised(pid: int) -> bool:
     with suppress(OSError):
-        return any(service in Path(f"/proc/{pid}/cgroup").read_text("latin-1") for service in _SERVICES)
+        return any(service in Path(f"/proc/{pid}/cgroup").read_text(encoding="latin-1") for service in _SERVICES)
     return False
 
 

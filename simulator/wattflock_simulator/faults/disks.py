@@ -58,7 +58,9 @@ def _fill(path: Path, most_bytes: int) -> None:
 
 def _run(*arguments: str | Path) -> None:
     try:
-        done = subprocess.run(arguments, capture_output=True, text=True, start_new_session=True)
+        done = subprocess.run(
+            arguments, capture_output=True, encoding="utf-8", errors="replace", start_new_session=True
+        )
     except FileNotFoundError:
         raise MountError(f"{arguments[0]} is not installed") from None
     if done.returncode:

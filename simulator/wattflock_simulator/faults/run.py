@@ -199,7 +199,7 @@ class CampaignRun:
     def _was_restarted(self, machine: Machine, code: int) -> bool:
         """Whether the machine's controller ended its broker, to cure it. Each line in its log excuses one end."""
         log = machine.controller.log
-        logged = log.read_text(errors="replace").count("restarted the broker") if log.exists() else 0
+        logged = log.read_text(encoding="utf-8", errors="replace").count("restarted the broker") if log.exists() else 0
         excused = code == -signal.SIGKILL and logged > self._restarts[machine.name]
         self._restarts[machine.name] += excused
         return excused

@@ -53,7 +53,7 @@ def revision_of(body: Json, program: Json) -> str:
 
 
 def read_event(body: Json, program: Json, settings: OpenAdr3Settings, now_s: float) -> Event:
-    """`program` is the event's, which may describe its payloads. It raises NotUnderstoodError if nothing can be read."""
+    """`program` is the event's, which may describe its payloads. Raises NotUnderstoodError if nothing can be read."""
     event = named(body, program)
     try:
         if isinstance(priority := body.get("priority"), int):
