@@ -35,6 +35,7 @@ class BrokerConfig(BrokerSettings):
 
 class DatabaseConfig(Section):
     url: str | None = Field(default=None, repr=False)
+    roll_up_after_days: Annotated[int, Field(ge=1, le=3650, strict=True)] | None = None
 
 
 class WebConfig(Section):

@@ -27,7 +27,7 @@ from wattflock_controller.planning.base_point import Declaration
 from wattflock_controller.services.checks import rate_groups
 from wattflock_controller.services.precedence import InForce
 from wattflock_controller.services.programs import Program
-from wattflock_controller.store import schema
+from wattflock_controller.store import roll_up, schema
 from wattflock_protocols import BasePoint
 from wattflock_protocols.topics import BASE_POINT_TOPIC
 
@@ -54,6 +54,9 @@ class Coordinator(Controller):
         self._shortfall = ShortfallWatch()
         self.operator_state.program_list.known_groups = self._known_groups
         self._program_history = ProgramHistory(self.settings.cycle_s, partial(self.writer.put, schema.program_history))
+        roll_up_after_days = resources.config.database.roll_up_after_days
+        if roll_up_after_days != assignment.stored.state.get(roll_up.POLICY):
+            self.writer.put(schema.state, {"key": roll_up.POLICY, "value": roll_up_after_days})
 
     async def run(self, after_s: float | None = None) -> None:
         """By default it first waits a cycle, to hear from the fleet before a base point is declared."""

@@ -1,14 +1,19 @@
 """What is read back for the report of one program, and the score in the history."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import chain
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from sqlalchemy import BigInteger, ColumnElement, Connection, Select, exists, func, literal_column, select
 
-from wattflock_controller.foundation.arrays import Floats
+from wattflock_controller.foundation.arrays import Flags, Floats
 from wattflock_controller.services.programs import Program
 
 from . import schema
+from .metered_energy import days_in, read_unit, rolled_up_until_ms, units_in
 from .thinning import thinned_until_ms
 
 _LONGEST_ROW_MS = 300_000
@@ -69,16 +74,48 @@ def units_in_program(connection: Connection, program: Program, rows: ProgramRows
     intervals = schema.intervals.c
     end_ms = intervals.start_ms + 1000 * intervals.duration_s
     first_ms, last_ms = schema.to_ms(rows.start_s[0]), schema.to_ms(rows.start_s[-1] + rows.span_s[-1])
+    rolled_up_ms = rolled_up_until_ms(connection)
     query = (
         select(intervals.unit, func.sum(intervals.leased_charged_wh), func.sum(intervals.leased_discharged_wh))
-        .where(intervals.start_ms.between(first_ms - _LONGEST_INTERVAL_MS, last_ms))
+        .where(intervals.start_ms.between(max(first_ms - _LONGEST_INTERVAL_MS, rolled_up_ms), last_ms))
         .where(intervals.leased_charged_wh + intervals.leased_discharged_wh > 0)
         .where(_while_running(program.id, intervals.start_ms, end_ms))
         .group_by(intervals.unit)
     )
-    found = [UnitEnergy(*row) for row in connection.execute(query)]
-    ours = [row for row in found if program.groups is None or row.unit.partition("/")[0] in program.groups]
+    older = _older_energy(connection, program, rows, first_ms - _LONGEST_INTERVAL_MS, min(last_ms + 1, rolled_up_ms))
+    totals_wh = defaultdict[str, Floats](lambda: np.zeros(2))
+    for unit, *energy_wh in chain(connection.execute(query).all(), older):
+        totals_wh[unit] += energy_wh
+    # Rounded as the meters are, so that the order of adding does not show.
+    ours = [UnitEnergy(unit, *total.round(3).tolist()) for unit, total in totals_wh.items() if _may_use(program, unit)]
     return sorted(ours, key=lambda row: (-row.charged_wh - row.discharged_wh, row.unit))
+
+
+def _older_energy(
+    connection: Connection, program: Program, rows: ProgramRows, start_ms: int, end_ms: int
+) -> Iterator[UnitEnergy]:
+    """What the query of `units_in_program` finds, for a time that may be rolled up. A unit comes once for each day."""
+    begun_ms = np.round(1000 * rows.start_s)
+    ran_until_ms = np.append(-np.inf, np.maximum.accumulate(begun_ms + 1000 * rows.span_s))
+
+    def ran(first_ms: Floats | float, last_ms: Floats | float) -> Flags:
+        overlaps: Flags = ran_until_ms[np.searchsorted(begun_ms, last_ms, side="right")] > first_ms
+        return overlaps
+
+    pick = itemgetter("start_ms", "duration_s", "leased_charged_wh", "leased_discharged_wh")
+    for day in days_in(start_ms, end_ms):
+        if not ran(day[0], day[1] + _LONGEST_INTERVAL_MS):
+            continue
+        for unit in (unit for unit in units_in(connection, *day) if _may_use(program, unit)):
+            found = np.array([pick(row) for row in read_unit(connection, unit, *day)], np.float64).reshape(-1, 4)
+            first_ms, duration_s, charged_wh, discharged_wh = found.T
+            counted = ran(first_ms, first_ms + 1000 * duration_s) & (charged_wh + discharged_wh > 0)
+            if counted.any():
+                yield UnitEnergy(unit, charged_wh[counted].sum(), discharged_wh[counted].sum())
+
+
+def _may_use(program: Program, unit: str) -> bool:
+    return program.groups is None or unit.partition("/")[0] in program.groups
 
 
 def _while_running(program_id: int, first_ms: ColumnElement[Any], last_ms: ColumnElement[Any]) -> ColumnElement[bool]:

@@ -89,6 +89,17 @@ intervals = Table(
     Index("intervals_by_unit", "unit", "start_ms"),
 )
 
+interval_blocks = Table(  # rolled-up intervals. `metered_energy` reads them together with `intervals`
+    "interval_blocks",
+    metadata,
+    Column("unit", Text, primary_key=True),
+    Column("day_ms", BigInteger, primary_key=True, autoincrement=False),  # the UTC day on which its intervals begin
+    Column("part", Integer, primary_key=True, autoincrement=False),  # counted from 1, in the order of packing
+    Column("format", Integer, nullable=False),
+    Column("packed", LargeBinary, nullable=False),
+    Index("interval_blocks_by_day", "day_ms"),
+)
+
 programs = Table(
     "programs",
     metadata,

@@ -5,10 +5,11 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from sqlalchemy import ColumnElement, Connection, Engine, Select, and_, func, or_, select
+from sqlalchemy import ColumnElement, Connection, Engine, Select, and_, func, select
 
 from wattflock_controller.accounts.intervals import Intervals
 from wattflock_controller.accounts.qualification import ROLLING_WINDOW_S, PeriodScore
@@ -29,12 +30,20 @@ from wattflock_protocols import Info, InputError
 
 from . import schema
 from .database import audit
+from .interval_blocks import IntervalRow
+from .metered_energy import read_unit
 from .thinning import thinned_until_ms
 
 _HOUR_MS = 3_600_000
 _DAY_MS = 86_400_000
 _LONGEST_INTERVAL_MS = 86_400_000
 _LONGEST_MONTH_MS = 31 * 86_400_000
+_INTERVAL_COLUMNS = (  # in the order of the fields of `Intervals`
+    *("start_ms", "received_ms", "duration_s", "clock_trusted"),
+    *("leased_charged_wh", "leased_discharged_wh", "charged_wh", "discharged_wh", "soc"),
+    *schema.RATINGS,
+    *(name for name in Intervals._fields if name in schema.BASELINE_COLUMNS),
+)
 
 
 def settle_stored(engine: Engine, terms: Terms, actor: str) -> tuple[Revision, bool]:
@@ -115,27 +124,21 @@ def load_revision(connection: Connection, revision_id: int) -> Revision | None:
 
 def unit_intervals(connection: Connection, unit: str, info: Info, start_ms: int, end_ms: int) -> Intervals:
     """An interval belongs to the period in which it begins. `info` is for those stored with no ratings."""
-    c = schema.intervals.c
-    times = c.start_ms, c.received_ms, c.duration_s, c.clock_trusted
-    energy = c.leased_charged_wh, c.leased_discharged_wh, c.charged_wh, c.discharged_wh
-    baseline = (c[name] for name in Intervals._fields if name in schema.BASELINE_COLUMNS)
-    ratings = (func.coalesce(c[rating], getattr(info, rating)) for rating in schema.RATINGS)
-    query = select(*times, *energy, c.soc, *ratings, *baseline).where(
-        c.unit == unit, c.start_ms >= start_ms, c.start_ms < end_ms
-    )
-    start, received, *rest = _columns(connection, query.order_by(c.start_ms, c.counter))
-    earlier = (
-        c.unit == unit,
-        c.start_ms < start_ms,
-        c.start_ms >= start_ms - _LONGEST_INTERVAL_MS,
-        or_(
-            energy[0] + energy[1] > 0,
-            c.charged_wh != c.baseline_charged_wh,
-            c.discharged_wh != c.baseline_discharged_wh,
-        ),
-    )
-    paid_until_ms = connection.scalar(select(func.max(c.start_ms + 1000 * c.duration_s)).where(*earlier)) or 0
+    rows = read_unit(connection, unit, start_ms - _LONGEST_INTERVAL_MS, end_ms)
+    paid = (row for row in rows if row["start_ms"] < start_ms and _worked(row))
+    paid_until_ms = max((row["start_ms"] + 1000 * row["duration_s"] for row in paid), default=0)
+    pick = itemgetter(*_INTERVAL_COLUMNS)
+    own = np.array([pick(row) for row in rows if row["start_ms"] >= start_ms], np.float64)
+    columns = dict(zip(_INTERVAL_COLUMNS, own.reshape(-1, len(_INTERVAL_COLUMNS)).T, strict=True))
+    for rating in schema.RATINGS:
+        columns[rating][np.isnan(columns[rating])] = getattr(info, rating)
+    start, received, *rest = columns.values()
     return Intervals._make((start / 1000, received / 1000, *rest, paid_until_ms / 1000))
+
+
+def _worked(row: IntervalRow) -> bool:
+    leased = row["leased_charged_wh"] + row["leased_discharged_wh"] > 0
+    return leased or any(row[f"baseline_{name}"] not in (None, row[name]) for name in ("charged_wh", "discharged_wh"))
 
 
 def _units(connection: Connection, start_ms: int, end_ms: int) -> Iterator[tuple[str, Intervals]]:

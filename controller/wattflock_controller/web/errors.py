@@ -9,6 +9,7 @@ from starlette.exceptions import HTTPException
 
 from wattflock_controller.services.checks import NotGrantedError
 from wattflock_controller.services.programs import KINDS
+from wattflock_controller.store.interval_blocks import UnreadableBlockError
 
 _SERVICE_KINDS = {kind.kind_name() for kind in KINDS}
 
@@ -24,7 +25,7 @@ class Problems(BaseModel):
 
 
 def explain_errors(app: FastAPI) -> None:
-    for kind in (HTTPException, RequestValidationError, NotGrantedError, SQLAlchemyError):
+    for kind in (HTTPException, RequestValidationError, NotGrantedError, UnreadableBlockError, SQLAlchemyError):
         app.add_exception_handler(kind, _explain)
 
 
@@ -42,6 +43,8 @@ async def _explain(_request: Request, error: Exception) -> JSONResponse:
         ]
     elif isinstance(error, NotGrantedError):
         status, problems = 409, [Problem(field=error.field, message=str(error), numbers=error.numbers)]
+    elif isinstance(error, UnreadableBlockError):
+        status, problems = 503, [Problem(field=None, message=str(error))]
     else:
         status, problems = 503, [Problem(field=None, message="The database is not answering")]
     return JSONResponse(Problems(errors=problems).model_dump(exclude_defaults=True), status, headers)

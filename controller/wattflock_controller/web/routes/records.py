@@ -12,10 +12,11 @@ from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.foundation.models import Moment
 from wattflock_controller.operations.alarms import Alarm
 from wattflock_controller.store import schema
+from wattflock_controller.store.metered_energy import read_latest
 from wattflock_controller.store.program_reports import scores_in_steps
 from wattflock_controller.store.queries import averaged_history
 from wattflock_controller.web.context import Context, problem
-from wattflock_controller.web.csv_export import csv_chunks
+from wattflock_controller.web.csv_export import energy_csv, table_csv
 from wattflock_controller.web.schemas import AlarmOut, Limit, Offset, known, moment
 
 from .fleet import TheUnit
@@ -25,7 +26,6 @@ router = APIRouter(tags=["Records"])
 _LONGEST_RANGE = timedelta(days=400)
 _EXPORTS = {
     "history": schema.history.c.time_ms,
-    "energy": schema.intervals.c.start_ms,
     "demand": schema.windows.c.start_ms,
     "alarms": schema.alarms.c.raised_ms,
     "audit": schema.audit.c.time_ms,
@@ -108,9 +108,9 @@ def history(
 @router.get("/units/{group}/{unit}/intervals")
 def unit_intervals(found: TheUnit, context: Context, limit: Limit = 288, offset: Offset = 0) -> list[MeteredInterval]:
     """The metered intervals of one unit, latest first."""
-    table, name = schema.intervals, f"{found.group}/{found.id}"
-    query = select(table).where(table.c.unit == name).order_by(table.c.start_ms.desc()).limit(limit).offset(offset)
-    return [MeteredInterval(start=moment(row["start_ms"]), **row) for row in context.rows(query)]
+    with context.engine.connect() as connection:
+        rows = read_latest(connection, f"{found.group}/{found.id}", limit, offset)
+    return [MeteredInterval(start=moment(row["start_ms"]), **row) for row in rows]
 
 
 @router.get("/alarms")
@@ -133,8 +133,10 @@ def export(
     context: Context,
     span: Annotated[Range, Depends(_range)],
 ) -> StreamingResponse:
-    """Every stored row in the range, with times in UTC."""
-    time_column = _EXPORTS[record]
-    chunks = csv_chunks(context, time_column, *span)
+    """Every stored row in the range, with times in UTC.
+
+    The rows are in order of time. Energy that is old enough to be rolled up is in order of day, unit and time.
+    """
+    chunks = energy_csv(context, *span) if record == "energy" else table_csv(context, _EXPORTS[record], *span)
     headers = {"Content-Disposition": f'attachment; filename="wattflock-{record}.csv"'}
     return StreamingResponse(chunks, media_type="text/csv", headers=headers)
