@@ -12,7 +12,6 @@ import json
 import logging
 import math
 import random
-import statistics
 import sys
 import tempfile
 import time
@@ -48,7 +47,7 @@ from wattflock_controller.services.programs import Plan
 from wattflock_controller.store import schema
 from wattflock_controller.store.database import open_database
 from wattflock_controller.store.metered_energy import read_unit
-from wattflock_controller.store.queries import load
+from wattflock_controller.store.queries import Stored, load
 from wattflock_controller.store.settlements import settle_stored
 from wattflock_controller.store.writer import Writer
 from wattflock_protocols import Signal
@@ -57,7 +56,14 @@ from wattflock_simulator.physics.homes import random_homes
 
 START = datetime(2025, 1, 1, tzinfo=UTC)
 UNITS = 100
-NOON, CYCLES_AT_NOON, CYCLES_AN_HOUR = 12, 20, 1
+HOMES = {Address(f"street-{n % 5}", f"home-{n}"): home for n, home in enumerate(random_homes(UNITS, 1))}
+NOON, CYCLES_AT_NOON = 12, 20
+DAILY_SERVICES: dict[int, dict[str, Any]] = {  # by the hour at which each begins
+    2: {"kind": "fixed", "power_w": 600.0 * UNITS},
+    NOON: {"kind": "regulation", "up_w": 500.0 * UNITS, "down_w": 500.0 * UNITS},
+    16: {"kind": "peak", "threshold_w": 300.0 * UNITS},
+    19: {"kind": "fixed", "power_w": -400.0 * UNITS},
+}
 SILENT_HOURS = range(8, 11)  # for one unit each day, which raises an alarm and sends its intervals late
 SETTLED_ON_DAY = 3
 ROLL_UP_AFTER_DAYS = 35
@@ -71,17 +77,43 @@ class Day(NamedTuple):
     memory_mb: float
     objects: float  # Python's allocated blocks, which show a leak long before the memory does
     cycle_ms: float  # of processor time: the median of the noon's cycles, with the reading of the reports
-    relative_cycle: float  # as a multiple of `reference_s`
+    relative_cycle: float  # as a multiple of a new coordinator's. NaN on a day that is not compared
     database_mb: float
 
 
-def reference_s() -> float:
-    """The processor time of a fixed job. On a shared machine it varies from hour to hour, and the cycle with it."""
-    began = time.thread_time()
-    column = np.arange(100.0)
-    for number in range(150):
-        json.loads(json.dumps({"number": number, "sum": float(np.where(column > number, column, 0).sum())}))
-    return time.thread_time() - began
+class Fleet:
+    """A coordinator and its agents."""
+
+    def __init__(self, resources: SharedResources, stored: Stored) -> None:
+        self.link = MemoryLink()
+        self.resources = replace(resources, mqtt=self.link)
+        self.coordinator = Coordinator(self.resources, SeatAssignment(COORDINATOR, 1, stored))
+        self.agents = [YearAgent(address, home, self.link) for address, home in HOMES.items()]
+
+    def connect(self) -> None:
+        for agent in self.agents:
+            self.link.receive(agent.address.topic("info"), agent.info().encode(), True)
+
+    def add_programs(self, midnight: datetime) -> None:
+        for hour, service in DAILY_SERVICES.items():
+            start = midnight + timedelta(hours=hour)
+            plan = {"name": service["kind"], "service": service, "start": start, "end": start + timedelta(hours=2)}
+            if plan["end"] > utc_now():
+                self.coordinator.operator_state.add_program(Plan.model_validate(plan), "benchmark", None)
+
+    def cycle(self, silent: YearAgent | None = None) -> float:
+        """Returns the controller's processor time, for the reports and the cycle."""
+        for agent in self.agents:
+            if agent is not silent:
+                agent.poll(time.time())
+        signal = Signal(value=0.5 * math.sin(time.time() / 10)).encode()
+        began = time.thread_time()
+        self.link.receive(SIGNAL_TOPIC, signal, False)
+        self.link.deliver_to_controller()
+        self.coordinator.cycle(time.monotonic())
+        took_s = time.thread_time() - began
+        self.link.deliver_to_agents()
+        return took_s
 
 
 def settle_month(config: ControllerConfig, start: datetime) -> bool:
@@ -104,103 +136,90 @@ class Year:
     def __init__(self, config: ControllerConfig, engine: Engine, clock: VirtualClock, stack: ExitStack) -> None:
         assert config.fleet is not None
         self.config, self.engine, self.clock = config, engine, clock
-        self.link = MemoryLink()
         self.writer = Writer(engine)
         self.workers = stack.enter_context(closing(WorkerPool()))
         self.certificates = CertificateService(engine, config.fleet, config.data_dir, found=True)
-        self.agents = self._enrol()
-        stack.enter_context(self.writer.running())
         notifier = Notifier(config.notifications, partial(self.writer.put, schema.state))
         grid_and_owners = load_topology(config.grid), load_agreements(config.owners)
         resources = SharedResources(
-            config, {}, *grid_and_owners, self.link, self.writer, self.workers, self.certificates, None, notifier
+            config, {}, *grid_and_owners, MemoryLink(), self.writer, self.workers, self.certificates, None, notifier
         )
-        self.coordinator = Coordinator(resources, SeatAssignment(COORDINATOR, 1, load(engine, time.time())))
-        self.notices = NoticeSender(resources, engine)
+        self.fleet = Fleet(resources, load(engine, time.time()))
+        self.agents = self.fleet.agents
+        self.notices = NoticeSender(self.fleet.resources, engine)
         self.cycles = 0
-        stack.enter_context(self.coordinator.active())
-        for agent in self.agents:
-            self.link.receive(agent.address.topic("info"), agent.info().encode(), True)
+        self._enrol()
+        stack.enter_context(self.writer.running())
+        stack.enter_context(self.fleet.coordinator.active())
+        self.fleet.connect()
 
-    def _enrol(self) -> list[YearAgent]:
-        homes = enumerate(random_homes(UNITS, 1))
-        agents = [YearAgent(Address(f"street-{n % 5}", f"home-{n}"), home, self.link) for n, home in homes]
+    def _enrol(self) -> None:
         members = {
-            str(agent.address): Ratings._make([*(getattr(agent.home, name) for name in schema.RATINGS), 30_000])
-            for agent in agents
+            str(address): Ratings._make([*(getattr(home, name) for name in schema.RATINGS), 30_000])
+            for address, home in HOMES.items()
         }
-        feed = YearAgent(Address("market", "feed"), agents[0].home, self.link)  # only for its key
+        feed = YearAgent(Address("market", "feed"), self.agents[0].home, MemoryLink())  # only for its key
         with registry.enrolling(self.engine, {**members, SIGNAL: None}, START + timedelta(1), "benchmark") as secrets:
             pass
-        for agent, secret in zip([*agents, feed], secrets.values(), strict=True):
+        for agent, secret in zip([*self.agents, feed], secrets.values(), strict=True):
             agent.renew(self.certificates, secret)
         self.certificates.sync()
-        return agents
 
-    async def day(self, number: int) -> Day:
+    async def day(self, number: int, *, compared: bool) -> Day:
         midnight = START + timedelta(number)
+        coordinator = self.fleet.coordinator
         self.clock.jump_to(midnight.timestamp())
-        self._add_programs(midnight)
+        self.fleet.add_programs(midnight)
         for agent in self.agents:
             agent.renew(self.certificates)
-        timed = []
         for hour in range(24):
             self.clock.jump_to(midnight.timestamp() + hour * HOUR_S)
             self.certificates.sync()
-            silent = self.agents[number % UNITS] if hour in SILENT_HOURS else None
-            for _ in range(CYCLES_AT_NOON if hour == NOON else CYCLES_AN_HOUR):
-                cycle_s = await self.cycle([agent for agent in self.agents if agent is not silent])
-                if hour == NOON:
-                    timed.append((1000 * cycle_s, cycle_s / reference_s()))
+            if hour == NOON:
+                cycle_ms, relative = await self._noon(midnight, compared=compared)
+            else:
+                await self._next_cycle()
+                self.fleet.cycle(self.agents[number % UNITS] if hour in SILENT_HOURS else None)
             if hour % 6 == 0:
-                await self.notices.send_round(self.coordinator)
-            await self.stored()
+                await self.notices.send_round(coordinator)
+            await self._stored()
         if number % 2:
-            for alarm in self.coordinator.operator_state.alarms():
-                self.coordinator.operator_state.acknowledge(alarm.id, "benchmark")
+            for alarm in coordinator.operator_state.alarms():
+                coordinator.operator_state.acknowledge(alarm.id, "benchmark")
         if midnight.day == SETTLED_ON_DAY and (month := midnight - timedelta(SETTLED_ON_DAY)) > START:
             await self.settle(month.replace(day=1))
         gc.collect()
-        cycle_ms, relative = (statistics.median(column) for column in zip(*timed, strict=True))
         database_mb = (self.config.data_dir / "wattflock.db").stat().st_size / 1e6
         return Day(psutil.Process().memory_info().rss / 1e6, sys.getallocatedblocks(), cycle_ms, relative, database_mb)
 
-    async def cycle(self, agents: list[YearAgent]) -> float:
-        """Returns the controller's processor time, for the reports and the cycle."""
+    async def _noon(self, midnight: datetime, *, compared: bool) -> tuple[float, float]:
+        """On a shared machine even processor time varies twofold, so a new coordinator cycles in turn with the old."""
+        fleets = [self.fleet]
+        if compared:
+            fleets.append(new := Fleet(replace(self.fleet.resources, writer=Writer(self.engine)), Stored()))
+            new.connect()  # its writer never runs, so it stores nothing
+            new.add_programs(midnight)
+        took_s = np.full((CYCLES_AT_NOON, 2), np.nan)
+        for number in range(CYCLES_AT_NOON):
+            await self._next_cycle()
+            for which in random.sample(range(len(fleets)), len(fleets)):
+                took_s[number, which] = fleets[which].cycle()
+        old_s, new_s = took_s.T
+        return 1000 * float(np.median(old_s)), float(np.median(old_s / new_s))
+
+    async def _next_cycle(self) -> None:
         self.clock.jump_to(time.time() + self.config.dispatch.cycle_s)
         await asyncio.wrap_future(self.writer.flushed())  # or the writer would seem to have hung since the jump
         self.cycles += 1
-        for agent in agents:
-            agent.poll(time.time())
-        signal = Signal(value=0.5 * math.sin(self.cycles / 5)).encode()
-        began = time.thread_time()
-        self.link.receive(SIGNAL_TOPIC, signal, False)
-        self.link.deliver_to_controller()
-        self.coordinator.cycle(time.monotonic())
-        took_s = time.thread_time() - began
-        self.link.deliver_to_agents()
-        return took_s
 
-    async def stored(self) -> None:
+    async def _stored(self) -> None:
         """Twice, because a flush does not wait for the energy and the history of its own round."""
         for _ in range(2):
             await asyncio.wrap_future(self.writer.flushed())
-        self.link.deliver_to_agents()
+        self.fleet.link.deliver_to_agents()
 
     async def settle(self, month: datetime) -> bool:
         return await asyncio.wrap_future(self.workers.submit(partial(settle_month, self.config, month)))
-
-    def _add_programs(self, midnight: datetime) -> None:
-        services: dict[int, dict[str, Any]] = {
-            2: {"kind": "fixed", "power_w": 600.0 * UNITS},
-            NOON: {"kind": "regulation", "up_w": 500.0 * UNITS, "down_w": 500.0 * UNITS},
-            16: {"kind": "peak", "threshold_w": 300.0 * UNITS},
-            19: {"kind": "fixed", "power_w": -400.0 * UNITS},
-        }
-        for hour, service in services.items():
-            start = midnight + timedelta(hours=hour)
-            plan = {"name": service["kind"], "service": service, "start": start, "end": start + timedelta(hours=2)}
-            self.coordinator.operator_state.add_program(Plan.model_validate(plan), "benchmark", None)
 
 
 def growth(first: Day, last: Day) -> dict[str, bool]:
@@ -235,7 +254,7 @@ async def records(year: Year) -> tuple[dict[str, Any], dict[str, bool]]:
         "a certificate was never renewed": any(agent.certificates < 2 for agent in year.agents),
         "the programs delivered nothing": not delivered_wh,
         "nothing was rolled up": bool(year.config.database.roll_up_after_days) and not rows["interval_blocks"],
-        "messages were dropped": bool(year.coordinator.dropped),
+        "messages were dropped": bool(year.fleet.coordinator.dropped),
         "the silent units raised no alarm": not alarms["offline"],
         "the database or a program failed": bool(alarms["database"] or alarms["program_failed"]),
         "settling January again gave another result": await year.settle(START),
@@ -257,17 +276,15 @@ async def run(days: int, roll_up_after_days: int | None) -> bool:
         stack.callback(engine.dispose)
         year = Year(config, engine, clock, stack)
         measured = np.zeros((days, len(Day._fields)))  # made now, so that it does not grow
+        windows = range(WARM_UP_DAYS, WARM_UP_DAYS + COMPARED_DAYS), range(days - COMPARED_DAYS, days)
         for number in range(days):
-            measured[number] = day = await year.day(number)
+            measured[number] = day = await year.day(number, compared=any(number in window for window in windows))
             if number % 10 == 0:
                 print(f"day {number}:", *(f"{k} {v:.2f}" for k, v in day._asdict().items()), file=sys.stderr)
         figures, failures = await records(year)
         processes = [psutil.Process(), *psutil.Process().children()]
         cpu_s = sum(sum(process.cpu_times()[:2]) for process in processes)
-    first, last = (
-        Day(*np.median(measured[since : since + COMPARED_DAYS], axis=0).round(2).tolist())
-        for since in (WARM_UP_DAYS, days - COMPARED_DAYS)
-    )
+    first, last = (Day(*np.median(measured[window], axis=0).round(2).tolist()) for window in windows)
     failed = [what for what, happened in (growth(first, last) | failures).items() if happened]
     figures |= {"first": first._asdict(), "last": last._asdict(), "cpu_s": round(cpu_s), "failed": failed}
     print(json.dumps(figures, indent=2))
