@@ -33,7 +33,7 @@ def imported_packages(folder):
     ("project", "extras", "folders"),
     [
         pytest.param(AGENT, [], ["protocols", "agent"], id="agent"),
-        pytest.param(FULL, [], ["protocols", "agent", "controller", "simulator", "cli"], id="full"),
+        pytest.param(FULL, ["dnp3"], ["protocols", "agent", "controller", "simulator", "cli"], id="full"),
         pytest.param(FULL, ["dev"], ["tests"], id="tests"),
     ],
 )
