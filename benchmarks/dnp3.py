@@ -67,7 +67,7 @@ async def measure(folder: Path, units: int, values: Floats) -> dict[str, float]:
     with Master(link) as master:
         async with open_application(config, {}, None) as application, fleet.running(broker, range(units)):
             controller = application.controller
-            cycles = asyncio.create_task(controller.run())  # type: ignore[call-arg, unused-ignore]
+            cycles = asyncio.create_task(controller.run())
             async with asyncio.timeout(120):
                 while controller.snapshot.totals.units_online < units:
                     await asyncio.sleep(0.5)

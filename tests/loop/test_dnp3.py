@@ -5,7 +5,9 @@ import math
 import socket
 import subprocess
 import sys
+import tomllib
 from contextlib import asynccontextmanager
+from pathlib import Path
 
 import pytest
 from cryptography.hazmat.primitives import serialization
@@ -112,8 +114,8 @@ async def test_a_silent_master_is_a_stale_signal_and_may_come_back(tmp_path):
             await eventually(moves_the_fleet)
             await until(lambda: state(controller).problem == "The master has been silent for 1 s")
             await until(lambda: physics.units_forced() == 0 and "stale_signal" in alarms(controller))
-            await until(lambda: state(controller).problem is None)  # it has dialled again
-            await eventually(moves_the_fleet)
+            await eventually(moves_the_fleet)  # on the connection that the outstation has dialled anew
+            assert state(controller).problem is None
 
 
 async def test_what_is_unknown_is_flagged(tmp_path):
@@ -198,8 +200,9 @@ async def test_after_a_restart_the_master_is_told_and_no_old_signal_is_followed(
     with Master(link) as master:
         for _ in range(2):
             async with linked(tmp_path, link):
-                await until(lambda: master.application.saw_restart)
+                await master.connected()
                 assert SIGNAL in flagged(await master.read())
+                await until(lambda: master.application.saw_restart)
                 assert await master.write(1.0) == "SUCCESS"
             await until(lambda: not master.application.is_open)
             master.application.saw_restart = False
@@ -252,9 +255,16 @@ def test_without_the_extra_the_controller_loads_and_a_link_says_what_to_install(
     program = f"""
 import sys
 sys.modules["py1815"] = None
+import wattflock_controller.app
 from wattflock_controller.runtime.config import ControllerConfig
 table = {link_table(tmp_path, "dial", 20000)!r}
 ControllerConfig.model_validate({{"links": {{"dnp3": {{"iso": table}}}}}}).links.dnp3["iso"].check()
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.stderr.strip().endswith('Install it with: pip install ".[dnp3]"')
+
+
+def test_the_guide_s_table_is_valid(tmp_path):
+    guide = (Path(__file__).parents[2] / "docs/guides/dnp3.md").read_text()
+    links = tomllib.loads(guide.split("```toml")[1].split("```")[0])["links"]
+    assert checked(links, LinksSettings, "guide", tmp_path).dnp3["operator"].key == tmp_path / "dnp3/outstation.key"
