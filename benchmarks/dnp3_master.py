@@ -32,7 +32,9 @@ def issue(folder: Path, stem: str, name: str, authority: str | None = None) -> N
         issuer = x509.load_pem_x509_certificate((folder / f"{authority}.pem").read_bytes()).subject
         signer = serialization.load_pem_private_key((folder / f"{authority}.key").read_bytes(), None)
     now, day = datetime.now(UTC), timedelta(days=1)
-    builder = x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number(), now - day, now + day)
+    builder = x509.CertificateBuilder(
+        issuer, subject, key.public_key(), x509.random_serial_number(), now - day, now + day
+    )
     builder = builder.add_extension(x509.BasicConstraints(ca=authority is None, path_length=None), critical=True)
     builder = builder.add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), critical=False)
     pem = serialization.Encoding.PEM

@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from wattflock_protocols.config import Section
 from wattflock_protocols.topics import Id
@@ -14,7 +14,7 @@ from .dnp3.settings import Dnp3Settings
 class LinksSettings(Section):
     """Each field is a kind of link, with a table for each link of that kind."""
 
-    dnp3: dict[Id, Dnp3Settings] = {}
+    dnp3: dict[Id, Dnp3Settings] = Field(default={})
 
     @model_validator(mode="after")
     def _names_differ(self) -> Self:

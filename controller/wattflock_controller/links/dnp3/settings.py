@@ -37,7 +37,7 @@ class Dnp3Settings(LinkSettings):
     signal_output: _Index = 0
     signal_full_scale: float = 1
     analog_inputs: dict[AnalogName, _Index]
-    binary_inputs: dict[BinaryName, _Index] = {}
+    binary_inputs: dict[BinaryName, _Index] = Field(default={})
 
     @field_validator("host", "master_name")
     @classmethod
