@@ -8,6 +8,7 @@ from wattflock_protocols.config import Section
 from wattflock_protocols.topics import Id
 
 from .base import LinkSettings
+from .dnp3.settings import Dnp3Settings
 from .openadr.settings import OpenAdr2Settings, OpenAdr3Settings
 from .prices.entsoe import EntsoeSettings
 from .prices.files import NyisoSettings, PriceUrlSettings
@@ -23,6 +24,7 @@ class LinksSettings(Section):
     pjm: dict[Id, PjmSettings] = Field(default={})
     nyiso: dict[Id, NyisoSettings] = Field(default={})
     price_url: dict[Id, PriceUrlSettings] = Field(default={})
+    dnp3: dict[Id, Dnp3Settings] = Field(default={})
 
     @model_validator(mode="after")
     def _names_differ(self) -> Self:
