@@ -35,6 +35,8 @@ from wattflock_controller.feeds import Series
 from wattflock_controller.foundation.clock import utc_now
 from wattflock_controller.foundation.worker_pool import WorkerPool
 from wattflock_controller.grid.topology import load_topology
+from wattflock_controller.health.brokers import BrokerCheck
+from wattflock_controller.health.watch import HealthWatch
 from wattflock_controller.identity import registry
 from wattflock_controller.identity.certificate_service import CertificateService
 from wattflock_controller.identity.members import SIGNAL, Ratings
@@ -141,9 +143,10 @@ class Year:
         self.certificates = CertificateService(engine, config.fleet, config.data_dir, found=True)
         notifier = Notifier(config.notifications, partial(self.writer.put, schema.state))
         grid_and_owners = load_topology(config.grid), load_agreements(config.owners)
-        resources = SharedResources(
-            config, {}, *grid_and_owners, MemoryLink(), self.writer, self.workers, self.certificates, None, notifier
-        )
+        no_brokers = BrokerCheck([], self.certificates, None)
+        health = HealthWatch(config.health, config.data_dir, engine, no_brokers, self.certificates, None)
+        services = self.writer, self.workers, self.certificates, None, notifier, health
+        resources = SharedResources(config, {}, *grid_and_owners, MemoryLink(), *services)
         self.fleet = Fleet(resources, load(engine, time.time()))
         self.agents = self.fleet.agents
         self.notices = NoticeSender(self.fleet.resources, engine)

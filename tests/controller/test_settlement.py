@@ -269,7 +269,7 @@ def test_regulation_is_unpaid_while_the_rolling_score_is_under_0_40(engine, earl
     assert (f"{hours} h, because" in revision.html()) == (hours > 0)
 
 
-def test_the_rolling_score_outlasts_thinning(engine):
+def test_the_rolling_score_outlasts_thinning(engine, caplog):
     """The day before scores 0.3 four times. Then 0.6 makes the mean 0.36, and 0.7 makes it 0.417."""
     regulate(engine, -24, [0.3] * 4)
     regulate(engine, 0, [0.6, 0.7])
@@ -281,6 +281,7 @@ def test_the_rolling_score_outlasts_thinning(engine):
                 pass
         revision, is_new = settle_regulation(engine)
         assert (regulation_of(revision), is_new) == ((2100, 0.5), False)
+    assert caplog.text.count("regulation is paid as in revision 1") == 1
 
 
 def test_thinned_averages_are_not_scored(engine):

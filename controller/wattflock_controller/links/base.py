@@ -47,7 +47,8 @@ class LinkHealth:
         self._overdue_at = float("inf")
 
     def fails(self, problem: str) -> None:
-        self._state = self._state._replace(problem=problem)
+        summary = self._state.summary if self._state.worked_at_s else "It has not worked yet"
+        self._state = self._state._replace(summary=summary, problem=problem)
         self._overdue_at = float("inf")
 
     def expect_within(self, seconds: float) -> None:

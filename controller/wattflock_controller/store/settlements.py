@@ -1,5 +1,6 @@
 """Settling from the database, and keeping each revision."""
 
+import logging
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -33,6 +34,8 @@ from .database import audit
 from .interval_blocks import IntervalRow
 from .metered_energy import read_unit
 from .thinning import thinned_until_ms
+
+_log = logging.getLogger(__name__)
 
 _HOUR_MS = 3_600_000
 _DAY_MS = 86_400_000
@@ -174,6 +177,10 @@ def _regulation_pay(
     if first_ms < thinned_until_ms(connection):
         if last is None:
             raise InputError("this period's history has been thinned, so its regulation can no longer be scored")
+        _log.warning(
+            "this period's history has been thinned, so regulation is paid as in revision %d, whatever its prices",
+            last.number,
+        )
         kept = last.settlement
         return RegulationPay(kept.regulation_cents, kept.hours_disqualified, kept.regulation_scores)
     rules = RULES[terms.rules]
