@@ -142,11 +142,21 @@ class Year:
         self.workers = stack.enter_context(closing(WorkerPool()))
         self.certificates = CertificateService(engine, config.fleet, config.data_dir, found=True)
         notifier = Notifier(config.notifications, partial(self.writer.put, schema.state))
-        grid_and_owners = load_topology(config.grid), load_agreements(config.owners)
         no_brokers = BrokerCheck([], self.certificates, None)
         health = HealthWatch(config.health, config.data_dir, engine, no_brokers, self.certificates, None)
-        services = self.writer, self.workers, self.certificates, None, notifier, health
-        resources = SharedResources(config, {}, *grid_and_owners, MemoryLink(), *services)
+        resources = SharedResources(
+            config,
+            {},
+            load_topology(config.grid),
+            load_agreements(config.owners),
+            MemoryLink(),
+            self.writer,
+            self.workers,
+            self.certificates,
+            None,
+            notifier,
+            health,
+        )
         self.fleet = Fleet(resources, load(engine, time.time()))
         self.agents = self.fleet.agents
         self.notices = NoticeSender(self.fleet.resources, engine)
