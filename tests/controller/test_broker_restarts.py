@@ -12,8 +12,9 @@ from wattflock_protocols.broker import Broker
     [([True, True, True, False, False], [3]), ([True] * 5, []), ([False] * 5, [])],
     ids=["once when the disk has room again", "not while it is full", "not for a lost quorum alone"],
 )
-def test_a_node_whose_disk_was_full_does_not_wait_for_the_other_nodes(disk_is_full, restarted_at):
+def test_a_node_whose_disk_was_full_does_not_wait_for_the_other_nodes(disk_is_full, restarted_at, monkeypatch):
     """If every disk was full, each node would otherwise wait for the others for ever."""
+    monkeypatch.setattr("wattflock_controller.health.brokers._RESTART_AFTER_S", 0)
     ports = set()
     while len(ports) < 3:
         ports.add(free_port())

@@ -80,6 +80,22 @@ async def test_a_rejected_row_is_set_aside_and_those_around_it_are_stored_once(d
     engine.dispose()
 
 
+async def test_energy_that_is_neither_stored_nor_set_aside_stays_with_its_agent(tmp_path):
+    engine = open_database(None, tmp_path)
+    writer, acks = Writer(engine, tmp_path / "missing"), []
+    writer.confirm = acks.extend
+    energy = dict.fromkeys(("charged_wh", "discharged_wh", "leased_charged_wh", "leased_discharged_wh"), 1)
+    good = Interval(counter=1, start=datetime.now(UTC), duration_s=300, clock_trusted=True, **energy)
+    for unit, first in (("bad", good.model_copy(update={"counter": 2**70})), ("good", good)):
+        metered = Metered.model_construct(journal_id="j", intervals=(first, good.model_copy(update={"counter": 2})))
+        writer.add_energy(Address("g", unit), info(), metered)
+    with writer.running():
+        await until(lambda: acks)
+    assert [address for address, _ in acks] == [Address("g", "good")]
+    assert "could not be set aside" in writer.rejected.problem
+    engine.dispose()
+
+
 async def test_an_outage_is_seen_with_nothing_to_write_and_the_queue_keeps_its_decisions(tmp_path, monkeypatch):
     monkeypatch.setattr("wattflock_controller.store.writer._PING_EVERY_S", 0)
     monkeypatch.setattr("wattflock_controller.store.writer._BATCH_S", 0.05)
