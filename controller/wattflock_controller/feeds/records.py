@@ -1,6 +1,7 @@
 """A table with a row for each thing, such as a unit or a transformer. Every such table gets the same checks."""
 
 import difflib
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from .table import TOTALS, Table
 
 _HEADER_WITHIN_ROWS = 20
 _UNITS = {"w", "kw", "mw", "wh", "kwh", "mwh", "va", "kva", "mva", "pct", "percent", "pu"}
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}(\.\d+)?")
 _SYNONYMS = {"minimum": "min", "maximum": "max", "eff": "efficiency"}
 
 
@@ -57,16 +59,29 @@ class Records:
 
     def __iter__(self) -> Iterator[Record]:
         table, header, found = self._table, self._header, False
-        for row in table.below(header):
+        rows = table.below(header)
+        width = max(len(header.cells), min((len(row.cells) for row in rows), default=0))
+        for row in rows:
             if row.begins_with_hash and not (self._free_ids and len(row.cells) > max(self.columns.values())):
                 continue
             if next(filter(None, row.cells)).lower().rstrip(":") in TOTALS:
                 raise table.error(row, f"this is a row of totals, not a {self._thing}. Delete it")
             table.check_width(row, header)
+            self._check_thousands(row, too_wide=len(row.cells) > width)
             found = True
             yield Record(table, row, self.columns)
         if not found:
             raise table.error(header, f"no {self._thing} follows the header")
+
+    def _check_thousands(self, row: Row, *, too_wide: bool) -> None:
+        """The second half of 2,000 can land in a column that was left empty, so that the row has no cell too many."""
+        if self._table.delimiter != ",":
+            return
+        for name, place in self.columns.items():
+            joined = f"{row.cell(place)},{row.cell(place + 1)}"
+            is_a_figure = name.rpartition("_")[2] in _UNITS
+            if is_a_figure and _THOUSANDS.fullmatch(joined) and (too_wide or row.cell(place + 1).startswith("0")):
+                raise self._table.error(row, f"is {name} {joined}? Write it without thousands separators")
 
 
 def _names(row: Row, known: Sequence[str]) -> list[str]:

@@ -108,6 +108,11 @@ def _read_nodes(path: Path) -> dict[str, Node]:
         rating_kw, other_kw = record.number("rating_kw"), record.number("other_load_kw")
         if rating_kw is None or not 0 < rating_kw <= 1e9 or abs(other_kw or 0) > 1e9:
             raise record.error(f"{name} needs a rating_kw above 0, and figures under 1e9")
+        if other_kw is None and (other := record.text("other_load_kw")).strip("-"):
+            raise record.error(f"the other_load_kw of {name} is {other!r}. Give a number, or leave it empty for none")
+        joined = f"{record.text('rating_kw')},{record.text('other_load_kw')}"
+        if re.fullmatch(r"\d,\d{3}", joined) and record.table.delimiter == ",":  # over ten times its rating
+            raise record.error(f"is rating_kw {joined}? Write it without thousands separators")
         nodes[name] = Node(parent=parent or None, rating_kw=rating_kw, other_load_kw=other_kw or 0.0)
     beneath: dict[str, list[str]] = {name: [] for name in nodes}
     for record, name, parent in units:
