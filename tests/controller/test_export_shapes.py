@@ -37,7 +37,7 @@ def hourly(heading, values):
         ("MPRN,Meter Serial Number,Read Value,Read Type,Read Date and End Time\n10001234567,000123,1.5,Active Import Interval (kW),14-06-2024 01:00\n10001234567,000123,0,Active Export Interval (kW),14-06-2024 01:00\n10001234567,000123,0.5,Active Import Interval (kW),14-06-2024 00:30", {"select": "import"}, "06-14T00:00", 1800, "kW", [0.5, 1.5]),
         ("Name,A\nMeter Number,0512\nReading Start,6/14/2024 00:00\nTotal Usage,1.5\nUOM,kWh\nMeter Number,Date,Start Time,Duration,Consumption,Generation,Net\n0512,6/14/2024,12:00 AM,15,0.5,,0.5\n0512,6/14/2024,12:15 AM,15,1,,1", {}, "06-14T00:00", 900, "kWh", [0.5, 1]),
         ("Date/Time,Energy Produced (Wh)\n06/14/2024,\"1,500\"\n06/15/2024,\"12,250.5\"\nTotal,\"13,750\"", {}, "06-14T00:00", 86_400, "Wh", [1500, 12_250.5]),
-        ("timestamp,System overview [0],Battery [512]\nAfrica/Johannesburg (+02:00),AC Consumption L1,Voltage\n,W,V\n2024-06-14 00:00:00,300,52.1\n2024-06-14 00:01:00,400,52.2", {}, "06-14T00:00", 60, "W", [300, 400]),
+        ("timestamp,System overview [0],Battery [512]\nAfrica/Johannesburg (+02:00),AC Consumption L1,Voltage\n,W,V\n2024-06-14 00:00:00,300,52.1\n2024-06-14 00:01:00,400,52.2", {}, "06-13T22:00", 60, "W", [300, 400]),
         ("Date;Time;Global_active_power;Voltage\n16/12/2006;17:24:00;4.216;234.84\n16/12/2006;17:25:00;5.360;233.63\n16/12/2006;17:26:00;?;?", {"unit": "kW"}, "12-16T17:24", 60, "kW", [4.216, 5.36]),
         ("\\\\Hourly Demand Report,,\n\\\\Created at 2024-06-15 07:30:00,,\nDate,Hour,Demand MW\n2024-06-14,23,5\n2024-06-14,24,6", {}, "06-14T22:00", 3600, "MW", [5, 6]),
         ("Date,Hour,Demand MW\n2024-06-14,1,5\n2024-06-14,2,6", {"stamps": "end"}, "06-14T00:00", 3600, "MW", [5, 6]),

@@ -16,8 +16,9 @@ TIME_WORDS = frozenset(
 )
 _LOOKED_AT_ROWS = 400
 _MOST_HEADER_ROWS = 4
-_CHANNEL_TYPES = {"analog", "counter", "status", "avg", "smp", "float", "double"}
+_CHANNEL_TYPES = {"analog", "counter", "status", "avg", "smp", "float", "double", "string", "number"}
 _STAMP_FORMAT = re.compile(r"(?i)yyyy|hh:mm")
+_NUMBER_AND_UNIT = re.compile(r"-?[\d.,]+ ?[kMG]?Wh?")
 _STATES_A_UNIT = re.compile(r"(?i)(?:\b(?:in|units?|uom|einheit)\b[ :=]*|[(\[])([^\d()\[\]]{1,30})")
 
 
@@ -38,6 +39,10 @@ def find_head(table: Table) -> Head:
     rows = table.rows[:_LOOKED_AT_ROWS]
     first = _first_data_row(rows)
     if first is None:
+        for row in rows:
+            with_unit = next((cell for cell in row.cells if _NUMBER_AND_UNIT.fullmatch(cell)), None)
+            if with_unit and any(map(is_date, row.cells)):
+                raise table.error(row, f"{with_unit!r} has its unit in the cell. Export plain numbers, all in one unit")
         raise table.error(rows[0], "no row has a time, such as 2024-03-31 13:00 or 0:00:02, and a value")
     sample = rows[first : first + 100]
     numeric = {place for row in sample for place, cell in enumerate(row.cells) if is_number(cell)}
@@ -114,7 +119,8 @@ def _header_rows(above: list[Row], numeric: set[int], shape: tuple[int, int] | N
         stacked.insert(0, row)
         has_names = any(not is_only_a_unit(name) and name.lower() not in _CHANNEL_TYPES for name in names)
         names_time = bool(row.cell(time)) and not _STAMP_FORMAT.search(row.cell(time))
-        if heads_days(row) or (names_time and (has_names or words_of(row.cell(time)) & TIME_WORDS)):
+        names_types = 2 * sum(name.lower() in _CHANNEL_TYPES for name in names) > len(names)
+        if heads_days(row) or (names_time and not names_types and (has_names or words_of(row.cell(time)) & TIME_WORDS)):
             break
     return stacked
 

@@ -43,7 +43,9 @@ class Layout:
     load_units: Mapping[str, str] = field(default_factory=dict)  # for loads among prices, by heading in capitals
     clock: str | None = None  # the zone of stamps that name none
     days: str | None = None  # where the market's days begin, if not by that clock
-    usual_clock: str | None = None  # in place of `clock`, unless the user gives a zone
+    usual_clock: str | None = None  # in place of `clock`, unless the user gives a zone with the same winter time
+    zone_abbreviation: str | None = None  # such as EST, which may or may not mean that summer time is left out
+    zone_column: int | None = None  # names the offset of each row's stamp
     periods: Periods | None = None
     gives_starts: bool = False  # `tidy` and `periods` make each stamp a start, whatever the user says
     stamps_are_ends: bool = False

@@ -6,6 +6,7 @@ from .header_rows import find_head, heads_days
 from .layouts import EASTERN, Layout, kind_of, numbered, words_of
 from .options import Stamps
 from .rows import Row
+from .stated_clock import with_stated_clock
 from .table import BLANKS, Table, is_number
 from .time_columns import TimeColumns
 from .units import is_only_a_unit, unit_in
@@ -23,6 +24,7 @@ def plain_layout(table: Table, stamps: Stamps | None) -> tuple[Layout, int]:
     header, sample = head.header, table.rows[head.first : head.first + _SAMPLE_ROWS]
     times = TimeColumns(table.name, header, sample, stamps)
     layout = times.fill_in(Layout("plain table", "series", (), {}, header=header, unit_in_titles=head.unit_in_titles))
+    layout = with_stated_clock(layout, head.titles, sample)
     values: list[tuple[str, int]] = []
     keys: list[int] = []
     labels: list[int] = []
@@ -30,7 +32,7 @@ def plain_layout(table: Table, stamps: Stamps | None) -> tuple[Layout, int]:
     for place in range(max(len(row.cells) for row in sample)):
         words = words_of(header.cell(place))
         cells = [cell for row in sample if (cell := row.cell(place)).lower() not in BLANKS][:200]
-        if place in times.used or not cells:
+        if place in times.used or place == layout.zone_column or not cells:
             continue
         numbers = sum(map(is_number, cells))
         is_a_name = words & _NAMING_WORDS and not unit_in(header.cell(place)) and cells[0].isdecimal()

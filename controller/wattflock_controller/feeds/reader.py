@@ -1,6 +1,7 @@
 """The one way in for time series: signals, prices, loads and traces."""
 
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from wattflock_protocols import InputError
 
 from . import running_total
 from .files import read_tables, within_memory
-from .layouts import Layout, kind_of, words_of
+from .layouts import Header, Layout, kind_of, words_of
 from .options import ReadOptions, Stamps
 from .publishers import find_layout
 from .samples import Part, Samples, read_samples
@@ -21,10 +22,11 @@ from .series import Kind, Series
 from .stamps import evident_day_first, find_zone, parse_stamp
 from .table import DecimalMark, Table
 from .timeline import Timeline, check_alike, durations_s, timeline_of
-from .units import RUPEES, currency_in, given_unit, rupees_of, unit_in
+from .units import RUPEES, currency_in, dollars_of, given_unit, rupees_of, unit_in
 
 NO_UNIT = "It names no unit"
 
+_MISSING_MARKERS = (-9999, -99_999, -999_999)  # which loggers write for a reading that they lack
 _GENERIC_TITLES = {"value", "state", "reading", "wert", "valeur"}
 
 
@@ -145,6 +147,12 @@ def _series(source: str, parts: list[Part], selection: Selection, timeline: Time
     if kind == "series" and not timeline.dated and np.abs(timeline.numbers[present, 0]).max() <= 1.05:
         kind = "signal"
     unit = _completed(unit, kind, title, zone, notes)
+    is_bare_dollar = not (options.unit or layout.unit) and re.search(r"(?i)(?<!us)(?<!us )(\$|dollar)", title)
+    if unit and unit.startswith("USD/") and is_bare_dollar and (code := dollars_of(zone)):
+        notes.append(f"Its dollars are taken to be {code}, by its time zone. If they are not, give --unit {unit}.")
+        unit = f"{code}{unit[3:]}"
+    if markers := int(np.isin(timeline.numbers[:, 0], _MISSING_MARKERS).sum()):
+        notes.append(f"{markers} values such as -9999 are read as numbers. If they mark gaps, blank them.")
     intervals = _intervals(source, title, kind, unit, timeline, options, notes)
     return Series(
         source=source,
@@ -167,7 +175,7 @@ def _stated_unit(source: str, parts: list[Part], title: str, name: str, notes: l
     """By the publisher, the heading, a column of units, a title above the header, or the name of a sensor."""
     layout = parts[0].layout
     if unit := layout.load_units.get(title.upper()) or layout.unit or unit_in(title):
-        return unit
+        return f"{_stated_currency(parts[0])}{unit}" if unit.startswith("/") else unit
     columns = [(part, part.layout.unit_column) for part in parts]
     cells = {row.cell(at) for part, at in columns if at is not None for row in part.rows()} - {""}
     if len(units := {unit_in(cell) or cell for cell in cells}) > 1:
@@ -181,6 +189,16 @@ def _stated_unit(source: str, parts: list[Part], title: str, name: str, notes: l
         return unit
     in_name = unit_in(name) if words_of(title) <= _GENERIC_TITLES else None
     return units.pop() if units else in_name if in_name != "W" else None
+
+
+def _stated_currency(part: Part) -> str:
+    """It is empty unless a column of currencies names just one."""
+    header = Header(part.table.rows[max(part.first - 1, 0)])
+    if "currency" not in header:
+        return ""
+    place = header["currency"]
+    codes = {currency_in(cell) or "" for cell in {row.cell(place) for row in part.rows()} if cell}
+    return codes.pop() if len(codes) == 1 else ""
 
 
 def _kind(layout: Layout, title: str, unit: str | None, *, given: bool) -> Kind:

@@ -9,6 +9,8 @@ from wattflock_controller.foundation.arrays import Flags, Floats
 from .layouts import words_of
 
 _WORDS = {"cumulative", "cumul", "cumulated", "register", "counter", "lifetime", "index", "zählerstand", "odometer"}
+_WORDS |= {"accumulated", "zaehlerstand", "meterstand"}
+_DOUBTFUL_WORDS = {"reading", "readings"}  # which some meters also call the energy of an interval
 _DAY_S = 86_400
 _RESET_BELOW = 0.5  # of the reading before. A smaller fall is an error of the meter or its logger
 
@@ -26,10 +28,13 @@ def is_running_total(title: str, stamps_s: Floats, values: Floats, *, is_energy:
     dwarfs_its_steps = np.median(values) > 100 * np.quantile(np.abs(steps), 0.95, method="lower").clip(
         steps[steps > 0].min()
     )
+    words = words_of(title)
     if not is_energy:
-        return "unsure" if counts_up and dwarfs_its_steps and rises >= 5 else False
-    if counts_up and (words_of(title) & _WORDS or (dwarfs_its_steps and rises >= 2) or (days >= 1 and rises >= 24)):
+        return "unsure" if counts_up and (words & _WORDS or (dwarfs_its_steps and rises >= 5)) else False
+    if counts_up and (words & _WORDS or (dwarfs_its_steps and rises >= 2) or (days >= 1 and rises >= 24)):
         return True
+    if never_falls and rises >= 2 and words & _DOUBTFUL_WORDS:
+        return "unsure"
     # A register of net energy also falls, and a short file may be either.
     stays_high = np.median(values) > 1000 * np.abs(steps).max()
     return "unsure" if stays_high or (never_falls and dwarfs_its_steps) or (counts_up and rises >= 5) else False

@@ -16,7 +16,7 @@ from wattflock_protocols import InputError
 
 from .layouts import Layout
 from .rows import Row
-from .stamps import StampReader
+from .stamps import StampReader, named_offset_s
 from .table import AmbiguousNumberError, Table, is_number
 
 _FOOTER = re.compile(
@@ -92,6 +92,8 @@ def read_samples(
         try:
             if stamp is None:
                 raise table.error(row, stamps.problem(text))
+            if layout.zone_column is not None and not layout.clock and stamps.dated and math.isnan(stamp[1]):
+                stamp = stamp[0], _offset_s(table, row, layout.zone_column, stamp[0], zone)
             if layout.header.cells and any(map(str.isdecimal, row.cells[len(layout.header.cells) :][:1])):
                 table.check_width(row, layout.header)
             found = [table.number(row, place, name) for name, place in columns]
@@ -141,6 +143,12 @@ def _pass_over(bad: list[_BadRow], wall_s: "array[float]", wanted: tuple[date | 
         if {is_outside(each_s, wanted) for each_s in around_s} not in ({-1}, {1}):
             raise error
     return [f"{len(bad)} bad rows outside the dates are left out. The first is {bad[0].error}."] if bad else []
+
+
+def _offset_s(table: Table, row: Row, column: int, wall_s: float, zone: tzinfo | None) -> float:
+    if (offset_s := named_offset_s(row.cell(column), wall_s, zone)) is None:
+        raise table.error(row, f"{row.cell(column)!r} is not a time zone, such as UTC, +02:00 or EDT")
+    return offset_s
 
 
 def _period_s(part: Part, row: Row) -> float:

@@ -12,14 +12,16 @@ from wattflock_protocols import InputError
 _CLOCK = r"(\d{1,2})(?:[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?m\.?)?"
 _TIME_OF_DAY = re.compile(rf"(?=\d+:){_CLOCK}", re.IGNORECASE)
 _NUMERIC = re.compile(
-    rf"(\d{{1,4}})([-/.])(\d\d?)\2(\d{{1,4}})(?:[\sT,]+{_CLOCK})?\s*(Z|UTC|GMT|[+-]\d\d:?\d\d)?", re.I
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? )?(\d{{1,4}})([-/.])(\d\d?)\2(\d{{1,4}})(?:[\sT,]+{_CLOCK})?"
+    r"\s*(Z|(?:UTC|GMT)(?:[+-]\d\d?(?::?\d\d)?)?|[+-]\d\d:?\d\d)?",
+    re.I,
 )
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d(?:[0-5]\d){0,2})?")  # 2024033113
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[ T](\d\d?(?::.*)?)")
 _RANGE = re.compile(r" (?:-|\u2013|to|bis) (?=\d)|/(?=\d{4}-)")
 _ABBREVIATED = re.compile(r" ([A-Z]{2,3}T)$(?<!GMT)(?<!OCT)(?<!SAT)(?<!SEPT)", re.IGNORECASE)
 # Hours from UTC. Where several places use one abbreviation, the first counts unless the time zone is another's.
-_ZONE_HOURS: dict[str, tuple[float, ...]] = {
+ZONE_HOURS: dict[str, tuple[float, ...]] = {
     "EST": (-5, 10),
     "EDT": (-4,),
     "CST": (-6, 8),
@@ -47,7 +49,7 @@ _ZONE_HOURS: dict[str, tuple[float, ...]] = {
     "NZST": (12,),
     "NZDT": (13,),
 }
-_SECONDS = re.compile(r"\d{1,15}(?:[.,]\d+)?")
+_SECONDS = re.compile(r"\d{1,19}(?:[.,]\d+)?")
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d?)(?::?(\d\d))?")
 _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001
@@ -130,9 +132,24 @@ def is_time_of_day(text: str) -> bool:
 
 
 def is_epoch(text: str) -> bool:
-    """Seconds or milliseconds since 1970, in this century."""
+    """Seconds since 1970, or thousandths, millionths or billionths of them, in this century."""
     number = float(text.replace(",", ".")) if _SECONDS.fullmatch(text) else 0.0
-    return 9e8 < number < 4.1e9 or 9e11 < number < 4.1e12
+    return 9e8 < number / _per_second(number) < 4.1e9
+
+
+def _per_second(since_1970: float) -> float:
+    return next((parts for parts in (1e9, 1e6, 1e3) if since_1970 > 9e8 * parts), 1.0)
+
+
+def named_offset_s(name: str, wall_s: float, zone: tzinfo | None) -> float | None:
+    """The offset from UTC of a zone written as UTC, +02:00 or EDT. `zone` settles one that several places use."""
+    stamp = _EPOCH + timedelta(seconds=wall_s)
+    if name.upper() in ("UTC", "GMT", "Z"):
+        return 0.0
+    if offset := _OFFSET.fullmatch(name):
+        offset_s = 3600 * int(offset[2]) + 60 * int(offset[3] or 0)
+        return int(f"{offset[1]}1") * offset_s if offset_s <= 14 * 3600 else None
+    return _offset_s(name, stamp, zone) if name in ZONE_HOURS else None
 
 
 def evident_day_first(texts: Iterable[str]) -> bool | str:
@@ -153,7 +170,7 @@ def evident_day_first(texts: Iterable[str]) -> bool | str:
 def _offset_s(abbreviation: str, stamp: datetime, zone: tzinfo | None) -> float | None:
     if abbreviation == "DST":  # it marks the second pass of a repeated hour, which the order of the rows shows too
         return math.nan
-    meanings_s = [3600.0 * hours for hours in _ZONE_HOURS.get(abbreviation, ())]
+    meanings_s = [3600.0 * hours for hours in ZONE_HOURS.get(abbreviation, ())]
     local = [stamp.replace(tzinfo=zone, fold=fold) for fold in (0, 1)] if zone else []
     for each in local:
         offset_s = (each.utcoffset() or timedelta()).total_seconds()
@@ -195,20 +212,24 @@ def _clock_s(hour: str | None, minute: str | None, second: str | None, half: str
 def _parse(text: str, day_first: bool | None) -> datetime | None:
     """With `day_first` None, either order will do."""
     try:
-        if len(text) > 15 and text[4] == "-" and text[11:13] != "24" and text[13] == ":" and text[-1] not in "mMCT":
+        if len(text) > 15 and text[4] == "-" and text[11:13] != "24" and text[13] == ":" and _is_iso(text):
             return datetime.fromisoformat(text)
         if match := _NUMERIC.fullmatch(_spelt_out(text) if _COMPACT.fullmatch(text) else text):
             return _from_numbers(match, day_first)
         if _SECONDS.fullmatch(text):
             number = float(text.replace(",", "."))
             if number > 9e8:
-                return datetime.fromtimestamp(number / 1000 if number > 9e11 else number, UTC)
+                return datetime.fromtimestamp(number / _per_second(number), UTC)
             return _SPREADSHEET_EPOCH + timedelta(seconds=round(86_400 * number))
         if match := _COMPACT_DATE.fullmatch(text):
             return _parse(f"{match[1]}-{match[2]}-{match[3]} {match[4]}", day_first)
         return _from_words(text)
     except (ValueError, OverflowError, OSError):
         return None
+
+
+def _is_iso(text: str) -> bool:
+    return text[-1] not in "mMCT" and "UTC" not in text and "GMT" not in text
 
 
 def _from_numbers(match: re.Match[str], day_first: bool | None) -> datetime:
@@ -229,6 +250,7 @@ def _from_words(text: str) -> datetime | None:
         return None
     from dateutil import parser
 
-    stamp = parser.parse(text, default=_EPOCH)
+    # The parser would take GMT+2 for two hours behind UTC, as POSIX does.
+    stamp = parser.parse(re.sub(r"(?:UTC|GMT) ?(?=[+-]\d)", "", text), default=_EPOCH)
     stamp.utcoffset()  # raises for one such as +9999, which the parser lets through
     return stamp

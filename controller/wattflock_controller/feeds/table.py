@@ -61,6 +61,8 @@ class Table:
         if cell.lower() in BLANKS:
             return None
         text = unicodedata.normalize("NFKC", cell).translate(_DIGIT_SPACING)
+        if text.startswith("(") and text.endswith(")") and text[1] not in "+-":  # as accountants write a minus
+            text = f"-{text[1:-1]}"
         if "," in text or "." in text:
             text = self._with_point(text, row, column, name)
         try:

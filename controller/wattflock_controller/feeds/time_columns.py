@@ -21,6 +21,7 @@ _HOUR_EXTRAS = {"ending", "end", "beginning", "starting", "delivery", "of", "day
 _PERIOD_WORDS = {"period", "periodo", "interval", "block", "sp", "slot", "isp", "quarter"}
 _END_WORDS = {"end", "ending", "hourending", "he", "ende", "bis", "fin", "until", "till", "to", "stop"}
 _START_WORDS = {"start", "starting", "begin", "beginning", "from", "von"}
+_FILE_WORDS = {"publish", "published", "created", "updated", "modified", "revision", "revised"}
 _COUNTS_S = dict.fromkeys(("hour", "hours", "hr", "h"), 3600) | dict.fromkeys(("minute", "minutes", "min"), 60)
 _LOCAL_CLOCKS = {"ept": EASTERN, "cpt": "America/Chicago", "ppt": "America/Los_Angeles", "cet": CENTRAL_EUROPE}
 _PERIODS_A_DAY = {3600: range(23, 26), 1800: range(46, 51), 900: range(92, 101), 300: range(276, 301)}
@@ -70,7 +71,7 @@ class TimeColumns:
         cell, words = self._first[place], self._words[place]
         varies = len({row.cell(place) for row in self._sample}) > 1
         names_zone = bool(words & {"utc", "gmt"}) or bool(re.search(r":\d\d(Z|[+-]\d\d:?\d\d)$", cell))
-        is_about_the_file = bool(words & {"publish", "published", "created", "updated", "modified"})
+        is_about_the_file = bool(words & _FILE_WORDS)
         return not is_about_the_file, varies and self._has_time_of_day(place), names_zone, not words & _END_WORDS
 
     def _has_time_of_day(self, place: int) -> bool:
@@ -98,6 +99,9 @@ class TimeColumns:
             return replace(
                 layout, time=(date, clock), gives_starts=is_range, tidy=_WITHOUT_END if is_range else _one_time
             )
+        digits = self._column_of(lambda words: "time" in words or "hhmm" in words)
+        if digits is not None and self._are_hours_and_minutes(digits):
+            return replace(layout, time=(date, digits), tidy=_with_colon)
         period = self._column_of(lambda words: bool(words & _PERIOD_WORDS) and not words & {"length", "duration"})
         minute = self._column_of(lambda words: words in ({"minute"}, {"min"}))
         if hour is not None:
@@ -167,6 +171,11 @@ class TimeColumns:
         whole = (place for place, cell in enumerate(self._first) if re.fullmatch(r"\d{1,4}(:00)*", cell))
         return next((place for place in whole if place not in self._dates and fits(self._words[place])), None)
 
+    def _are_hours_and_minutes(self, place: int) -> bool:
+        """As 0130 or 130 is half past one. A count of periods or of minutes would have one such as 75 or 90."""
+        numbers = self._numbers(place)
+        return 100 <= max(numbers) <= 2400 and all(number % 100 < 60 for number in numbers)
+
     def _are_whole_hours(self, place: int) -> bool:
         return all(_WHOLE_HOUR.fullmatch(row.cell(place)) for row in self._sample if row.cell(place)[:1].isdigit())
 
@@ -178,6 +187,11 @@ class TimeColumns:
 def _one_time(text: str) -> str:
     """Without the midnight that a spreadsheet adds to a date."""
     return re.sub(r"[ T]0?0:00(?::00)?(?= \d)", "", text)
+
+
+def _with_colon(text: str) -> str:
+    day, _, digits = text.rpartition(" ")
+    return _one_time(f"{day} {digits.zfill(4)[:-2]}:{digits.zfill(4)[-2:]}")
 
 
 def _clock_time(found: re.Match[str]) -> str:

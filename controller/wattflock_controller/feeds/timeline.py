@@ -15,6 +15,7 @@ from .rows import Row
 from .samples import Samples, is_outside
 from .selection import listed
 from .stamps import find_zone
+from .stated_clock import clock_of
 from .table import Table
 
 _RUN = 6  # steps
@@ -45,9 +46,10 @@ def timeline_of(samples: list[Samples], options: ReadOptions) -> Timeline:
     conventions = [(each.part.table, (_stamps_are_ends(each, options), each.dated)) for each in samples]
     check_alike(list(conventions))
     ends = conventions[0][1][0]
-    clock = layout.clock or options.timezone or layout.usual_clock
-    zone = find_zone(clock if clock and dated else "UTC")
     notes = [note for each in samples for note in each.notes]
+    needs_clock = dated and any(np.isnan(each.offset_s).any() for each in samples)
+    clock = clock_of(layout, options.timezone, notes if needs_clock else [])
+    zone = find_zone(clock if clock and dated else "UTC")
     in_utc = [_in_utc(each, zone, ends=ends) for each in samples]
     if any(_skipped(each, found) for each, found in zip(samples, in_utc, strict=True)):
         notes.append("It has values in an hour that summer time skips, so it is read in standard time all year.")
@@ -62,6 +64,8 @@ def timeline_of(samples: list[Samples], options: ReadOptions) -> Timeline:
         notes.append("Its stamps are taken as starts, but they end on a midnight. If they are ends, give --stamps end.")
     seconds, numbers = _merged(samples, [found.seconds for found in in_utc], options, notes, clock_known=clock_known)
     fixed = _offset_name(offsets_s[0]) if len(offsets_s) == 1 and not np.isnan(offsets_s[0]) else None
+    if layout.zone_abbreviation:
+        fixed = fixed or clock
     return Timeline(seconds, numbers, dated, ends, clock_known, fixed, notes)
 
 

@@ -26,8 +26,11 @@ def delimited_table(name: str, text: str) -> Table:
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    guarded = '="' in text  # some exports write ="00:15", so that Excel leaves the text alone
     for untrimmed in reader:
         cells = [cell.strip(" \t\xa0\u200b\ufeff") for cell in untrimmed]
+        if guarded:
+            cells = [cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell for cell in cells]
         if any(cells) and not (cells[0][:1] in "#`" and _is_comment(cells)):
             yield Row(reader.line_num, cells)
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from wattflock_controller.feeds.hours_across import unpivoted
 from wattflock_controller.feeds.layouts import Header, Layout
+from wattflock_controller.feeds.long_form import long_form
 from wattflock_controller.feeds.options import Stamps
 from wattflock_controller.feeds.plain import plain_layout
 from wattflock_controller.feeds.table import Table
@@ -37,7 +38,7 @@ def find_layout(table: Table, stamps: Stamps | None) -> tuple[Table, Layout, int
 
     A table that is no publisher's is read as a plain table.
     """
-    table = unpivoted(table)
+    table = unpivoted(long_form(table))
     for index, row in enumerate(table.rows[:_HEADER_WITHIN_ROWS]):
         layout = _recognise(Header(row))
         if layout is None:

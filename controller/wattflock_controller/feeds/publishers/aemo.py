@@ -1,5 +1,7 @@
 """AEMO's files of price and demand, for Australia's National Electricity Market."""
 
+import re
+
 from wattflock_controller.feeds.layouts import Header, Layout
 
 
@@ -16,5 +18,7 @@ def recognise(header: Header) -> Layout:
         clock="UTC+10:00",
         stamps_are_ends=True,
         day_first=True,
-        keys=header.optional("region"),
+        keys=header.optional("region") or header.optional("regionid"),
+        # A report holds several tables. Each header begins with I, and each row's third cell names its table.
+        only=(2, re.escape(header.row.cell(2))) if header.row.cell(0) == "I" else None,
     )
