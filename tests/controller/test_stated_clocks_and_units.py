@@ -125,3 +125,13 @@ def test_a_topology_takes_no_thousands_for_two_figures_and_no_unknown_for_zero(s
     path = saved(f"id,parent,rating_kw,other_load_kw\nt0,,200,150\n{row}\n")
     with pytest.raises(InputError, match=f"line 3: .*{cause}"):
         load_topology(GridSettings(topology=path))
+
+
+def test_a_short_year_that_comes_first_is_not_read_as_a_day(saved):
+    path = saved("time,kW\n24/06/14 23:00,1\n24/06/15 00:00,2\n24/06/15 01:00,3")
+    with pytest.raises(InputError, match="'24/06/15 00:00' seems to begin with the year"):
+        read_series(path, timezone="UTC")
+
+
+def test_a_unit_rate_is_a_price():
+    assert unit_in("Unit rate (kWh)") == unit_in("Price (kWh)") == "/kWh"

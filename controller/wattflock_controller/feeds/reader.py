@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from .publishers import find_layout
 from .samples import Part, Samples, read_samples
 from .selection import Selection, select
 from .series import Kind, Series
-from .stamps import evident_day_first, find_zone, parse_stamp
+from .stamps import evident_day_first, find_zone, parse_stamp, seems_year_first
 from .table import DecimalMark, Table
 from .timeline import Timeline, check_alike, durations_s, timeline_of
 from .units import RUPEES, currency_in, dollars_of, given_unit, rupees_of, unit_in
@@ -125,8 +126,16 @@ def _day_order(source: str, parts: list[Part], asked: bool | None) -> bool:
     if asked is not None:
         return asked
     layout = parts[0].layout
-    texts = layout.values if layout.column_per_day else (text for part in parts for _, text in part.stamped())
-    evident = evident_day_first(texts)
+
+    def texts() -> Iterable[str]:
+        return layout.values if layout.column_per_day else (text for part in parts for _, text in part.stamped())
+
+    if doubtful := seems_year_first(texts()):
+        raise InputError(
+            f"{source}: {doubtful!r} seems to begin with the year. If it does, write the years with four digits. "
+            "If it does not, give --day-first or --month-first"
+        )
+    evident = evident_day_first(texts())
     if isinstance(evident, bool):
         return evident
     if layout.day_first is None:

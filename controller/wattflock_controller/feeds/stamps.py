@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cache
+from itertools import islice
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from wattflock_protocols import InputError
@@ -165,6 +166,17 @@ def evident_day_first(texts: Iterable[str]) -> bool | str:
         elif number > 10_000 and doubtful is None:
             break
     return doubtful or True
+
+
+def seems_year_first(texts: Iterable[str]) -> str | None:
+    """A date such as 24/06/15, if it follows 24/06/14. With the year last, those two would be a year apart."""
+    earlier = None
+    for text in islice(texts, 10_000):
+        if (match := _NUMERIC.match(text)) and len(match[1]) == len(match[4]) == 2:
+            if earlier and earlier.group(1, 3) == match.group(1, 3) and earlier[4] != match[4]:
+                return text
+            earlier = match
+    return None
 
 
 def _offset_s(abbreviation: str, stamp: datetime, zone: tzinfo | None) -> float | None:

@@ -58,7 +58,7 @@ def _first_unit_in(text: str) -> str | None:
         unit = f"{plain[1].replace('m', 'M').replace('g', 'G')}W{plain[2] or ''}"
         return (
             f"{currency_in(text) or ''}/{unit}"
-            if re.search(f"price|(?<![a-z])({_CODES})[ _]{plain[1]}w", text)
+            if re.search(f"price|unit[ _]rate|(?<![a-z])({_CODES})[ _]{plain[1]}w", text)
             else unit
         )
     return None
