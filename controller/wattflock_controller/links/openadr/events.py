@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterable, Iterator
-from itertools import count, pairwise
+from itertools import count, groupby, pairwise
 from typing import Literal, NamedTuple, TypeAlias
 
 from pydantic import BaseModel
@@ -60,6 +60,8 @@ class Event(BaseModel):
     id: str
     name: str
     revision: str  # changes whenever the server changes the event
+    content_revision: str = ""  # the same, but a change of its program or of the settings leaves this one alone
+    now_s: float | None = None  # the time that "now" stands for, if the event starts "now"
     program_id: str = ""
     priority: int = LOWEST_PRIORITY  # the lower wins
     intervals: list[Interval] = []
@@ -69,6 +71,7 @@ class Event(BaseModel):
     currency: str | None = None
     reports: list[ReportRequest] = []
     set_aside: list[str] = []  # the reason for each part that is not followed
+    misses_an_order: bool = False  # a part that is set aside is of a kind that the fleet would follow
 
     def steps(self, order: Order, since_s: float, until_s: float) -> list[Step]:
         """Those between the two times, repeated and cut as the event says, with no two at once."""
@@ -79,6 +82,9 @@ class Event(BaseModel):
             found += [step for step in moved if step.start_s < step.end_s]
             if len(found) > MOST_STEPS:
                 break
+        if order == "reserve_soc":  # where a warning and a state of charge overlap, the household gets the higher
+            by_soc = groupby(sorted(found, key=lambda step: -step.value), key=lambda step: step.value)
+            return one_at_a_time(list(layer) for _, layer in by_soc)
         return one_at_a_time([found])
 
     def interval(self, place: int) -> Interval | None:

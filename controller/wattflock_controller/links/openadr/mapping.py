@@ -19,6 +19,7 @@ _DAY_S = 86_400
 _AHEAD_DAYS = 8  # an event that lasts longer is lengthened each day
 _BEHIND_S = 7 * _DAY_S  # and its start moves up once in this time
 _MOST_NOTES = 20
+_MOST_OUTAGES = 200  # of one event at a time. The later ones follow as these end
 
 
 class Mapping:
@@ -49,19 +50,23 @@ class Mapping:
 
     def follow(self, now_s: float) -> None:
         """Call it regularly, whether or not the server answers."""
+        if self._context.stopping.is_set():  # another controller may have taken over
+            return
         since_s = now_s // _BEHIND_S * _BEHIND_S - _DAY_S
         until_s = (now_s // _DAY_S + _AHEAD_DAYS) * _DAY_S
         events = sorted(self.events.values(), key=lambda event: event.priority)
-        self.problems = self._programs.follow(events, since_s, until_s, datetime.fromtimestamp(now_s, UTC))
         name = self._context.name
+        self.problems = []
+        # Limits and reserves come first, so that no new order runs without them.
+        limits = tuple(limit for limit in self._limits(events, since_s, until_s) if limit.end_s > now_s)
+        self._context.operator_state.take_from_link(name, limits, self._outages(events, since_s, until_s, now_s))
+        self.problems += self._programs.follow(events, since_s, until_s, datetime.fromtimestamp(now_s, UTC))
         prices: dict[Order, str] = {"price_per_mwh": name, "export_price_per_mwh": f"{name[:57]}-export"}
         for order, series in prices.items():
             try:
                 follow_prices(self._context, series, order, events, since_s, until_s, now_s)
             except NotUnderstoodError as error:
                 self.problems.append(str(error))
-        limits, outages = self._limits(events, since_s, until_s), self._outages(events, since_s, until_s)
-        self._context.operator_state.take_from_link(name, limits, outages)
         self.store()
 
     def store(self) -> None:
@@ -82,7 +87,7 @@ class Mapping:
         notes += [
             f"“{event.name}”: an operator has stopped it" for event in current if self._programs.is_overruled(event)
         ]
-        ignored = [f"“{event.name}”" for event in current if event.set_aside and not (event.orders or event.reports)]
+        ignored = [f"“{event.name}”" for event in current if _is_missed(event)]
         found = [*self.problems, *problems, *([f"Set aside: {', '.join(ignored[:5])}"] if ignored else [])]
         summary = f"It has {len(current)} current event{'' if len(current) == 1 else 's'}"
         self._context.health.works(summary, tuple(notes[:_MOST_NOTES]), ". ".join(found[:5]) or None)
@@ -102,7 +107,7 @@ class Mapping:
         limits = [NodeLimit(node, *step[:2], step.value, None) for step in imports]
         return (*limits, *(NodeLimit(node, *step[:2], None, step.value) for step in exports))
 
-    def _outages(self, events: list[Event], since_s: float, until_s: float) -> tuple[Outage, ...]:
+    def _outages(self, events: list[Event], since_s: float, until_s: float, now_s: float) -> tuple[Outage, ...]:
         return tuple(
             Outage(
                 name=printable(event.name, 64),
@@ -111,6 +116,14 @@ class Mapping:
                 soc=soc,
             )
             for event in events
-            for start_s, end_s, soc in event.steps("reserve_soc", since_s, until_s)[:200]
-            if end_s - start_s >= 1
+            for start_s, end_s, soc in _ahead(event.steps("reserve_soc", since_s, until_s), now_s)[:_MOST_OUTAGES]
         )
+
+
+def _ahead(steps: list[Step], now_s: float) -> list[Step]:
+    return [step for step in steps if step.end_s > now_s and step.end_s - step.start_s >= 1]
+
+
+def _is_missed(event: Event) -> bool:
+    is_ignored = bool(event.set_aside) and not (event.orders or event.reports)
+    return is_ignored or event.misses_an_order

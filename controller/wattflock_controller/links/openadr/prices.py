@@ -22,7 +22,10 @@ _HOUR_S = 3600
 def follow_prices(
     context: LinkContext, name: str, order: Order, events: Sequence[Event], since_s: float, until_s: float, now_s: float
 ) -> None:
-    """`events` are in order of priority. A price whose time has begun stays, even if its event is deleted."""
+    """`events` are in order of priority. A price whose time has begun stays, even if its event is deleted.
+
+    The past is never changed, or a tariff would take the place of a peak price once the peak's event is deleted.
+    """
     catalog = context.runner.catalog
     priced = [event for event in events if order in event.orders]
     before = catalog.prices.get(name)
@@ -35,7 +38,10 @@ def follow_prices(
         raise NotUnderstoodError(f"Its prices are not taken, because they are in {' and '.join(sorted(units))}")
     earlier = [Step(*row) for row in zip(before.start_s, before.end_s, before.values, strict=True)] if before else []
     past = [step for step in earlier if now_s - _KEPT_S < step.start_s <= now_s]
-    steps = one_at_a_time([*(_hourly(event.steps(order, since_s, until_s)) for event in priced), past])
+    ended = [step for step in past if step.end_s <= now_s]
+    steps = one_at_a_time([ended, *(_hourly(event.steps(order, since_s, until_s)) for event in priced), past])
+    if past and past[-1].end_s > now_s and _differs_before(now_s, past[-1], steps):
+        steps = one_at_a_time([[past[-1]._replace(end_s=now_s)], steps])
     if steps == earlier:
         return
     if not steps:
@@ -48,6 +54,10 @@ def follow_prices(
     catalog.add(name, series, summarise(series))
     context.writer.put(schema.uploads, to_row(name, series))
     context.operator_state.audit(context.actor, f"updated the prices {name}", f"{len(series)} rows")
+
+
+def _differs_before(now_s: float, running: Step, steps: list[Step]) -> bool:
+    return any(step.value != running.value for step in steps if step.start_s < now_s and step.end_s > running.start_s)
 
 
 def _hourly(steps: list[Step]) -> list[Step]:

@@ -7,6 +7,7 @@ from .settings import OpenAdrSettings
 
 WATTS_IN = {"W": 1.0, "KW": 1e3, "MW": 1e6}
 _MOST_W = 1e12
+_MOST_PER_MWH = 1e12  # in any currency
 
 
 def ordered(order: Order, value: object, unit: str | None, settings: OpenAdrSettings) -> float:
@@ -22,7 +23,9 @@ def ordered(order: Order, value: object, unit: str | None, settings: OpenAdrSett
     if watts is None:
         raise NotUnderstoodError(f"{printable(unit, 20)} is no unit of {'energy' if is_price else 'real power'}")
     if is_price:
-        return amount * 1e6 / watts
+        if abs(price_per_mwh := amount * 1e6 / watts) > _MOST_PER_MWH:
+            raise NotUnderstoodError("a price is too large to be true")
+        return price_per_mwh
     if order.endswith("limit_w") and amount < 0:
         raise NotUnderstoodError("a limit cannot be negative")
     sign = 1 if order.endswith("limit_w") else settings.sign

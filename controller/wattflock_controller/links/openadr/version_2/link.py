@@ -95,7 +95,9 @@ class _Client:
         self._requests = {}
         self._take_requests(answer)
         kind, answer = self._ask("EiEvent", "oadrRequestEvent", reply_limit=None)
-        self._take_events(answer if kind == "oadrDistributeEvent" else {})
+        if kind not in ("oadrDistributeEvent", "oadrResponse"):  # openleadr's server gives the second if it has none
+            raise LinkError("EiEvent: the answer is not a list of events")
+        self._take_events(answer)
         self._registered = True
 
     def _poll(self) -> None:

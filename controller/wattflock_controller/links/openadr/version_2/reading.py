@@ -29,9 +29,9 @@ _PREFIXES = {"none": "", "k": "K", "M": "M"}
 
 
 def read_event(body: dict[str, Any], settings: OpenAdr2Settings) -> Event | None:
-    """None if the server has cancelled it. The message has passed the standard's schema."""
+    """None if the server has cancelled it, or says that it is over. The message has passed the standard's schema."""
     about, period = body["event_descriptor"], body["active_period"]
-    if about["event_status"] == "cancelled":
+    if about["event_status"] in ("cancelled", "completed"):
         return None
     event = Event(
         id=str(about["event_id"]),
@@ -53,6 +53,7 @@ def read_event(body: dict[str, Any], settings: OpenAdr2Settings) -> Event | None
             _read_signal(event, signal, start_s, settings)
         except NotUnderstoodError as error:
             event.set_aside.append(f"{printable(signal['signal_name'], 40)} is set aside, because {error}")
+            event.misses_an_order |= (str(signal["signal_name"]).upper(), signal["signal_type"]) in _ORDERS
     return event
 
 
@@ -63,8 +64,10 @@ def _read_signal(event: Event, signal: dict[str, Any], start_s: float, settings:
     unit, currency = _unit(signal.get("measurement") or {}, order)
     if order == "price_per_mwh" and not (currency := currency or settings.currency):
         raise NotUnderstoodError("neither it nor the config names a currency")
+    if len(signal["intervals"]) > MOST_STEPS:
+        raise NotUnderstoodError(f"it has more than {MOST_STEPS:,} values")
     steps = []
-    for interval in signal["intervals"][:MOST_STEPS]:
+    for interval in signal["intervals"]:
         end_s = start_s + (interval["duration"].total_seconds() or FOR_EVER_S)
         value = interval.get("signal_payload")
         amount = level_w(value, settings) if name == "SIMPLE" else ordered(order, value, unit, settings)

@@ -14,7 +14,7 @@ from wattflock_controller.links.openadr.mapping import Mapping
 from wattflock_controller.links.openadr.settings import OpenAdr3Settings
 
 from .reading import named, read_event, revision_of
-from .reports import has_own_intervals, report_body, reports_from
+from .reports import has_own_intervals, last_due_by, report_body, reports_from
 from .server import Server
 
 _HISTORY_STORED_S = 3.0  # after an interval's end
@@ -47,9 +47,9 @@ class Client:
                 events, problems = self._listed_events()
                 mapping.take(events)
             finally:
-                if not context.stopping.is_set():
-                    mapping.follow(time.time())
-            self._send_reports()
+                mapping.follow(time.time())
+            if not context.stopping.is_set():
+                self._send_reports()
         except LinkError as error:
             context.health.fails(f"The last events stay in force: {error}")
         else:
@@ -60,12 +60,15 @@ class Client:
         known, settings = self.mapping.events, self._settings
         programs, bodies = self._server.listing("programs"), self._server.listing("events")
         now_s = time.time()
-        if missing := set(settings.programs) - {program.get("programName") for program in programs.values()}:
+        if missing := set(settings.programs) - {str(program.get("programName")) for program in programs.values()}:
             raise LinkError(f"the server has no program {sorted(missing)[0]}")
         # An event can slip between two pages when another is deleted, and a server may hide one that has just ended.
         for event_id in known.keys() - bodies.keys():
             if body := self._server.event(event_id):
                 bodies[event_id] = body
+        # So can a program, and its events would then be read in the wrong unit.
+        for program_id in {str(body["programID"]) for body in bodies.values() if body.get("programID")} - set(programs):
+            programs[program_id] = self._server.program(program_id) or {}
         events, problems = [], []
         for event_id, body in bodies.items():
             program, before = programs.get(str(body.get("programID")), {}), known.get(event_id)
@@ -75,22 +78,24 @@ class Client:
                 events.append(before)  # so that "now" keeps the time that it had
                 continue
             try:
-                event = read_event(body, program, settings, now_s)
+                first_read_s = before.now_s if before and before.content_revision == revision_of(body, {}) else None
+                event = read_event(body, program, settings, first_read_s or now_s)
                 event.revision += self.mapping.settings_revision
             except NotUnderstoodError as error:
                 event = before or named(body, program).model_copy(update={"set_aside": [str(error)]})
                 if before and before.orders:
                     problems.append(f"“{before.name}” stays as it was, because its change cannot be read: {error}")
             events.append(event)
-        return [event for event in events if event.end_s > now_s - _REPORTED_LATE_S], problems
+        # An event that starts "now" is remembered for as long as it is listed, or it would be new, and run again.
+        return [event for event in events if event.now_s or event.end_s > now_s - _REPORTED_LATE_S], problems
 
     def _is_ours(self, body: dict[str, Any], program: dict[str, Any]) -> bool:
         """In 3.0.1 a target is an object with values, and a server may list other clients' events."""
         settings, targets = self._settings, body.get("targets") or []
         if settings.programs and program.get("programName") not in settings.programs:
             return False
-        listed = targets if isinstance(targets, list) else [targets]
-        names = [name for each in listed for name in (each.get("values") or [] if isinstance(each, dict) else [each])]
+        values = [each.get("values") or [] if isinstance(each, dict) else each for each in _as_list(targets)]
+        names = [name for each in values for name in _as_list(each)]
         return not names or any(name in (settings.client_name, *settings.targets) for name in names)
 
     def _send_reports(self) -> None:
@@ -117,6 +122,7 @@ class Client:
         key_of_next = f"{key} {own and settings.report_s}"  # their numbers mean something else if this changes
         sent = progress.get(key, {})
         first = sent.get(key_of_next, int(now_s // settings.report_s) - request.historical if own else 0)
+        first = last_due_by(now_s - _REPORTED_LATE_S, event, request, first, settings.report_s)
         due = list(takewhile(lambda each: each.at_s <= now_s, reports_from(event, request, first, settings.report_s)))
         wanted = [each for each in due if each.at_s > now_s - _REPORTED_LATE_S] if request.historical else due[-1:]
         if due and not wanted:
@@ -135,3 +141,7 @@ class Client:
                 answer.expect_success("sending a report")
                 self._refused.pop(event.id, None)
             progress[key] = {key_of_next: each.number + 1}
+
+
+def _as_list(value: object) -> list[Any]:
+    return value if isinstance(value, list) else [value]

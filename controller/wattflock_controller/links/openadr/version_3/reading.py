@@ -40,8 +40,9 @@ _ORDERS: dict[str, Order] = {
     "ALERT_POSSIBLE_OUTAGE": "reserve_soc",
     "CHARGE_STATE_SETPOINT": "reserve_soc",
 }
-_DURATION = re.compile(r"-?P{0}Y)?{0}M)?{0}W)?{0}D)?(?:T{0}H)?{0}M)?{0}S)?)?".format(r"(?:(\d{1,12}(?:\.\d+)?)"))
+_DURATION = re.compile(r"P{0}Y)?{0}M)?{0}W)?{0}D)?(?:T{0}H)?{0}M)?{0}S)?)?".format(r"(?:(\d{1,12}(?:\.\d+)?)"))
 _ENDLESS_YEARS = 100
+_UNROLLED_S = 10 * 86_400  # of a repeating event. The mapping starts up to eight days back, and must get past today
 
 Json = dict[str, Any]
 
@@ -53,7 +54,7 @@ def revision_of(body: Json, program: Json) -> str:
 
 
 def read_event(body: Json, program: Json, settings: OpenAdr3Settings, now_s: float) -> Event:
-    """`program` is the event's, which may describe its payloads. It raises NotUnderstoodError if nothing can be read."""
+    """`program` is the event's, which may describe its payloads. It raises NotUnderstoodError if it is unreadable."""
     event = named(body, program)
     try:
         if isinstance(priority := body.get("priority"), int):
@@ -75,7 +76,11 @@ def named(body: Json, program: Json) -> Event:
     """With nothing read but its names."""
     name = printable(body.get("eventName") or "", 64) or printable(f"Event {body['id']}", 64)
     return Event(
-        id=str(body["id"]), name=name, revision=revision_of(body, program), program_id=str(body.get("programID"))
+        id=str(body["id"]),
+        name=name,
+        revision=revision_of(body, program),
+        content_revision=revision_of(body, {}),
+        program_id=str(body.get("programID")),
     )
 
 
@@ -84,15 +89,20 @@ def _read_times(event: Event, body: Json, settings: OpenAdr3Settings, now_s: flo
     usual = body.get("intervalPeriod") or {}
     listed = body.get("intervals") or []
     next_s = _moment_s(usual.get("start"), now_s) if usual.get("start") else None
+    if _is_at_once(usual.get("start")):
+        event.now_s = now_s
     shift_s = 0.0
     for place, interval in enumerate(listed or [{"id": 0}] * bool(usual)):
         own = interval.get("intervalPeriod") or {}
         if own.get("start"):
-            next_s = _moment_s(own["start"], now_s if place == 0 or next_s is None else next_s)
+            if next_s is None and _is_at_once(own["start"]):
+                event.now_s = now_s
+            next_s = _moment_s(own["start"], now_s if next_s is None else next_s)
         if next_s is None or not (duration := own.get("duration") or usual.get("duration")):
             raise NotUnderstoodError("an interval has no start, or no duration")
         if spread := own.get("randomizeStart") or (place == 0 and usual.get("randomizeStart")):
-            shift_s = round((2 * fraction_of(settings.client_name, event.id) - 1) * (_end_s(0.0, spread) % FOR_EVER_S))
+            spread_s = _end_s(0.0, str(spread).removeprefix("-")) % FOR_EVER_S
+            shift_s = round((2 * fraction_of(settings.client_name, event.id) - 1) * spread_s)
         start_s, next_s = next_s, _end_s(next_s, duration)
         event.intervals.append(Interval(int(interval.get("id", place)), start_s + shift_s, next_s + shift_s))
     if not event.intervals:
@@ -122,10 +132,23 @@ def _read_orders(event: Event, body: Json, descriptors: dict[str, Json], setting
                 reasons.setdefault(kind, str(error))
     if sum(map(len, steps.values())) > MOST_STEPS:
         raise NotUnderstoodError(f"it has more than {MOST_STEPS:,} values")
-    for kind in steps.keys() - reasons.keys():
-        event.orders.setdefault(_ORDERS[kind], []).extend(steps[kind])
+    kinds = [kind for kind in _ORDERS if kind in steps and kind not in reasons]
+    # A server may send a simple level beside a power, for clients that know no better. The power then counts.
+    if "SIMPLE" in kinds and any(_ORDERS[kind].endswith(("power_w", "change_w")) for kind in kinds if kind != "SIMPLE"):
+        kinds.remove("SIMPLE")
+    for kind in kinds:
         if "PRICE" in kind:
-            event.currency = _currency(descriptors.get(kind, {}), settings)
+            currency = _currency(descriptors.get(kind, {}), settings)
+            if event.currency not in (None, currency):
+                reasons[kind] = f"it is in {currency}, and the event's other prices are in {event.currency}"
+                continue
+            event.currency = currency
+        event.orders.setdefault(_ORDERS[kind], []).extend(steps[kind])
+    if event.repeats_every_s:
+        rounds = min(event.end_s - event.intervals[0].start_s, _UNROLLED_S) / event.repeats_every_s
+        if any(rounds * len(each) > MOST_STEPS for each in event.orders.values()):
+            raise NotUnderstoodError(f"it repeats to more than {MOST_STEPS:,} values in ten days")
+    event.misses_an_order = any(kind in _ORDERS for kind in reasons)
     event.set_aside += [f"{printable(kind, 40)} is set aside, because {why}" for kind, why in reasons.items()]
 
 
@@ -177,9 +200,13 @@ def _type_of(descriptor: Json) -> str:
     return str(descriptor.get("payloadType") or descriptor.get("payLoadType"))  # as the guide spells it once
 
 
+def _is_at_once(start: object) -> bool:
+    return str(start).startswith(("0001-01-01", "0000-00-00"))
+
+
 def _moment_s(text: object, at_once_s: float) -> float:
     """A time with no zone is in UTC."""
-    if str(text).startswith(("0001-01-01", "0000-00-00")):
+    if _is_at_once(text):
         return at_once_s
     try:
         moment = datetime.fromisoformat(str(text))

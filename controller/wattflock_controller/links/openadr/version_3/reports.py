@@ -1,5 +1,6 @@
 """Which reports are due, and what they say. Past figures come from the stored history, so a restart loses none."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from itertools import count
@@ -76,6 +77,19 @@ def reports_from(event: Event, request: ReportRequest, first: int, step_s: float
         if not intervals:
             return
         yield Due(number, intervals[-1].end_s if request.historical else intervals[0].start_s, intervals)
+
+
+def last_due_by(moment_s: float, event: Event, request: ReportRequest, first: int, step_s: float) -> int:
+    """The number of the last report that was due by then, or else `first`. An event may have repeated for years."""
+
+    def is_later(number: int) -> bool:
+        due = next(reports_from(event, request, number, step_s), None)
+        return due is None or due.at_s > moment_s
+
+    reach = 1
+    while not is_later(first + reach):
+        reach *= 2
+    return first + bisect_left(range(first + 1, first + reach), True, key=is_later)
 
 
 def has_own_intervals(event: Event, request: ReportRequest) -> bool:
@@ -159,6 +173,8 @@ def _present(kind: str, snapshot: FleetSnapshot) -> float | None:
     if kind in _AVAILABLE:
         return float(getattr(totals, _AVAILABLE[kind].column))
     known = table.online(snapshot.now) & (table.soc >= 0)
+    if not known.any():
+        return None
     if kind == "STORAGE_USABLE_CAPACITY":
         return float((table.capacity_wh * (table.soc_max - table.soc_min)).sum(where=known))
     capacity_wh = table.capacity_wh.sum(where=known)

@@ -13,6 +13,7 @@ from wattflock_controller.links.openadr.settings import OpenAdr3Settings
 _PAGE = 50  # the most that the specification allows
 _MOST_PAGES = 100
 _MOST_BYTES = 5_000_000
+_MOST_LISTING_BYTES = 25_000_000  # over all its pages
 
 
 class Server:
@@ -32,23 +33,33 @@ class Server:
 
     def event(self, event_id: str) -> dict[str, Any] | None:
         """None if the server says that it is gone, or is no longer ours to see."""
-        answer = self._ask("GET", f"events/{quote(event_id, safe='')}")
-        if answer.status in (403, 404) and not answer.body.lstrip().startswith(b"<"):  # a proxy's page says nothing
-            return None
-        body = _json(answer.expect_success("reading an event"))
-        if not isinstance(body, dict) or str(body.get("id")) != event_id:
-            raise LinkError("reading an event: the answer is not that event")
-        return body
+        return self._one("events", event_id, "reading an event")
+
+    def program(self, program_id: str) -> dict[str, Any] | None:
+        return self._one("programs", program_id, "reading a program")
 
     def report(self, body: dict[str, Any]) -> Answer:
         return self._ask("POST", "reports", json=body)
+
+    def _one(self, what: str, wanted_id: str, doing: str) -> dict[str, Any] | None:
+        answer = self._ask("GET", f"{what}/{quote(wanted_id, safe='', errors='replace')}")
+        if answer.status in (403, 404) and not answer.body.lstrip().startswith(b"<"):  # a proxy's page says nothing
+            return None
+        body = _json(answer.expect_success(doing))
+        if not isinstance(body, dict) or str(body.get("id")) != wanted_id:
+            raise LinkError(f"{doing}: the answer is not the one that was asked for")
+        return body
 
     def _pages(self, what: str, query: dict[str, str]) -> dict[str, dict[str, Any]]:
         """Only an empty page ends it, since a server may give fewer than were asked for."""
         found: dict[str, dict[str, Any]] = {}
         skip = 0
+        size = 0
         for _ in range(_MOST_PAGES):
             answer = self._ask("GET", what, params=query | {"skip": skip, "limit": _PAGE})
+            size += len(answer.body)
+            if size > _MOST_LISTING_BYTES:
+                raise LinkError(f"listing the {what}: the list is larger than {_MOST_LISTING_BYTES / 1e6:g} MB")
             page = _json(answer.expect_success(f"listing the {what}"))
             if not isinstance(page, list) or not all(isinstance(item, dict) and "id" in item for item in page):
                 raise LinkError(f"listing the {what}: the answer is not a list of {what}")
