@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import pytest
+from sqlalchemy import create_engine
 
 from tests.support.vtn import SECRET, Vtn
 from wattflock_controller.feeds.catalog import SeriesCatalog
@@ -17,6 +18,7 @@ from wattflock_controller.links.openadr.version_2 import link as link_2
 from wattflock_controller.links.openadr.version_2.reading import read_event as read_event_2
 from wattflock_controller.links.openadr.version_3 import link, server
 from wattflock_controller.operations.operator_state import OperatorState
+from wattflock_controller.store import schema
 from wattflock_controller.store.queries import Stored
 from wattflock_protocols.secret_files import write_private
 
@@ -46,10 +48,13 @@ def vtn():
 @pytest.fixture
 def context(tmp_path):
     catalog = SeriesCatalog({}, {})
-    writer = SimpleNamespace(put=lambda *_: None, delete=lambda *_, **__: None, problem="The database is down")
+    writer = SimpleNamespace(put=lambda *_: None, delete=lambda *_, **__: None, problem=None)
     runner = SimpleNamespace(catalog=catalog, grid=SimpleNamespace(topology=SimpleNamespace(names=["", "t1"])))
     state = OperatorState(Stored(), writer, tmp_path, catalog)
-    return LinkContext("utility", LinkHealth(), threading.Event(), state, runner, None, writer, None, {})
+    engine = create_engine("sqlite://")
+    schema.history.create(engine)
+    yield LinkContext("utility", LinkHealth(), threading.Event(), state, runner, lambda: None, writer, engine, {})
+    engine.dispose()
 
 
 @pytest.fixture
@@ -180,7 +185,51 @@ def test_years_of_past_reports_are_skipped_and_not_counted_through(vtn, poll, co
     reports = [{"payloadType": "DEMAND", "frequency": 1}]
     vtn.publish("a", **event("PRICE", 1, start="1000-01-01T00:00:00Z", duration="P9999Y", reportDescriptors=reports))
     poll(0)
-    assert context.health.state.problem is None
+    starts = [report["resources"][0]["intervals"][0]["intervalPeriod"]["start"] for report in vtn.reports]
+    assert [hours(datetime.fromisoformat(start)) for start in starts[:2]] == [-25, -24]
+
+
+def test_energy_is_reported_only_for_an_interval_in_which_units_were_heard(vtn, poll, context):
+    usual = {"span_s": 60, "delivered_w": -6000, "base_w": 0, "assigned_w": 0, "up_w": 0, "down_w": 0, "stored_wh": 0}
+    rows = [usual | {"time_ms": int(1000 * (START_S + 60 * n)), "units_online": 3 * (n < 45)} for n in range(60)]
+    with context.engine.begin() as connection:
+        connection.execute(schema.history.insert(), rows)
+    vtn.publish("a", **event("PRICE", 1, 1, each="PT30M", reportDescriptors=[{"payloadType": "USAGE"}]))
+    poll(1.1)
+    poll(1.2)
+    [report] = vtn.reports
+    assert [interval["payloads"] for interval in report["resources"][0]["intervals"]] == [
+        [{"type": "USAGE", "values": [-3]}],
+        [{"type": "DATA_QUALITY", "values": ["MISSING"]}],
+    ]
+
+
+def test_a_shortened_or_deleted_order_ends_after_a_restart(vtn, poll, context):
+    vtn.publish("a", **event("SIMPLE", 1, 0, 1))
+    poll(0, levels_kw=(-1, -2, -3))
+    vtn.publish("a", **event("SIMPLE", 1))
+    poll(0.1, levels_kw=(-1, -2, -3))
+    assert orders(context) == [(0, 1, -1000)]
+    del vtn.events["a"]
+    poll(0.2, levels_kw=(-1, -2, -3))
+    assert orders(context) == []
+
+
+def test_the_priority_the_basis_and_the_size_of_an_order(vtn, poll, context):
+    vtn.publish("a", **event("DISPATCH_SETPOINT", -1e20, priority=1))
+    vtn.publish("b", **event("DISPATCH_SETPOINT_RELATIVE", -2, priority=7))
+    poll(0)
+    found = [(each.priority, each.service.basis) for each in context.operator_state.programs()]
+    assert found == [(499, "battery"), (493, "grid")]
+    assert orders(context) == [(0, 1, -1e12), (0, 1, -2000)]
+
+
+def test_an_event_of_a_program_that_we_have_not_joined_is_ignored(vtn, poll, context):
+    vtn.programs.append({"id": "45", "programName": "other"})
+    vtn.publish("ours", **event("DISPATCH_SETPOINT", -3))
+    vtn.publish("theirs", **event("DISPATCH_SETPOINT", 5, programID="45"))
+    poll(0, programs=["peak"])
+    assert orders(context) == [(0, 1, -3000)]
 
 
 def test_a_listing_is_bounded_over_all_its_pages(vtn, poll, context, monkeypatch):
