@@ -13,6 +13,7 @@ from tests.support.vtn import SECRET, Vtn
 from tests.support.waiting import until
 from wattflock_controller.foundation.embedded_broker import free_port
 from wattflock_controller.links import http
+from wattflock_controller.services.programs import Plan
 from wattflock_protocols.secret_files import write_private
 from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
@@ -145,6 +146,17 @@ async def test_a_failing_server_changes_nothing_and_an_event_outlives_a_restart(
             await until(lambda: running(application))
             del vtn.events["a"]
             await until(lambda: not running(application) and not link_state(application).problem)
+
+
+async def test_the_programs_of_a_link_stop_when_it_is_taken_out_of_the_config(tmp_path):
+    with Vtn().running() as vtn:
+        vtn.publish("a", **order("DISPATCH_SETPOINT", -3))
+        async with linked(tmp_path, vtn) as application:
+            [program] = await until(lambda: running(application))
+            own = Plan(name="own", service=program.service, start=program.start, end=program.end, priority=1)
+            application.controller.operator_state.add_program(own, "operator", None)
+    async with cycling(tmp_path, dispatch={"cycle_s": 0.2}) as application:
+        await until(lambda: [program.name for program in running(application)] == ["own"])
 
 
 async def test_prices_limits_and_an_outage(tmp_path):

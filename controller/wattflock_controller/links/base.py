@@ -16,6 +16,8 @@ from wattflock_controller.store import schema
 from wattflock_controller.store.writer import Writer
 from wattflock_protocols.config import Section
 
+ACTOR_PREFIX = "link "  # no user or token has a space in its name
+
 
 class LinkError(Exception):
     """The other side failed, or said something unusable. The text is shown to operators, so it holds no secret."""
@@ -73,7 +75,7 @@ class LinkContext:
     @property
     def actor(self) -> str:
         """As the audit log names it."""
-        return f"link {self.name}"
+        return ACTOR_PREFIX + self.name
 
     def recall(self) -> Any:
         """What `remember` was last given, by this controller or an earlier one, or None."""

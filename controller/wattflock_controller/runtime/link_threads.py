@@ -9,7 +9,8 @@ from collections.abc import Callable, Mapping
 from sqlalchemy import Engine
 
 from wattflock_controller.cluster.seats import COORDINATOR
-from wattflock_controller.links.base import LinkContext, LinkError, LinkHealth, LinkSettings
+from wattflock_controller.links.base import ACTOR_PREFIX, LinkContext, LinkError, LinkHealth, LinkSettings
+from wattflock_controller.operations.operator_state import OperatorState
 from wattflock_protocols import InputError
 from wattflock_protocols.broker import Backoff
 
@@ -27,9 +28,11 @@ def keep_linked(
     """The work of a thread. `current` gives the controller, which is a new one after each change of seat."""
 
     def run_links(stopping: threading.Event) -> None:
-        while links and not stopping.is_set():
+        while not stopping.is_set():
             controller, leaving = current(), threading.Event()
             coordinating = controller.assignment.seat == COORDINATOR
+            if coordinating:
+                _stop_programs_of_removed_links(controller.operator_state, links)
             threads = [_start(name, links[name], controller, engine, leaving) for name in links if coordinating]
             while current() is controller and not stopping.wait(_LOOK_EVERY_S):
                 pass
@@ -39,6 +42,14 @@ def keep_linked(
                 thread.join(max(deadline - time.monotonic(), 0))
 
     return run_links
+
+
+def _stop_programs_of_removed_links(state: OperatorState, links: Mapping[str, LinkSettings]) -> None:
+    """Nobody could cancel such an order any more, and its link's limits and reserves are gone."""
+    for program in state.program_list.all():
+        name = program.created_by.removeprefix(ACTOR_PREFIX)
+        if name != program.created_by and name not in links:
+            state.stop_program(program.id, program.created_by)
 
 
 def _start(
