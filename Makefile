@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint requirements.lock --editable
 .PHONY: demo test lint lock
 
 # The demo needs no test tools, but it shares an environment that already has them.
-demo: $(or $(wildcard .venv/installed),.venv/installed-plain)  ## Flags go in ARGS, as in: make demo ARGS="--units 50"
+demo: $(or $(wildcard .venv/installed),.venv/installed-plain)  ## Flags go in ARGS, as in: make demo ARGS="--homes 50"
 	$(BIN)/wattflock demo $(ARGS)
 
 test: .venv/installed  ## Many tests start a command, which is quick only with cached bytecode

@@ -3,6 +3,9 @@
 Usage: python benchmarks/joint.py LOAD REGD_DAYS
 
 Every third day after the load's first two months is planned without its own load or signal, and then run on them.
+The plans are the paper's: they hold no least score, and each day pays for its own peak. To find what causes the gap to
+perfect foresight, each day is run again with its exact load as the forecast, and then with a plan that knows its signal
+too.
 """
 
 import json
@@ -17,6 +20,7 @@ import numpy as np
 
 from wattflock_controller.feeds import read_series
 from wattflock_controller.feeds.signal_file import read_signal
+from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.planning import Battery
 from wattflock_controller.planning.forecast import Forecaster
 from wattflock_controller.planning.peak.comparison import plan_day
@@ -24,7 +28,7 @@ from wattflock_controller.planning.peak.joint import Market, Site
 from wattflock_controller.planning.peak.joint_planner import plan_joint
 from wattflock_controller.planning.peak.scenarios import signal_days
 from wattflock_controller.planning.peak.tariff import Tariff
-from wattflock_controller.planning.peak.threshold import respond
+from wattflock_controller.planning.peak.threshold import respond, run_plan
 
 TARIFF = Tariff(energy_price_per_mwh=47, demand_charge_per_kw=12, wear_cost_per_mwh=41.7)
 MARKET = Market(capacity_price_per_mwh=50, mismatch_penalty_per_mwh=130)
@@ -39,6 +43,16 @@ def site_for(peak_w: float, share: float, hours: float, margin: float) -> Site:
     )
 
 
+def better_informed(site: Site, load_w: Floats, signals: Floats, turn: int) -> tuple[float, float]:
+    """The online bill if the plan knows the day's load, and if it also knows the day's signal."""
+    totals = []
+    for known in (np.delete(signals, turn, axis=0), signals[[turn]]):
+        plan = plan_day(site, load_w, known, 10)
+        response = run_plan(site, plan, load_w, load_w, signals[turn], "budget")
+        totals.append(site.bill(load_w, response, plan.capacity_w).total)
+    return totals[0], totals[1]
+
+
 def main(load: Path, regd: Path) -> None:
     loads, signals = Forecaster(read_series(load), TARIFF.window_s), signal_days(read_signal(regd))
     dates = loads.dates[61 : loads.dates.index(loads.next_day()) : 3]
@@ -49,10 +63,18 @@ def main(load: Path, regd: Path) -> None:
         result = plan_joint(site, loads, dates, signals)
         bills = [day.bills for day in result.days]
         mean = result.bills
+        turns = {day: number % len(signals) for number, day in enumerate(dates)}
+        informed = [
+            better_informed(site, loads.load_w[loads.dates.index(day.day)], signals, turns[day.day])
+            for day in result.days
+        ]
+        exact_load, exact_plan = np.mean(informed, axis=0).tolist()
         figures = {
             "days": len(bills),
             "bills": {kind: round(bill.total, 2) for kind, bill in mean._asdict().items()},
             "over_foresight": round(mean.joint.total / mean.joint_foreseen.total - 1, 4),
+            "with_exact_load": round(exact_load / mean.joint_foreseen.total - 1, 4),
+            "with_exact_load_and_signal": round(exact_plan / mean.joint_foreseen.total - 1, 4),
             "q": round(mean.q(), 4),
             "superlinear": result.days_superlinear,
             "superlinear_foreseen": sum(day._replace(joint=day.joint_foreseen).superlinear() for day in bills),

@@ -11,7 +11,7 @@ import time
 if __name__ == "__main__":
     signal = ["--signal", sys.argv[1]] if sys.argv[1:] else []
     started = time.monotonic()
-    output = subprocess.check_output([sys.executable, "-m", "wattflock", "simulate", "--units=1000", "--json", *signal])
+    output = subprocess.check_output([sys.executable, "-m", "wattflock", "simulate", "--homes=1000", "--json", *signal])
     seconds = time.monotonic() - started
     print(json.dumps({"seconds": round(seconds, 1), **json.loads(output)}))
     sys.exit(seconds > 30)

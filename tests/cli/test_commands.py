@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from tests.support import command
+from tests.support import command, parsers
 from wattflock.main import _COMMANDS
 
 HAND_CASE = """id,capacity_kwh,charge_kw,discharge_kw,soc,soc_min,soc_max
@@ -27,6 +27,19 @@ def test_every_command_has_help_with_an_example(name):
     assert f"Example: wattflock {name}" in " ".join(command.run(*name.split(), "--help").stdout.split())
 
 
+def test_a_flag_s_first_name_has_one_meaning_in_every_command():
+    older = {"--window", "--units", "--by"}
+    spellings = {one.names for each in parsers.commands() for one in each.arguments if older & set(one.names)}
+    assert spellings == {
+        ("--demand-minutes", "--window"),
+        ("--horizon", "--window"),
+        ("--homes", "--units"),
+        ("--placements", "--units"),
+        ("--share-by", "--by"),
+        ("--share-by-rating", "--by"),
+    }
+
+
 def test_allocate_gives_the_hand_case(fleet):
     result = command.result("allocate", fleet, "--kwh", 2, "--hours", 1)
     assert result == {"kwh": pytest.approx({"a": 0, "b": 0.55, "c": 0.95, "d": 0.5}), "unplaced_kwh": 0}
@@ -43,6 +56,8 @@ def test_allocate_reports_what_does_not_fit(fleet):
         ("allocate nowhere.csv --kwh 1", "nowhere.csv: No such file"),
         ("allocate nowhere.csv --kwh nan", "--kwh"),
         ("simulate --units -1", "--units"),
+        ("simulate --homes -1", "--homes"),
+        ("simulate --homes 2 --units 3", "multiple times"),
         ("simulate --scheme wbs9", "wbs9"),
         ("simulate --trace /nowhere/trace.csv", "cannot write the trace"),
         ("agent --config nowhere.toml", "nowhere.toml: No such file"),

@@ -40,12 +40,13 @@ def test_plan_peak_for_pakistan_s_week(data):
     assert "too little history" in command.refusal("forecast", week)
 
 
-def test_windows_follow_a_clock_that_is_half_an_hour_off(tmp_path):
+@pytest.mark.parametrize("flag", ["--demand-minutes", "--window"])
+def test_windows_follow_a_clock_that_is_half_an_hour_off(tmp_path, flag):
     rows = [
         f"2024-01-01 {hour:02}:{minute:02},{400 if hour == 10 else 100}" for hour in (9, 10, 11) for minute in (0, 30)
     ]
     (load := tmp_path / "load.csv").write_text("\n".join(["time,kW", *rows]))
-    result = command.result("plan", "peak", load, *BATTERY, *TARIFF, "--window", 60, "--timezone", "Asia/Kolkata")
+    result = command.result("plan", "peak", load, *BATTERY, *TARIFF, flag, 60, "--timezone", "Asia/Kolkata")
     assert result["peak_kw_without"] == 400
 
 
@@ -64,6 +65,8 @@ def test_plan_joint_runs_on_days_that_it_has_not_seen(data, tmp_path):
         "2010-02-19",
         "--scenarios",
         3,
+        "--score",
+        0,
     )
     bills = result["bills"]
     assert [row["date"] for row in rows_of(tmp_path / "days.csv")] == [
@@ -77,8 +80,22 @@ def test_plan_joint_runs_on_days_that_it_has_not_seen(data, tmp_path):
     )
 
 
+def test_plan_joint_for_the_month_gives_the_real_bill_and_the_baseline(data, tmp_path):
+    """The 14th has July's peak of 416.8 kW."""
+    baseline = tmp_path / "baseline.csv"
+    files = ["--signal", data / REGD, "--baseline-csv", baseline, "--plot", tmp_path / "p.svg"]
+    day = ["--from", "2010-07-20", "--to", "2010-07-20", "--scenarios", 1]
+    result = command.result("plan", "joint", data / RETAIL, *BATTERY, *TARIFF, *files, *day, "--billing", "month")
+    july = result["months"]["2010-07"]
+    assert (july["peak_kw_without"], july["peak_kw"], result["threshold_kw"]) == (416.8, 416.8, 416.8)
+    assert 12 * 416.8 < july["bill"] < july["bill_without"]
+    assert (result["least_score"], result["mean_score"] > 0.8, "q" in result) == (0.8, True, False)
+    assert (len(rows := rows_of(baseline)), rows[0]["start"][:16]) == (96, "2010-07-20T00:00")
+
+
 def test_the_forecast_beats_last_week_on_a_real_building(data, tmp_path):
     result = command.result("forecast", data / RETAIL, "--csv", tmp_path / "f.csv")
+    assert result["metric"].startswith("mean absolute percentage error")
     assert result["ten_fold"] < result["ten_fold_last_week"]
     assert result["later_days"] < result["later_days_last_week"]
     assert (len(rows := rows_of(tmp_path / "f.csv")), rows[0]["start"][:16]) == (96, "2010-12-31T00:00")

@@ -137,7 +137,9 @@ def test_the_open_window_outlasts_a_restart_and_part_of_one_is_no_peak():
 
 def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_failure():
     prices = {"demand_charge_per_kw": 100, "capacity_price_per_mwh": 500, "mismatch_penalty_per_mwh": 300}
-    simulated = SimulatedFleet(capacity_w=3000, daily_plan={"load": "past", "signals": "wave", **prices})
+    simulated = SimulatedFleet(
+        capacity_w=3000, daily_plan={"load": "past", "signals": "wave", "least_score": 0, **prices}
+    )
 
     def upload(days):
         day_kw = [10] * 18 + [50] + [10] * 5
@@ -157,6 +159,42 @@ def test_a_daily_plan_takes_over_from_the_operator_s_figures_and_outlasts_a_fail
     simulated.fleet.table.in_service[:2] = False
     simulated.run(8, 10_000)
     assert simulated.runner.status.site.threshold_w == pytest.approx(40_000, abs=50)
+
+
+def planned(day_kw, past=(), capacity_w=0, signal=None, **daily):
+    """A fleet that has made its daily plan, from 30 such days."""
+    simulated = SimulatedFleet(past, capacity_w=capacity_w, daily_plan={"load": "past", "signals": "wave", **daily})
+    load = replace(prices_from(START - timedelta(30), 3600, day_kw * 30, "kW"), kind="load")
+    simulated.runner.catalog.add("past", load, summarise(load))
+    if signal:
+        simulated.runner.catalog.recordings["wave"] = signal
+    simulated.run(8, 1000 * day_kw[0])
+    assert simulated.runner.status.planner_problem is None
+    return simulated
+
+
+def test_the_daily_plan_weighs_wear_against_the_whole_month_s_demand_charge():
+    """A kW off the evening's hour costs 0.40 in wear at most. It saves 3 on the bill, and a thirtieth would be 0.10."""
+    simulated = planned([10] * 18 + [50] + [10] * 5, demand_charge_per_kw=3, wear_cost_per_mwh=200)
+    assert simulated.runner.status.site.threshold_w == pytest.approx(30_000, abs=50)
+
+
+def test_a_load_over_its_forecast_but_under_the_month_s_peak_does_not_raise_the_threshold():
+    earlier = Window("mill", START.timestamp() - 86_400, 900, 900, 0, 40_000)
+    simulated = planned([10] * 24, [earlier], demand_charge_per_kw=12, wear_cost_per_mwh=40)
+    simulated.run(1000, 30_000)
+    assert simulated.runner.status.site.threshold_w == pytest.approx(40_000)
+
+
+@pytest.mark.parametrize(("daily", "offered_w"), [({}, 0), ({"least_score": 0}, 8000)])
+def test_the_daily_plan_offers_no_capacity_that_the_threshold_would_keep_it_from_following(daily, offered_w):
+    """The signal only charges, and the load is always at the month's peak."""
+    charging = Recording("wave", np.arange(0.0, 86_400, CYCLE_S), np.full(86_400 // CYCLE_S, -0.5))
+    earlier = Window("mill", START.timestamp() - 86_400, 900, 900, 0, 10_000)
+    prices = {"demand_charge_per_kw": 100, "capacity_price_per_mwh": 50, "mismatch_penalty_per_mwh": 10}
+    simulated = planned([10] * 24, [earlier], 8000, charging, **prices, **daily)
+    simulated.run(400, 10_000)
+    assert simulated.target.assigned_w == pytest.approx(offered_w)
 
 
 @pytest.mark.parametrize(("reporting", "problem"), [(4, None), (3, "Only 3 of 4 homes report their load")])

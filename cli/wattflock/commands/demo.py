@@ -41,7 +41,7 @@ def demo(
     Every home has the real agent, its own MQTT connection and a simulated device behind a real socket.
     Without --scenario, the demo also has feeders, transformers and synthetic prices.
 
-    Example: `wattflock demo --units 20 --duration 6`
+    Example: `wattflock demo --homes 20 --duration 6`
 
     Parameters
     ----------
@@ -75,7 +75,7 @@ def demo(
             homes, scenario.signal, flags.duration or live.duration_s, 0.0, Dispatch(), flags.seed
         )
     else:
-        fleet_run = flags.regulation_run(random_homes(flags.units, flags.seed, stepped, monitors))
+        fleet_run = flags.regulation_run(random_homes(flags.homes, flags.seed, stepped, monitors))
     if data_dir:
         _prepare_data_dir(data_dir)
     with open_trace(flags.trace) as trace:

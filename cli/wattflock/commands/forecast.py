@@ -42,4 +42,4 @@ def forecast(
         day = loads.next_day()
         start_s, rows = np.unique(loads.start_s[loads.dates.index(day)], return_index=True)  # a day may skip an hour
         write_csv(csv, {"start": map(utc_text, start_s), "load_w": loads.forecast_w(day)[rows].round(1)}, load)
-    print_result(errors, as_json=as_json)
+    print_result({"metric": "mean absolute percentage error, as a fraction"} | errors, as_json=as_json)

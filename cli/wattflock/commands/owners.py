@@ -2,6 +2,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
+from cyclopts import Parameter
 
 from wattflock.flags.options import Json, within
 from wattflock.output import print_result
@@ -23,7 +24,7 @@ def owners(
     cost_per_kwh: Annotated[float, within(0)] = 400.0,
     years: Annotated[float | None, within(0, 100, above=True)] = None,
     discount: Annotated[float, within(0, 1)] = 0.1,
-    by: Literal["power", "capacity"] = "power",
+    by: Annotated[Literal["power", "capacity"], Parameter(name="--share-by-rating", alias="--by")] = "power",
     life_from: Path | None = None,
     assigned: Annotated[float, within(0, 1, above=True)] = 0.7,
     tariff: str | None = None,
@@ -52,7 +53,8 @@ def owners(
     discount
         The yearly discount rate, as a fraction.
     by
-        What the owners' part is shared by.
+        The rating by which the owners' part is shared. This command has no measurements, so it cannot share by the
+        energy moved, as `settle` does by default.
     life_from
         A day or more of a regulation signal. The life that following it would leave is used in place of --years.
     assigned
@@ -81,6 +83,7 @@ def owners(
     totals = {
         "break_even_share": returns.break_even_share,
         "years": years,
+        "shared_by": by,
         "fleet_keeps": round(revenue - repaid - float(returns.yearly_pay.sum()), 2),
     }
     if tariff:

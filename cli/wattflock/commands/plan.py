@@ -2,7 +2,7 @@ import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
-from cyclopts import App
+from cyclopts import App, Parameter
 
 from wattflock.flags.battery import BatteryFlags
 from wattflock.flags.options import Json, within
@@ -43,7 +43,7 @@ def arbitrage(
     owners: TariffFlags | None = None,
     wear_cost: Annotated[float, within(0)] = 0.0,
     end_soc: Annotated[float | None, within(0, 1)] = None,
-    window: Literal["day", "whole"] = "day",
+    horizon: Annotated[Literal["day", "whole"], Parameter(alias="--window")] = "day",
     csv: Path | None = None,
     plot: Path | None = None,
     as_json: Json = False,
@@ -61,8 +61,8 @@ def arbitrage(
     wear_cost
         Per MWh, each way, in the prices' currency.
     end_soc
-        Where each window must end. With --tariff, the default is the starting SOC.
-    window
+        Where each day, or the whole file, must end. With --tariff, the default is the starting SOC.
+    horizon
         Solve each local day in turn and carry the SOC over, or the whole file at once.
     csv
         Write the schedule.
@@ -74,7 +74,7 @@ def arbitrage(
     result = plan_price_series(
         storage,
         series,
-        by_day=window == "day",
+        by_day=horizon == "day",
         wear_cost_per_mwh=wear_cost,
         end_soc=end_soc,
         homes=(owners or TariffFlags()).homes(),

@@ -34,7 +34,7 @@ class _GridFlags:
     """The rating of one unit's transformer."""
     bus: int | None = None
     """That transformer's bus in the network, by its index."""
-    units: Path | None = None
+    units: Annotated[Path | None, Parameter(name="--placements", alias="--units")] = None
     """In place of those two, a table with id, bus and transformer_kva, and perhaps load_scale and a fleet's columns."""
     network: str | None = None
     """A pandapower JSON file, or case33bw. Without it, the feeder has no losses and no limits."""
@@ -51,7 +51,7 @@ class _GridFlags:
         if self.units and self.transformer_kva is None and self.bus is None:
             return read_placements(self.units)
         if self.units or self.transformer_kva is None:
-            raise InputError("give either --transformer-kva, with --bus on a network, or --units")
+            raise InputError("give either --transformer-kva, with --bus on a network, or --placements")
         return [Placement("unit", self.bus, 1000 * self.transformer_kva)]
 
     def feeder(self) -> FeederNetwork | None:

@@ -3,6 +3,8 @@ from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Annotated
 
+from cyclopts import Parameter
+
 from wattflock.credentials import actor, database
 from wattflock.flags.options import Json, within
 from wattflock.flags.series import SeriesFlags
@@ -24,7 +26,7 @@ def settle(
     prices: Path,
     share: Annotated[float, within(0, 1)],
     flags: SeriesFlags | None = None,
-    by: Basis = "contribution",
+    by: Annotated[Basis, Parameter(name="--share-by", alias="--by")] = "contribution",
     owners: Path | None = None,
     tariff: str | None = None,
     wear_cost: Annotated[float | None, within(0)] = None,
@@ -53,7 +55,7 @@ def settle(
     share
         The owners' fraction of the revenue that is left after their repayments.
     by
-        What it is shared by: the energy that each unit moved for the fleet, or its rating.
+        What the owners' part is shared by: the energy that each unit moved for the fleet, or its rating.
     owners
         A table of unit (as group/id) and owner. It may also have tariff and other_kwh.
         It replaces the config's owners.table.
@@ -109,6 +111,7 @@ def settle(
         "from_events": settlement.event_cents / 100,
         "repaid": settlement.repaid_cents / 100,
         "to_owners": settlement.owners_cents / 100,
+        "shared_by": by,
         "corrections": sum(revision.correction_cents(statement) != 0 for statement in revision.statements),
         "statements": str(folder),
     }

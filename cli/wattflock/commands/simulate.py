@@ -24,7 +24,7 @@ def simulate(*, flags: ScenarioFlags | None = None, out: Path = Path("scenario-r
     With --scenario, every home has the real agent on a simulated device, and the run is compared with the same homes
     with no fleet. Without it, a fleet of continuous units follows a signal. The same flags give the same result.
 
-    Example: `wattflock simulate --units 100 --signal samples/signal.csv --duration 1800 --trace run.csv`
+    Example: `wattflock simulate --homes 100 --signal samples/signal.csv --duration 1800 --trace run.csv`
 
     Run `wattflock samples` first, to write the example's synthetic input.
 
@@ -39,10 +39,10 @@ def simulate(*, flags: ScenarioFlags | None = None, out: Path = Path("scenario-r
 
 
 def _run_regulation(flags: ScenarioFlags) -> dict[str, object]:
-    run = flags.regulation_run(random_homes(flags.units, flags.seed))
+    run = flags.regulation_run(random_homes(flags.homes, flags.seed))
     with open_trace(flags.trace) as trace, _progress_bar(run.cycles) as advance:
         outcome = simulate_offline(run, trace, advance)
-    return {"signal": run.signal.name, "assigned_w": round(run.assigned_w), "units": flags.units, **outcome._asdict()}
+    return {"signal": run.signal.name, "assigned_w": round(run.assigned_w), "units": flags.homes, **outcome._asdict()}
 
 
 def _run_scenario(scenario: "Scenario", flags: ScenarioFlags, out: Path) -> dict[str, object]:

@@ -2,6 +2,8 @@ import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
+from cyclopts import Parameter
+
 from wattflock.flags.options import Json, within
 from wattflock.output import print_result, writing
 from wattflock.running import run_until_stopped
@@ -24,7 +26,7 @@ def study(
     seed: Annotated[int, within(0)] = 1,
     out: Path = Path("study.html"),
     seeds: Annotated[int, within(1, 10_000)] = 1,
-    units: Annotated[int, within(7, 100)] = 14,
+    homes: Annotated[int, within(7, 100), Parameter(alias="--units")] = 14,
     duration: Annotated[float, within(12, 300)] = 20.0,
     as_json: Json = False,
 ) -> None:
@@ -60,7 +62,7 @@ def study(
         The report.
     seeds
         For `faults`: how many runs, each with the next seed.
-    units
+    homes
         For `faults`: simulated homes.
     duration
         For `faults`: seconds of faults in each run.
@@ -69,7 +71,7 @@ def study(
     if "faults" in names:
         if papers:
             raise InputError(f"faults runs alone. Run {papers[0]} with another command")
-        _faults(Campaign(range(seed, seed + seeds), units, duration), as_json=as_json)
+        _faults(Campaign(range(seed, seed + seeds), homes, duration), as_json=as_json)
         return
     inputs, findings = Inputs(runs, seed, long_island, zones, signal, regulation_prices, load, real_time), {}
     for name in papers or STUDIES:

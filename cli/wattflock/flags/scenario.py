@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 class ScenarioFlags:
     scenario: str | None = None
     """`pakistan`, `solar-suburb` or a .toml file. It gives the homes and the programs, in place of regulation."""
-    units: Annotated[int, within(0, 1e6)] = 200
+    homes: Annotated[int, within(0, 1e6), Parameter(alias="--units")] = 200
     """How many homes to simulate."""
     signal: Path | None = None
     """A regulation signal to replay, in PJM's layout or as time and value. Without it, a synthetic one."""
@@ -53,7 +53,7 @@ class ScenarioFlags:
         from wattflock_simulator.scenarios.format import read_scenario
         from wattflock_simulator.scenarios.scenario import prepare
 
-        for name in ("units", "signal", "select", "scheme", "cycle", "assigned"):
+        for name in ("homes", "signal", "select", "scheme", "cycle", "assigned"):
             if getattr(self, name) != getattr(ScenarioFlags(), name):
                 raise InputError(f"--{name} cannot be used with --scenario. Change the scenario's file in its place")
         return prepare(read_scenario(self.scenario), self.seed)

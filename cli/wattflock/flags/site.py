@@ -33,7 +33,7 @@ class TariffFlags:
     """The price of the cells, per kWh. With --cycles and the SOC limits, it gives the wear cost."""
     cycles: Annotated[float, within(1)] = 10_000
     """How many cycles the cells last, between the SOC limits."""
-    window: Literal[5, 15, 30, 60] = 15
+    demand_minutes: Annotated[Literal[5, 15, 30, 60], Parameter(alias="--window")] = 15
     """The minutes over which demand is averaged."""
 
     def wear_cost_per_mwh(self, battery: Battery) -> float:
@@ -50,7 +50,7 @@ class TariffFlags:
             energy_price_per_mwh=self.energy_price,
             demand_charge_per_kw=self.demand_charge,
             wear_cost_per_mwh=self.wear_cost_per_mwh(battery),
-            window_s=60 * self.window,
+            window_s=60 * self.demand_minutes,
         )
 
 

@@ -15,7 +15,10 @@ from wattflock_controller.foundation.arrays import Floats
 from wattflock_controller.foundation.reports import styled
 from wattflock_controller.planning import ArbitragePlan
 from wattflock_controller.planning.bid import Advice
-from wattflock_controller.planning.peak.comparison import Bills
+from wattflock_controller.planning.peak.comparison import Bills, Day
+from wattflock_controller.planning.peak.joint import Billing
+from wattflock_controller.planning.peak.joint_planner import JointResult
+from wattflock_controller.planning.peak.months import Month
 from wattflock_protocols import InputError
 
 
@@ -66,9 +69,19 @@ def _prefix(power_w: Floats) -> tuple[str, float]:
     return ("M", 1e6) if np.abs(power_w).max() >= 1e7 else ("k", 1e3)
 
 
-def plot_joint(path: Path, bills: Bills, days: int) -> None:
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    axes = figure.add_subplot(ylabel=f"Saving from a bill of {bills.original.total:,.2f}")
+def plot_joint(path: Path, result: JointResult, billing: Billing) -> None:
+    figure = Figure(figsize=(9, 7), layout="constrained")
+    savings, peaks = figure.subplots(2)
+    if billing == "day":
+        _draw_daily_savings(savings, result.bills, len(result.days))
+    else:
+        _draw_monthly_savings(savings, result.months)
+    _draw_daily_peaks(peaks, result.days)
+    save(figure, path)
+
+
+def _draw_daily_savings(axes: Axes, bills: Bills, days: int) -> None:
+    axes.set_ylabel(f"Saving from a bill of {bills.original.total:,.2f}")
     axes.set_title(f"Savings, as the mean of {days} day{'s' * (days > 1)}: q = {bills.q():.2%}")
     regulation, peak, joint, foreseen = (bills.original.total - bill.total for bill in bills[1:])
     savings = {
@@ -78,8 +91,37 @@ def plot_joint(path: Path, bills: Bills, days: int) -> None:
         "Both, online": joint,
         "Both, foreseen": foreseen,
     }
-    axes.bar_label(axes.bar(list(savings), list(savings.values())), fmt="{:,.2f}")
-    save(figure, path)
+    _draw_bars(axes, savings)
+
+
+def _draw_monthly_savings(axes: Axes, months: list[Month]) -> None:
+    idle = sum(month.bill_without.total for month in months)
+    axes.set_ylabel(f"Saving from a bill of {idle:,.2f}")
+    axes.set_title(f"Savings on the real bill of {len(months)} month{'s' * (len(months) > 1)}")
+    savings = {
+        "Demand charge": sum(month.bill_without.demand - month.bill.demand for month in months),
+        "Regulation": sum(month.bill.regulation for month in months),
+        "Energy": sum(month.bill_without.energy - month.bill.energy for month in months),
+        "Wear": -sum(month.bill.wear for month in months),
+        "In all": idle - sum(month.bill.total for month in months),
+    }
+    _draw_bars(axes, savings)
+
+
+def _draw_bars(axes: Axes, amounts: dict[str, float]) -> None:
+    axes.bar_label(axes.bar(list(amounts), list(amounts.values())), fmt="{:z,.2f}")
+    axes.margins(y=0.12)
+
+
+def _draw_daily_peaks(axes: Axes, days: list[Day]) -> None:
+    peaks_w = np.array([(day.bills.original.peak_w, day.bills.joint.peak_w, day.plan.threshold_w) for day in days])
+    prefix, scale = _prefix(peaks_w)
+    for label, marker, values_w in zip(("Without", "With the battery", "Threshold"), "ox_", peaks_w.T, strict=True):
+        axes.plot(values_w / scale, marker, markersize=7, label=label)
+    labelled = range(0, len(days), 1 + len(days) // 7)
+    axes.set_xticks(labelled, [str(days[place].day) for place in labelled])
+    axes.set(title="Each day's peak", ylabel=f"Highest window ({prefix}W)")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
 
 
 def plot_bid(path: Path, advice: Advice, score: float, confidence: float) -> None:

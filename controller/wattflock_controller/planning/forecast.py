@@ -61,6 +61,7 @@ class Forecaster:
         self._load = self.load_w / self._scale_w
         self._warmth = by_window(temperature, _standardised(temperature.values)) if temperature else None
         self._features, self._shrinkage = self._describe((offsets // 3600).astype(np.intp), holidays)
+        self._misses_w: dict[int, Floats | None] = {}
         self._known = ~np.isnan(self._features).any(axis=2) & ~np.isnan(self._load)
 
     def next_day(self) -> date:
@@ -87,6 +88,21 @@ class Forecaster:
             raise InputError(f"{self._source} has gaps or zeros at one time in all {_SIMILAR_WEEKS} weeks before {day}")
         forecast_w: Floats = self._scale_w * (self._features[index] @ weights).astype(np.float64)
         return forecast_w
+
+    def recent_misses_w(self, day: date, count: int) -> list[Floats]:
+        """The load less its forecast, on up to that many days before `day`, from the latest.
+
+        A day is passed over if it has gaps, or if it could not have been forecast.
+        """
+        whole_days = np.flatnonzero(self._known[: self.dates.index(day)].all(axis=1))
+        misses_w = [self._miss_w(index) for index in whole_days[::-1][:count].tolist()]
+        return [miss_w for miss_w in misses_w if miss_w is not None]
+
+    def _miss_w(self, index: int) -> Floats | None:
+        if index not in self._misses_w:
+            has_history = self.dates[index] >= self.first_day()
+            self._misses_w[index] = self.load_w[index] - self.forecast_w(self.dates[index]) if has_history else None
+        return self._misses_w[index]
 
     def errors(self) -> Errors:
         """Folds are of whole days. The later days are the last fifth, each forecast from those before it."""

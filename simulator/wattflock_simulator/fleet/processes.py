@@ -131,7 +131,7 @@ def raise_descriptor_limit(homes: int) -> None:
     if 0 <= hard < needed:
         raise InputError(
             f"{homes} units need {needed} open files, and the hard limit is {hard}. "
-            "Use fewer --units, or raise it (ulimit -Hn)"
+            "Use fewer --homes, or raise it (ulimit -Hn)"
         )
     if 0 <= soft < needed:
         resource.setrlimit(resource.RLIMIT_NOFILE, (needed if hard < 0 else min(2 * needed, hard), hard))

@@ -8,7 +8,7 @@ optimum, with some 600 sets for a day of RegD in place of 21,600.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,6 +21,10 @@ from .tariff import Bill, Tariff, bill
 
 _MONTH_H = 30 * 24
 
+# A day pays a thirtieth of the demand charge on its own peak, as in the paper. Or the month pays it on its highest.
+Billing: TypeAlias = Literal["day", "month"]
+MismatchAt: TypeAlias = Literal["battery", "meter"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Market:
@@ -28,6 +32,9 @@ class Market:
 
     capacity_price_per_mwh: float  # for each MW and hour on offer
     mismatch_penalty_per_mwh: float
+    mismatch_at: MismatchAt = "battery"  # at the meter, as in Eq. 8a, the load's departure from its baseline counts too
+    least_score: float = 0.0  # by the pjm-2025 rules
+    confidence: float = 0.95  # the share of half hours that must reach that score
 
 
 class Response(NamedTuple):
@@ -38,18 +45,22 @@ class Response(NamedTuple):
     asked_wh: Floats  # positive charges
     charged_wh: Floats
     discharged_wh: Floats
+    over_baseline_wh: Floats | float = 0.0  # the load less its baseline, if the mismatch is measured at the meter
 
     def mismatch_wh(self) -> float:
         """Each way apart, so that a linear program gains nothing by charging and discharging at once."""
-        asked_in, asked_out = np.maximum(self.asked_wh, 0), np.maximum(-self.asked_wh, 0)
+        needed_wh = self.asked_wh - self.over_baseline_wh
+        asked_in = np.maximum(needed_wh, 0)
+        asked_out = np.maximum(-needed_wh, 0)
         return float(np.abs(self.charged_wh - asked_in).sum() + np.abs(self.discharged_wh - asked_out).sum())
 
 
 class JointPlan(NamedTuple):
     capacity_w: float
     threshold_w: float  # Eq. 13, as its mean over the scenarios
-    cost: float  # expected, but for the load's own energy
+    cost: float  # expected. It ranks plans that were costed in the same way, and is no bill
     responses: list[Response]  # to each scenario
+    peak_so_far_w: float = 0.0  # of the billing period, before this day
 
 
 @dataclass(frozen=True)
@@ -58,6 +69,12 @@ class Site:
     tariff: Tariff
     market: Market
     most_capacity_w: float = math.inf  # nor is more ever offered than the battery's power
+    billing: Billing = "day"
+
+    def peak_cost_per_kw(self, hours: float) -> float:
+        """What a plan for that many hours pays for each kW by which it raises the billed peak."""
+        share = 1.0 if self.billing == "month" else hours / _MONTH_H
+        return share * self.tariff.demand_charge_per_kw
 
     def plan(
         self,
@@ -77,7 +94,7 @@ class Site:
         most_w = min(self.battery.charge_w, self.battery.discharge_w, self.most_capacity_w)
         limits = np.array((0, most_w) if capacity_w is None else (capacity_w, capacity_w)) / unit
         capacity = program.variables(1, -self.market.capacity_price_per_mwh * total_h, *limits)
-        peak_costs = np.array(probabilities) * 1000 * tariff.demand_charge_per_kw * total_h / _MONTH_H
+        peak_costs = np.array(probabilities) * 1000 * self.peak_cost_per_kw(total_h)
         peaks = program.variables(len(signals), peak_costs, peak_so_far_w / unit)
 
         scenarios = []
@@ -94,7 +111,8 @@ class Site:
             for (hours, window, asked_h), storage in scenarios
         ]
         peaks_w = [max(self.bill(load_w, response, capacity_w).peak_w, peak_so_far_w) for response in responses]
-        return JointPlan(capacity_w, float(np.dot(probabilities, peaks_w)), program.objective * unit / 1e6, responses)
+        threshold_w = float(np.dot(probabilities, peaks_w))
+        return JointPlan(capacity_w, threshold_w, program.objective * unit / 1e6, responses, peak_so_far_w)
 
     def plan_peak_shaving(self, load_w: Floats, peak_so_far_w: float = 0.0) -> JointPlan:
         """Eq. 9. With no capacity on offer, there is no penalty for moving."""
@@ -108,7 +126,7 @@ class Site:
     def bill(self, load_w: Floats, response: Response, capacity_w: float) -> Bill:
         """Eq. 8a and 11. A day bears a thirtieth of the demand charge, and pays to restore the SOC."""
         battery, tariff, market = self.battery, self.tariff, self.market
-        hours, window, _, charged_wh, discharged_wh = response
+        hours, window, _, charged_wh, discharged_wh, _ = response
         power_w, total_h = (charged_wh - discharged_wh) / hours, float(hours.sum())
         start_s = (window * tariff.window_s).astype(np.float64)
         plain = bill(tariff, start_s, hours, load_w[window], power_w, total_h / _MONTH_H)

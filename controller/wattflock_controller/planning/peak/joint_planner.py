@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from itertools import groupby
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from wattflock_protocols import InputError
 
 from .comparison import Bills, Day, expected_day, past_days
 from .joint import Site
+from .months import Month, MonthPeaks, month_bill
 from .threshold import Policy
 
 _log = logging.getLogger(__name__)
@@ -24,6 +26,7 @@ class JointResult:
     """The days that were planned, and the means over them. The means need at least one day."""
 
     days: list[Day]
+    months: list[Month]
 
     @property
     def bills(self) -> Bills:
@@ -46,6 +49,22 @@ class JointResult:
         """How much of the signal was followed. None if no day offered regulation."""
         shares = [day.followed for day in self.days if day.followed is not None]
         return float(np.mean(shares)) if shares else None
+
+    @property
+    def days_in_market(self) -> int:
+        return sum(day.plan.capacity_w > 0 for day in self.days)
+
+    @property
+    def mean_score(self) -> float | None:
+        return self._over_half_hours([day.scores for day in self.days])
+
+    def share_reaching(self, score: float) -> float | None:
+        return self._over_half_hours([(day.scores >= score).astype(np.float64) for day in self.days])
+
+    def _over_half_hours(self, values: list[Floats]) -> float | None:
+        """The mean over the half hours in which capacity was offered. None if there were none."""
+        weights = np.concatenate([day.score_weights for day in self.days])
+        return float(np.average(np.concatenate(values), weights=weights)) if len(weights) else None
 
 
 def dates_to_plan(loads: Forecaster, first: date | None, last: date | None, load_source: str) -> list[date]:
@@ -70,17 +89,32 @@ def plan_joint(
     *,
     scenarios: int = 10,
     policy: Policy = "budget",
+    peak_so_far_w: float | None = None,
     signal_source: str = "the signal",
     progress: Progress = no_progress,
 ) -> JointResult:
     """Plan each date's capacity and threshold, and compare the bills.
 
     `dates` holds past days, or only the day after the load ends. A past day with gaps or zeros in its load is left out.
+    `peak_so_far_w` is the month's peak before the first date. Without it, the load of the earlier days gives that peak.
     """
     coming = loads.next_day()
+    peaks = MonthPeaks(loads, None if peak_so_far_w is None else (dates[0], peak_so_far_w))
     if list(dates) == [coming]:
-        return JointResult([expected_day(site, loads, coming, signals, scenarios, policy)])
-    if len(signals) < 2:
+        days = [expected_day(site, loads, coming, signals, scenarios, policy, peaks)]
+    elif len(signals) < 2:
         raise InputError(f"{signal_source} has one day. To run on a day that the plan has not seen, two are needed")
-    days = past_days(site, loads, dates, signals, scenarios, policy)
-    return JointResult(list(progress(days, len(dates))))
+    else:
+        days = list(progress(past_days(site, loads, dates, signals, scenarios, policy, peaks), len(dates)))
+    return JointResult(days, _months(site, days, dates, peaks))
+
+
+def _months(site: Site, days: Sequence[Day], dates: Sequence[date], peaks: MonthPeaks) -> list[Month]:
+    months = []
+    for first, of_month in groupby(days, lambda day: day.day.replace(day=1)):
+        bills = [day.bills for day in of_month]
+        highest = peaks.through(max(day for day in dates if day.replace(day=1) == first))
+        bill = month_bill(site.tariff, [one.joint for one in bills], highest.with_battery_w)
+        bill_without = month_bill(site.tariff, [one.original for one in bills], highest.idle_w)
+        months.append(Month(first, len(bills), bill, bill_without))
+    return months

@@ -27,7 +27,8 @@ def plan_peak(battery: Battery, tariff: Tariff, start_s: Floats, hours: Floats, 
     into_s = (start_s + 1e-6) % tariff.window_s
     if ((into_s + 3600 * hours > tariff.window_s + 1e-3) & (3600 * hours < tariff.window_s)).any():
         raise InputError(
-            f"the load's steps straddle the {tariff.window_s / 60:g}-minute windows. Give a --window that they fit"
+            f"the load's steps straddle the {tariff.window_s / 60:g}-minute windows. "
+            "Give --demand-minutes that they fit"
         )
     program, price, wear = LinearProgram(), tariff.energy_price_per_mwh, tariff.wear_cost_per_mwh
     wear += 1e-6  # of equal bills, the one that moves the least

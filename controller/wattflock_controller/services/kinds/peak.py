@@ -24,7 +24,7 @@ from wattflock_controller.planning.peak.comparison import plan_day
 from wattflock_controller.planning.peak.joint import Market, Site
 from wattflock_controller.planning.peak.scenarios import signal_days
 from wattflock_controller.planning.peak.tariff import Tariff
-from wattflock_controller.planning.peak.threshold import ceiling_w, underestimate_w
+from wattflock_controller.planning.peak.threshold import ceiling_w, headroom_w, underestimate_w
 from wattflock_controller.services.base import RunningService, ServiceContext, ServiceKind, ServiceStatus
 from wattflock_controller.services.checks import FleetCheck, InputCheck, NotGrantedError
 from wattflock_controller.services.fields import (
@@ -63,7 +63,7 @@ def _known_zone(name: str) -> str:
 
 
 class DailyPlan(Strict):
-    """Plan the threshold and the capacity anew for each day, as `wattflock plan joint` does."""
+    """Plan the threshold and the capacity anew for each day, as `wattflock plan joint --billing month` does."""
 
     load: Label | None = Field(default=None, description="An upload of past load. What is measured later is added")
     signals: Label | None = Field(default=None, description="Past days of signal. Needed if there is a capacity")
@@ -72,6 +72,12 @@ class DailyPlan(Strict):
     wear_cost_per_mwh: Price = 0.0
     capacity_price_per_mwh: Price = 0.0
     mismatch_penalty_per_mwh: Price = 0.0
+    least_score: float = Field(
+        default=0.8, ge=0, le=1, strict=True, description="The pjm-2025 score to plan for. With 0, no score is held"
+    )
+    confidence: float = Field(
+        default=0.95, gt=0, le=1, strict=True, description="The share of half hours that must reach that score"
+    )
 
 
 class PeakService(ServiceKind):
@@ -150,6 +156,7 @@ class _Plan(NamedTuple):
     capacity_w: float
     threshold_w: float
     forecast_w: Mapping[float, float] = MappingProxyType({})  # by each window's start
+    headroom_w: float = 0.0
 
 
 class _PeakShaving(RunningService):
@@ -206,7 +213,7 @@ class _PeakShaving(RunningService):
             past.load_w - plan.forecast_w[past.start_s] for past in self._last_hour if past.start_s in plan.forecast_w
         ]
         # A peak that has been set is paid for, so nothing is gained by staying under it.
-        threshold_w = max(plan.threshold_w + underestimate_w(misses_w, window_s), self._peak_w)
+        threshold_w = max(plan.threshold_w + underestimate_w(misses_w, window_s, plan.headroom_w), self._peak_w)
         self._state = SiteState(demand.load_w, demand.grid_w, threshold_w, demand.mean_w, self._peak_w, self._coverage)
         aim_w = threshold_w * (1 - _MARGIN)
         room_w = aim_w - demand.load_w
@@ -271,7 +278,7 @@ class _PeakShaving(RunningService):
         repaid_per_mwh = self._owners.cycling_cost_per_mwh(table, now, self._demand.start_s)
         tariff = replace(tariff, wear_cost_per_mwh=tariff.wear_cost_per_mwh + repaid_per_mwh)
         market = Market(**daily.model_dump(include=set(Market.__dataclass_fields__)))
-        site = Site(usable_battery(table, now), tariff, market, self._service.capacity_w)
+        site = Site(usable_battery(table, now), tariff, market, self._service.capacity_w, billing="month")
         measured = list(self._sites.windows[self._site])
         return partial(_solve, site, past, measured, self._service.timezone, self._today, signals, self._peak_w)
 
@@ -297,10 +304,10 @@ def _solve(
     loads = Forecaster(_history(past, measured, timezone), site.tariff.window_s, until=day)
     forecast_w = loads.forecast_w(day)
     days = signal_days(signals) if signals else np.zeros((1, len(forecast_w)))
-    plan = plan_day(site, forecast_w, days, _SCENARIOS, peak_w)
-    return _Plan(
-        plan.capacity_w, plan.threshold_w, dict(zip(loads.start_s[-1].tolist(), forecast_w.tolist(), strict=True))
-    )
+    misses_w = loads.recent_misses_w(day, _SCENARIOS) if site.most_capacity_w else []
+    plan = plan_day(site, forecast_w, days, _SCENARIOS, peak_w, misses_w)
+    by_start_w = dict(zip(loads.start_s[-1].tolist(), forecast_w.tolist(), strict=True))
+    return _Plan(plan.capacity_w, plan.threshold_w, by_start_w, headroom_w(forecast_w, peak_w))
 
 
 def _history(past: Series | None, measured: list[Window], timezone: str) -> Series:
