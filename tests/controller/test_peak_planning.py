@@ -58,7 +58,7 @@ def test_what_would_be_billed_wrongly_is_refused(tmp_path):
     with pytest.raises(InputError, match="straddle the 15-minute windows"):
         plan_peak(IDEAL, TARIFF, 600 * np.arange(6.0), np.full(6, 1 / 6), np.ones(6))
     (path := tmp_path / "plants.csv").write_text("capacity_mw;cost_per_mwh\n6.500;3\n900;4")
-    with pytest.raises(InputError, match="in thousands"):
+    with pytest.raises(InputError, match="is the point a decimal mark"):
         read_merit_order(path)
 
 
