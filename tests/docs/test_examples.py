@@ -155,6 +155,7 @@ def test_the_example_in_help_runs(name, with_samples):
 def test_the_example_that_needs_a_controller_lacks_only_its_files(tmp_path):
     (settle,) = (example for example in examples_in("sh") if example.needs_more)
     assert help_example("settle") == settle.words
+    (tmp_path / "controller.toml").touch()
     done = command.run(*settle.words[1:], cwd=tmp_path)
     assert done.returncode == 2
     assert "lmp.csv" in done.stderr

@@ -230,7 +230,7 @@ async def test_a_join_whose_answer_was_lost_can_be_run_again(fleet, monkeypatch)
 @pytest.fixture
 async def home(fleet, monkeypatch):
     """A device, and a way to run the real agent beside it."""
-    monkeypatch.setattr("wattflock_agent.network.uplink.Backoff", lambda: Backoff(0.05, 0.1))
+    monkeypatch.setattr("wattflock_agent.network.uplink.Backoff", lambda *_: Backoff(0.05, 0.1))
     monkeypatch.setattr("wattflock_agent.network.uplink._PATIENCE_S", 1)
     device = DEVICES["sunspec"].alone(Home(lag_s=0.02))
     async with serve(device) as address:

@@ -16,7 +16,6 @@ from wattflock_controller.identity.members import Enrolment
 from wattflock_controller.services.programs import Plan
 from wattflock_controller.store import schema
 from wattflock_controller.store.settlements import settle_stored
-from wattflock_protocols.topics import Address
 from wattflock_simulator.devices import DEVICES
 from wattflock_simulator.devices.serving import serve
 from wattflock_simulator.fleet.household import agent_config
@@ -61,9 +60,11 @@ async def test_an_agent_gets_its_notices_once_an_older_fleet_s_permissions_follo
                 older.undo()
                 fleet.certificates._written = None  # as in the upgraded controller's first moment
                 fleet.certificates.sync()
-                unit = fleet.controller.inbox.by_address[Address("street", "home")]
-                await until(lambda: unit.notice_id != "-")
-                assert [event["name"] for event in (await status())["events"]] == ["ours"]
+
+                async def is_told():
+                    assert [event["name"] for event in (await status())["events"] or ()] == ["ours"]
+
+                await eventually(is_told)
                 if broker == "nats":
                     return
                 await asyncio.to_thread(settle_a_sale, fleet.engine, "street/home")
