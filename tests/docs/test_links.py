@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -13,6 +14,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
+@cache
 def parse(page):
     return MarkdownIt("commonmark").enable("table").parse(page.read_text())
 
@@ -46,7 +48,7 @@ def resolves(link, page):
     if not target.exists():
         return False
     if url.fragment and target.suffix == ".md":
-        return unquote(url.fragment) in anchors(target)
+        return unquote(url.fragment) in anchors(target.resolve())
     return True
 
 

@@ -1,7 +1,7 @@
 """Controllers that share a fleet, through a real broker and PostgreSQL, with real agents."""
 
 import asyncio
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, nullcontext
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
@@ -12,10 +12,12 @@ from sqlalchemy.exc import OperationalError
 from tests.support.application import EVERY_DAY, client, fixed, in_background, opened, plan, token_for, until_accepted
 from tests.support.brokers import Nats
 from tests.support.fleet import AtOnce
+from tests.support.vtn import SECRET, Vtn
 from tests.support.waiting import eventually, until
 from wattflock_controller.cluster.seats import rearrange
 from wattflock_controller.store import schema
 from wattflock_controller.store.database import open_database
+from wattflock_protocols.secret_files import write_private
 from wattflock_simulator.fleet.live import SimulatedFleet
 from wattflock_simulator.physics.homes import Home
 
@@ -26,18 +28,31 @@ GRID = {"nodes": {f"t{n}": {"rating_kw": 50, "units": [f"feeder-{n}/*"]} for n i
 
 
 @asynccontextmanager
-async def member(folder, name, database_url, broker):
+async def member(folder, name, database_url, broker, links=None):
     cluster = {"name": name, "lease_s": 1.5}
     config = {"cluster": cluster, "database": {"url": database_url}, "broker": {"url": broker}, "grid": GRID}
     async with (
-        opened(folder / name, dispatch=DISPATCH, **config) as application,
+        opened(folder / name, dispatch=DISPATCH, links=links or {}, **config) as application,
         in_background(application.run()) as application.task,
     ):
         yield application
 
 
 @pytest.fixture
-async def cluster(postgres, tmp_path):
+def vtn(request):
+    """An OpenADR server, for a test that asks for one by its parameter."""
+    with Vtn().running() if getattr(request, "param", False) else nullcontext() as vtn:
+        yield vtn
+
+
+def links_to(vtn, folder):
+    write_private(folder / "secret", SECRET.encode())
+    link = {"url": vtn.url, "client_id": "fleet", "client_secret_file": folder / "secret", "poll_s": 0.1, "node": "t2"}
+    return {"openadr3": {"utility": link}}
+
+
+@pytest.fixture
+async def cluster(postgres, tmp_path, vtn):
     url, broker, simulated = postgres.new_database(), Nats(tmp_path), SimulatedFleet(HOMES)
     engine, token = open_database(url, tmp_path), token_for(tmp_path, url=url)
     rearrange(engine, 2, [], "test")
@@ -45,7 +60,8 @@ async def cluster(postgres, tmp_path):
         stack.callback(engine.dispose)
         await broker.start()
         stack.push_async_callback(broker.stop)
-        plants = [await stack.enter_async_context(member(tmp_path, name, url, broker.address)) for name in "abc"]
+        links = vtn and links_to(vtn, tmp_path)
+        plants = [await stack.enter_async_context(member(tmp_path, name, url, broker.address, links)) for name in "abc"]
         await until(lambda: {application.controller.assignment.seat for application in plants} == {0, 1, None})
         await stack.enter_async_context(simulated.running(broker.address, NUMBERS, 0.2))
         apis = {
@@ -277,3 +293,30 @@ async def test_an_emergency_displaces_a_daily_program_in_its_groups_which_resume
     await until(
         lambda: cluster.physics.delivered_w() == pytest.approx(-8000, abs=100) and max(cluster.physics.power_w) < 0
     )
+
+
+@pytest.mark.parametrize("vtn", [True], indirect=True)
+async def test_an_outside_order_and_a_limit_on_the_other_seat_outlast_a_takeover_with_the_server_down(cluster, vtn):
+    def publish(kind, power_kw):
+        intervals = [{"id": 0, "payloads": [{"type": kind, "values": [power_kw]}]}]
+        vtn.publish(kind, intervalPeriod={"start": "0001-01-01T00:00:00Z", "duration": "PT1H"}, intervals=intervals)
+
+    publish("DISPATCH_SETPOINT", -8)
+    await gives(cluster, *LEVELLED_W)
+    publish("EXPORT_CAPACITY_LIMIT", 1)
+
+    def is_limited():
+        physics = cluster.physics
+        return physics.delivered_w() == pytest.approx(-8000, abs=100) and physics.power_w[2:].sum() > -4000
+
+    await until(is_limited)
+    await cluster.holder(0).context.stored()
+    vtn.trouble = lambda path, query: (503, b"down")
+    standby = cluster.holder(None)
+    cut_from_database(cluster.holder(0))
+    await until(lambda: standby.controller.assignment.seat == 0 and standby.controller.cycles > 12)  # a whole lease
+    await until(is_limited)
+    assert [program.id for program in standby.controller.operator_state.programs()] == [1]
+    vtn.events.clear()
+    vtn.trouble = lambda path, query: None
+    await until(lambda: cluster.physics.units_forced() == 0)

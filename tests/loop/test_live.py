@@ -6,7 +6,6 @@ cycles and leases; a slow machine only makes the waits longer.
 
 import asyncio
 import json
-import time
 
 import aiomqtt
 import pytest
@@ -73,10 +72,13 @@ async def test_tracking_returns_within_a_lease_and_two_cycles_of_silencing_a_fif
         await until(delivers(simulated, -30_000))
         simulated.silenced = {0, 1}
         deadline = controller.cycles + round(LEASE_S / CYCLE_S) + 2
-        await until(lambda: controller.cycles >= deadline)
-        assert controller.table.sent_w[controller.table.online(time.monotonic())].sum() == pytest.approx(
-            -30_000, abs=600
-        )
+        rows = [unit.row for unit in controller.inbox.units if unit.address.unit not in ("home-1", "home-2")]
+
+        def is_made_up():
+            return controller.table.sent_w[rows].sum() == pytest.approx(-30_000, abs=600)
+
+        await until(lambda: is_made_up() or controller.cycles >= deadline)
+        assert (len(rows), is_made_up()) == (8, True)
         await until(delivers(simulated, -30_000, units=8))
 
 
