@@ -57,15 +57,15 @@ async def play(master: Master, table: dict[str, int], values: Floats) -> dict[st
     }
 
 
-async def measure(folder: Path, units: int, values: Floats) -> dict[str, float]:
+async def measure(folder: Path, units: int, values: Floats, cycle_s: float) -> dict[str, float]:
     link = link_table(folder, "dial", free_port())
     broker = Broker("127.0.0.1", free_port())
     tables = {"broker": {"embedded_port": broker.port}, "web": {"port": 0}, "links": {"dnp3": {"operator": link}}}
-    config = ControllerConfig.model_validate({"data_dir": folder} | tables)
+    config = ControllerConfig.model_validate({"data_dir": folder, "dispatch": {"cycle_s": cycle_s}} | tables)
     homes = random_homes(units, seed=1)
     fleet = SimulatedFleet(homes)
     with Master(link) as master:
-        async with open_application(config, {}, None) as application, fleet.running(broker, range(units)):
+        async with open_application(config, {}, None) as application, fleet.running(broker, range(units), cycle_s):
             controller = application.controller
             cycles = asyncio.create_task(controller.run())
             async with asyncio.timeout(120):
@@ -92,6 +92,7 @@ if __name__ == "__main__":
     parser.add_argument("--units", type=int, default=200)
     parser.add_argument("--start", type=float, default=0, help="in seconds from the start of the file")
     parser.add_argument("--duration", type=float, default=300, help="in seconds")
+    parser.add_argument("--cycle", type=float, default=2, help="of the controller and of the agents' polls, in seconds")
     parser.add_argument("--json", action="store_true")
     given = parser.parse_args()
     recording = read_signal(given.signal)
@@ -99,6 +100,6 @@ if __name__ == "__main__":
         parser.error(f"the signal lasts only {recording.duration_s:g} s")
     played = np.interp(given.start + np.arange(0, given.duration, STEP_S), recording.time_s, recording.values)
     with tempfile.TemporaryDirectory() as temporary:
-        measured = asyncio.run(measure(Path(temporary), given.units, played))
+        measured = asyncio.run(measure(Path(temporary), given.units, played, given.cycle))
     print_result(measured, as_json=given.json)
     sys.exit(bool(measured["lowest_score"] < 0.95 or measured["reads_flagged"] or measured["signals_refused"]))
