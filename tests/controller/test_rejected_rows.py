@@ -60,15 +60,16 @@ async def test_a_rejected_row_is_set_aside_and_those_around_it_are_stored_once(d
     writer.put(schema.state, {"key": "odd", "value": {1j}})
     writer.put(schema.state, {"key": "later", "value": 1})
     figures = dict.fromkeys(("span_s", "base_w", "assigned_w", "up_w", "down_w", "stored_wh", "units_online"), 1)
-    for time_ms, delivered_w in ((1, 5), (2, None), (3, 5)):
-        writer.add_history(figures | {"time_ms": time_ms, "delivered_w": delivered_w})
+    now_ms = schema.to_ms(datetime.now(UTC).timestamp())  # since the writer thins old cycles as soon as it has them
+    for after_ms, delivered_w in ((1, 5), (2, None), (3, 5)):
+        writer.add_history(figures | {"time_ms": now_ms + after_ms, "delivered_w": delivered_w})
     energy = dict.fromkeys(("charged_wh", "discharged_wh", "leased_charged_wh", "leased_discharged_wh"), 1)
     good = Interval(counter=1, start=datetime.now(UTC), duration_s=300, clock_trusted=True, **energy)
     for unit, interval in (("bad", good.model_copy(update={"counter": 2**70})), ("good", good)):
         metered = Metered.model_construct(journal_id="j", intervals=(interval, good.model_copy(update={"counter": 2})))
         writer.add_energy(Address("g", unit), info(), metered)
     with writer.running():
-        await until(lambda: column(engine, schema.history.c.time_ms) == [1, 3])
+        await until(lambda: column(engine, schema.history.c.time_ms) == [now_ms + 1, now_ms + 3])
     assert column(engine, schema.audit.c.detail) == ["a", "b", "c"]
     assert {"later", "odd"}.intersection(column(engine, schema.state.c.key)) == {"later"}
     assert (column(engine, schema.intervals.c.unit), len(acks)) == (["g/good"] * 2, 2)
